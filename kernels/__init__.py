@@ -1,0 +1,1 @@
+"""What a loop chain is, and how it becomes machine code. Internal."""
