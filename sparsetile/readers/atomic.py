@@ -1,0 +1,38 @@
+"""Writing a file completely or not at all."""
+
+import contextlib
+import os
+import shutil
+from collections.abc import Iterator
+from pathlib import Path
+from typing import BinaryIO
+
+
+@contextlib.contextmanager
+def write_atomically(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
+    """A binary file that takes the place of `path` only if the block ends without an error."""
+    given = Path(path).expanduser()
+    if given.exists() and not given.is_file():
+        # A pipe or a device must not be replaced. A folder fails here, before any work is done.
+        with open(given, "wb") as stream:
+            yield stream
+        return
+    target = Path(os.path.realpath(given))  # write through a link, as open() does
+    draft = target.with_name(f".{target.name[:40]}.{os.urandom(6).hex()}.part")
+    try:
+        if target.exists():
+            os.close(os.open(target, os.O_WRONLY))  # a rename would ignore write protection
+        with open(draft, "xb") as file:
+            if target.exists():
+                shutil.copymode(target, draft)
+            yield file
+            file.flush()
+            os.fsync(file.fileno())
+        os.replace(draft, target)
+    except OSError as error:
+        if error.filename is not None and str(error.filename) == str(draft):
+            raise OSError(error.errno, error.strerror, os.fspath(path)) from None
+        raise
+    finally:
+        with contextlib.suppress(OSError):
+            draft.unlink()
