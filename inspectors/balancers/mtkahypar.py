@@ -1,0 +1,50 @@
+"""The "mtkahypar" method, for comparison: the hypergraph model, with no repair.
+
+Each task's data is one net, which joins it to its neighbours, and is paid for once for each other
+part that reads it.
+"""
+
+import functools
+import threading
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+
+from sparsetile.inspectors.balancers import greedy
+from sparsetile.inspectors.balancers.integers import integer_loads, integer_weights
+from sparsetile.inspectors.balancers.problem import TOLERANCE, Problem
+from sparsetile.kernels.extras import require
+
+# The library's seed and memory pool are global.
+_LOCK = threading.Lock()
+
+
+def assign(problem: Problem) -> np.ndarray:
+    library = require("mtkahypar", "mtkahypar", 'balancing by "mtkahypar"')
+    if problem.is_packing:
+        return greedy.assign(problem)
+    degrees = np.diff(problem.indptr)
+    senders = np.flatnonzero(degrees)
+    neighbours = np.split(problem.indices, problem.indptr[1:-1])
+    nets = [[task, *neighbours[task].tolist()] for task in senders.tolist()]
+    mean_bytes = np.add.reduceat(problem.shared, problem.indptr[senders]) / degrees[senders]
+    # A net counts once for each part that it reaches, and that sum too must fit in 32 bits.
+    reach = np.minimum(degrees[senders], problem.parts)
+    weights = np.maximum(integer_weights(mean_bytes * reach) // reach, 1)
+    loads = integer_loads(problem)
+    with _LOCK:
+        runtime = _runtime(library)
+        context = runtime.context_from_preset(library.PresetType.DETERMINISTIC)
+        context.set_partitioning_parameters(problem.parts, TOLERANCE, library.Objective.KM1)
+        context.logging = False
+        hypergraph = runtime.create_hypergraph(
+            context, problem.size, len(nets), nets, loads.tolist(), weights.tolist()
+        )
+        return np.array(hypergraph.partition(context).get_partition(), np.int64)
+
+
+@functools.cache
+def _runtime(library: ModuleType) -> Any:
+    """One thread, and no warnings. A process may initialise the library only once."""
+    return library.initialize(1, False)

@@ -1,0 +1,73 @@
+"""What every balancing method is given, and how its answer is judged."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+TOLERANCE = 0.05
+
+
+@dataclass(frozen=True)
+class Problem:
+    """A symmetric task graph in CSR form, without self-loops, and no more parts than tasks.
+
+    `shared` is positive, `loads` are not all zero, and both are scaled so that sums stay finite.
+    """
+
+    indptr: np.ndarray
+    indices: np.ndarray
+    shared: np.ndarray
+    loads: np.ndarray
+    parts: int
+    previous: np.ndarray | None
+
+    @property
+    def size(self) -> int:
+        return len(self.loads)
+
+    @property
+    def adjacency(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        return self.indptr, self.indices, self.shared
+
+    @property
+    def is_packing(self) -> bool:
+        """Whether there is no cut to choose. Partitioning libraries mishandle these cases."""
+        return len(self.indices) == 0 or self.parts in (1, self.size)
+
+    @property
+    def bytes_per_task(self) -> float:
+        """What the mean task shares with all its neighbours; 1 if nothing is shared."""
+        return float(self.shared.sum() / self.size) if len(self.shared) else 1.0
+
+    @cached_property
+    def heaviest_first(self) -> np.ndarray:
+        return np.argsort(-self.loads, kind="stable")
+
+    @cached_property
+    def limit(self) -> float:
+        """The load that no part should pass: the tolerance, unless that is plainly out of reach."""
+        running = np.concatenate(([0.0], np.cumsum(self.loads[self.heaviest_first])))
+        # Some part gets k + 1 of the k * parts + 1 heaviest tasks: at best the lightest of them.
+        k = np.arange((self.size - 1) // self.parts + 1)
+        unavoidable = np.max(running[k * self.parts + 1] - running[k * self.parts - k], initial=0)
+        tolerated = (1 + TOLERANCE) * running[-1] / self.parts
+        # The margins keep rounding from passing the tolerance, or from failing an exact fit.
+        return float(max(tolerated * (1 - 1e-9), unavoidable * (1 + 1e-9)))
+
+    def part_loads(self, owner: np.ndarray) -> np.ndarray:
+        return np.bincount(owner, self.loads, self.parts)
+
+    def peak(self, owner: np.ndarray) -> float:
+        """The heaviest part's load, or the limit if that is more: below it all are as good."""
+        return max(float(self.part_loads(owner).max()), self.limit)
+
+    def score(self, owner: np.ndarray, migration: float) -> tuple[float, float]:
+        """Lower is better: balance first, then bytes cut plus `migration` for each task moved."""
+        is_cut = np.repeat(owner, np.diff(self.indptr)) != owner[self.indices]
+        moved = 0 if self.previous is None else np.count_nonzero(owner != self.previous)
+        return self.peak(owner), float(self.shared[is_cut].sum() / 2 + migration * moved)
+
+    def homes(self, owner: np.ndarray) -> np.ndarray:
+        """The parts that migrations are counted from."""
+        return owner.copy() if self.previous is None else self.previous
