@@ -1,5 +1,8 @@
 """What can go wrong while reading."""
 
+import contextlib
+from collections.abc import Iterator
+
 
 class FormatError(ValueError):
     """A file is damaged, or is not what it should be. The message names the file and the cause."""
@@ -16,9 +19,25 @@ class ContentError(Exception):
         super().__init__(cause)
         self.line = line
 
-    def in_file(self, label: str) -> FormatError:
-        place = label if self.line is None else f"{label}, line {self.line}"
-        return FormatError(f"{place}: {self}")
+
+@contextlib.contextmanager
+def in_file(label: str) -> Iterator[None]:
+    try:
+        yield
+    except ContentError as error:
+        place = label if error.line is None else f"{label}, line {error.line}"
+        raise FormatError(f"{place}: {error}") from error.__cause__
+
+
+@contextlib.contextmanager
+def decoding(what: str) -> Iterator[None]:
+    """Around a call to a library, which may raise anything when its input is damaged."""
+    try:
+        yield
+    except (ContentError, FormatError, MemoryError):
+        raise
+    except Exception as error:
+        raise ContentError(f"the {what} is truncated or damaged ({error})") from error
 
 
 def quote(text: bytes) -> str:

@@ -1,0 +1,121 @@
+"""Meshes, through meshio: the matrix joins the nodes that share a cell.
+
+On damaged input, meshio's readers print, exit or loop for ever, so they run in a child process.
+"""
+
+import re
+import shutil
+import signal
+import subprocess
+import sys
+import tempfile
+from collections.abc import Iterable
+from pathlib import Path
+
+import numpy as np
+
+from sparsetile.kernels.extras import require
+from sparsetile.readers import assembly
+from sparsetile.readers.errors import ContentError
+from sparsetile.readers.problem import Contents
+
+# How each format starts, and what shows that it is text throughout.
+_SIGNATURES = {
+    "gmsh": (rb"\s*\$(MeshFormat|Comments)", rb"\$MeshFormat\s+\S+\s+0\s"),
+    "vtk": (rb"\s*# vtk DataFile", rb"(?im)^\s*ASCII\s*$"),
+    "vtu": (rb"\s*(<[?!][^>]*>\s*)*<VTKFile", None),
+    "su2": (rb"\s*(%[^\n]*\n\s*)*NDIME\s*=", rb""),
+    "medit": (rb"\s*(#[^\n]*\n\s*)*MeshVersionFormatted", rb""),
+    "ply": (rb"ply\r?\n", rb"\nformat ascii"),
+    "off": (rb"OFF\n", rb""),
+}
+# Formats that have no signature.
+_SUFFIXES = {
+    ".bdf": "nastran",
+    ".cgns": "cgns",
+    ".inp": "abaqus",
+    ".med": "med",
+    ".meshb": "medit",
+    ".nas": "nastran",
+    ".obj": "obj",
+    ".stl": "stl",
+    ".vol": "netgen",
+    ".vtu": "vtu",
+    ".xdmf": "xdmf",
+    ".xmf": "xdmf",
+}
+_START_BYTES = 2**14
+_BASE_CPU_SECONDS = 3
+_SLOWEST_BYTES_A_SECOND = 100_000
+_ASCII_ONLY = bytes(range(128)) + b"?" * 128
+
+
+def format_of(start: bytes, name: str) -> str | None:
+    for file_format, (signature, _) in _SIGNATURES.items():
+        if re.match(signature, start[:_START_BYTES]):
+            return file_format
+    return _SUFFIXES.get(Path(name).suffix.lower())
+
+
+def is_text(start: bytes, file_format: str) -> bool:
+    _, mark = _SIGNATURES.get(file_format, (None, None))
+    return mark is not None and re.search(mark, start[:1024]) is not None
+
+
+def tidy(block: bytes, file_format: str) -> bytes:
+    """Remove what meshio trips over. In VTK, a blank line may be the title."""
+    block = block.translate(_ASCII_ONLY)
+    return block if file_format == "vtk" else re.sub(rb"(?m)^[ \t]*\n", b"", block)
+
+
+def read(source: Path | Iterable[bytes], file_format: str) -> Contents:
+    """Read a file where it lies, beside any files that it refers to, or else from its blocks."""
+    require("meshio", "mesh", "reading a mesh")
+    folder = Path(tempfile.mkdtemp(prefix="sparsetile-"))
+    try:
+        if isinstance(source, Path):
+            path = source.absolute()
+        else:
+            path = folder / "mesh"
+            with open(path, "wb") as copy:
+                copy.writelines(source)
+        _convert(path, file_format, folder / "result.npz")
+        with np.load(folder / "result.npz") as result:
+            points, sizes, members = result["points"], result["sizes"], result["members"]
+    finally:
+        shutil.rmtree(folder, ignore_errors=True)
+    if points.ndim != 2 or not len(members):
+        raise ContentError(f"the {file_format} mesh has no points or no cells")
+    if members.min() < 0 or members.max() >= len(points):
+        raise ContentError(f"a cell names a node that is not among the mesh's {len(points):,}")
+    pointers = np.concatenate([[0], np.cumsum(sizes)])
+    return Contents(
+        assembly.from_cells(len(points), pointers, members, diagonal=False), None, points
+    )
+
+
+def _convert(path: Path, file_format: str, result: Path) -> None:
+    size = path.stat().st_size
+    if file_format == "xdmf":  # its arrays lie in other files
+        size += sum(heavy.stat().st_size for heavy in path.parent.glob("*.h5"))
+    seconds = _BASE_CPU_SECONDS + size // _SLOWEST_BYTES_A_SECOND
+    worker = Path(__file__).with_name("mesh_worker.py")
+    child = subprocess.run(
+        [sys.executable, "-P", worker, path, file_format, result, str(seconds)],
+        stdin=subprocess.DEVNULL,
+        stdout=subprocess.PIPE,
+        stderr=subprocess.STDOUT,
+        text=True,
+        errors="replace",
+    )
+    said = [line.strip() for line in child.stdout.splitlines() if line.strip()]
+    if child.returncode == -signal.SIGXCPU:
+        cause = "found no end to it"
+    elif child.returncode:
+        traceback = any(line.startswith("Traceback") for line in said)
+        cause = said[-1 if traceback else 0][:200] if said else "crashed"
+    elif unclosed := [line for line in said if "not closed by" in line]:
+        cause = unclosed[0]
+    else:
+        return
+    raise ContentError(f"the {file_format} mesh is truncated, damaged or unusual (meshio: {cause})")

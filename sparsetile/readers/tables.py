@@ -1,0 +1,93 @@
+"""Blocks of numbers in text, checked strictly and converted quickly.
+
+SciPy's Matrix Market parser converts several times faster than anything else at hand, but it
+forgives too much: it reads both `1,5` and `1D3` as 1. So it sees only text that was checked here.
+The check is cheap because, once every digit is made 0, a large block has few different lines.
+"""
+
+import io
+import re
+
+import numpy as np
+import scipy.io
+
+from sparsetile.readers.errors import ContentError, quote
+
+_SHAPES = bytes.maketrans(b"123456789", b"000000000")
+_NUMBER = re.compile(rb"[-+]?((0+(\.0*)?|\.0+)([ed][-+]?0+)?|inf(inity)?|nan)", re.IGNORECASE)
+_ONE_A_LINE = bytes.maketrans(b" \t\v\fdD", b"\n\n\n\nee")
+
+
+def shapes(block: bytes) -> set[bytes]:
+    """The different lines of a block, once every digit is made 0."""
+    return set(block.translate(_SHAPES).split(b"\n"))
+
+
+def is_number(word: bytes) -> bool:
+    return _NUMBER.fullmatch(word.translate(_SHAPES)) is not None
+
+
+def convert(checked: bytes) -> np.ndarray:
+    """All the numbers of a block that holds nothing else, and that ends in a line feed."""
+    column = checked.translate(_ONE_A_LINE, b"+")
+    filled = np.frombuffer(column, np.uint8) != ord("\n")
+    count = np.count_nonzero(filled[:-1] > filled[1:])
+    if count == 0:
+        return np.empty(0)
+    header = b"%%%%MatrixMarket matrix array real general\n%d 1\n" % count
+    return scipy.io.mmread(io.BytesIO(header + column))[:, 0]
+
+
+def without_comments(block: bytes, marks: bytes = b"%") -> bytes:
+    """Comments are emptied, not removed, so that lines keep their numbers."""
+    if any(mark in block for mark in marks):
+        return re.sub(rb"[%s][^\n]*" % marks, b"", block)
+    return block
+
+
+def parse_table(block: bytes, first_line: int, width: int) -> np.ndarray:
+    """One row of `width` numbers for each line that is not blank."""
+    rows = [shape.split() for shape in shapes(block)]
+    words = {word for row in rows for word in row}
+    if any(len(row) not in (0, width) for row in rows) or not all(map(is_number, words)):
+        _blame_line(block, first_line, width)
+    return convert(block).reshape(-1, width)
+
+
+def parse_ragged(block: bytes, first_line: int) -> tuple[np.ndarray, np.ndarray]:
+    """All the numbers, and how many of them each line has."""
+    if not all(map(is_number, set(block.translate(_SHAPES).split()))):
+        _blame_line(block, first_line, None)
+    characters = np.frombuffer(block, np.uint8)
+    filled = characters > ord(" ")
+    word_ends = np.flatnonzero(filled[:-1] > filled[1:])
+    words_so_far = np.searchsorted(word_ends, np.flatnonzero(characters == ord("\n")))
+    return convert(block), np.diff(words_so_far, prepend=0)
+
+
+def line_of_row(block: bytes, first_line: int, row: int) -> int:
+    """The number of the line that holds a row of `parse_table`."""
+    return [n for n, line in enumerate(block.split(b"\n"), first_line) if line.strip()][row]
+
+
+def first_bad_index(indices: np.ndarray, size: int) -> int | None:
+    """The position of the first value that is not a whole number from 1 to `size`."""
+    bad = (indices < 1) | (indices > size) | (indices != np.floor(indices))
+    return int(bad.argmax()) if bad.any() else None
+
+
+def describe_bad_index(what: str, index: float, size: int) -> str:
+    hint = "; this format counts from 1" if index == 0 else ""
+    return f"{what} {index:.15g} is not one of 1 to {size}{hint}"
+
+
+def _blame_line(block: bytes, first_line: int, width: int | None) -> None:
+    for number, line in enumerate(block.split(b"\n"), first_line):
+        words = line.split()
+        for word in words:
+            if not is_number(word):
+                hint = "; use a point for decimals, and spaces between numbers" * (b"," in word)
+                raise ContentError(f"{quote(word)} is not a number{hint}", number)
+        if words and width is not None and len(words) != width:
+            expected = "1 number" if width == 1 else f"{width} numbers"
+            raise ContentError(f"expected {expected}, found {quote(line)}", number)
