@@ -1,8 +1,15 @@
-"""The undirected graph that partitioners cut."""
+"""The undirected graph that partitioners cut, and the routines that build, search and judge it."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
+
+from sparsetile.kernels.jit import compiled, inlined
+from sparsetile.kernels.threads import available_cpus, on_threads
+
+LARGEST_INDEX = np.iinfo(np.int32).max
+_ENTRIES_WORTH_A_THREAD = 100_000
 
 
 @dataclass(frozen=True)
@@ -17,3 +24,190 @@ class Graph:
     @property
     def size(self) -> int:
         return len(self.indptr) - 1
+
+
+def graph_of(
+    matrix: Any,
+    *,
+    weights: np.ndarray | None = None,
+    coords: np.ndarray | None = None,
+    threads: int | None = None,
+) -> Graph:
+    """The graph with an edge i-j wherever a square matrix stores entry (i, j) or (j, i).
+
+    It shares the index arrays of a CSR matrix whose pattern is sorted and symmetric.
+    """
+    matrix = checked_csr(matrix, threads)
+    if matrix.shape[0] != matrix.shape[1]:
+        raise ValueError("only a square matrix has a graph, not one of {} x {}".format(*matrix.shape))
+    indptr, indices = unsigned(matrix.indptr), unsigned(matrix.indices)
+    scans = on_threads(threads_for(matrix.nnz, threads), _scan_symmetry, indptr, indices)
+    if sum(skew for skew, _ in scans) % 2**64 or any(unsorted for _, unsorted in scans):
+        stored = np.ones(len(indices), bool), indices.astype(np.int32), indptr.astype(np.int32)
+        pattern = type(matrix)(stored, shape=matrix.shape)
+        pattern.sum_duplicates()
+        pattern = pattern + pattern.T
+        indptr, indices = unsigned(pattern.indptr), unsigned(pattern.indices)
+    return Graph(indptr.view(np.int32), indices.view(np.int32)[: indptr[-1]], weights, coords)
+
+
+def checked_csr(matrix: Any, threads: int | None = None) -> Any:
+    """A sparse or dense matrix as a `csr_array` whose indices compiled code may trust."""
+    import scipy.sparse as sp
+
+    if not sp.issparse(matrix):
+        dense = np.asarray(matrix)
+        if dense.ndim != 2 or dense.dtype.kind not in "biufc":
+            raise TypeError(f"expected a sparse matrix or a 2D array, not {type(matrix).__name__}")
+        matrix = sp.csr_array(dense)
+    if matrix.ndim != 2:
+        raise ValueError(f"expected a matrix, not a sparse array of shape {matrix.shape}")
+    if matrix.format in ("csc", "bsr", "coo"):
+        # SciPy's conversions trust the indices too. Building a COO copy checks them.
+        matrix = matrix.copy()
+        if matrix.format != "coo":
+            matrix.check_format(full_check=True)
+    matrix = sp.csr_array(matrix)
+    if max(matrix.nnz, *matrix.shape) > LARGEST_INDEX:
+        raise ValueError(f"the matrix has more than {LARGEST_INDEX} rows, columns or entries")
+    if np.any(matrix.indptr[1:] < matrix.indptr[:-1]):
+        raise ValueError("the matrix is damaged: its indptr decreases")
+    # Negative indices look huge as unsigned ones, so one pass finds both faults.
+    indices = matrix.indices.view(f"u{matrix.indices.itemsize}")
+    count = threads_for(matrix.nnz, threads)
+    shares = np.array_split(indices, count)
+    if matrix.nnz and max(on_threads(count, lambda i, _: shares[i].max())) >= matrix.shape[1]:
+        raise ValueError(f"the matrix is damaged: a column is outside 0..{matrix.shape[1] - 1}")
+    return matrix
+
+
+def unsigned(indices: np.ndarray) -> np.ndarray:
+    """Indices as uint32, which spares compiled code the test for negative ones."""
+    return np.require(indices, np.int32, "CAW").view(np.uint32)
+
+
+def threads_for(entries: int, threads: int | None) -> int:
+    """How many of the threads on offer are worth waking for one pass over so many entries."""
+    return max(1, min(threads or available_cpus(), int(entries) // _ENTRIES_WORTH_A_THREAD))
+
+
+def edge_cut(graph: Graph, labels: np.ndarray, threads: int | None = None) -> int:
+    """The number of edges between different parts."""
+    if len(labels) != graph.size:
+        raise ValueError(f"{len(labels)} labels do not fit a graph of {graph.size} vertices")
+    arrays = unsigned(graph.indptr), unsigned(graph.indices), unsigned(labels)
+    return sum(on_threads(threads_for(len(graph.indices), threads), _count_cut, *arrays)) // 2
+
+
+def imbalance(graph: Graph, labels: np.ndarray, parts: int) -> float:
+    """The weight of the heaviest part over the mean."""
+    loads = np.bincount(labels, graph.weights, parts)
+    return float(loads.max() / loads.mean()) if loads.any() else 1.0
+
+
+def adjacency_of(tails: np.ndarray, heads: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Directed edges grouped by tail: `indptr`, `indices`, and where each edge was in the input."""
+    if len(tails) != len(heads) or min(tails.min(initial=0), heads.min(initial=0)) < 0:
+        raise ValueError("each edge needs a tail and a head, and neither may be negative")
+    size = int(max(tails.max(initial=-1), heads.max(initial=-1))) + 1
+    indptr, edges = grouped(unsigned(tails), size)
+    return indptr.view(np.int32), heads[edges].astype(np.int32), edges.view(np.int32)
+
+
+def grouped(labels: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """`starts` and `members`: those labelled g are `members[starts[g]:starts[g + 1]]`, in order."""
+    starts, members = np.zeros(count + 2, np.uint32), np.empty(len(labels), np.uint32)
+    _counting_sort(labels, starts, members)
+    return starts[:-1], members
+
+
+def neighbourhoods(
+    indptr: np.ndarray, indices: np.ndarray, sources: np.ndarray, depth: int
+) -> list[np.ndarray]:
+    """For each source, the vertices at most `depth` edges from it, nearest first."""
+    size = len(indptr) - 1
+    if len(sources) and not 0 <= sources.min() <= sources.max() < size:
+        raise ValueError(f"a source is outside 0..{size - 1}")
+    indptr, indices = unsigned(indptr), unsigned(indices)
+    seen, queue = np.zeros(size, bool), np.empty(size, np.uint32)
+    found = []
+    for source in sources.tolist():
+        reached = queue[: _search(indptr, indices, source, depth, seen, queue)].astype(np.int32)
+        seen[reached] = False
+        found.append(reached)
+    return found
+
+
+@inlined
+def scramble(value: int) -> np.uint64:
+    """A 64-bit hash, which also serves as a random number that needs no state."""
+    bits = (np.uint64(value) + np.uint64(1)) * np.uint64(0x9E3779B97F4A7C15)
+    bits = (bits ^ (bits >> np.uint64(32))) * np.uint64(0xD6E8FEB86659FD93)
+    bits = (bits ^ (bits >> np.uint64(32))) * np.uint64(0xD6E8FEB86659FD93)
+    return bits ^ (bits >> np.uint64(32))
+
+
+@inlined
+def share_of(thread: int, threads: int, count: int) -> range:
+    return range(count * thread // threads, count * (thread + 1) // threads)
+
+
+@compiled
+def _scan_symmetry(
+    thread: int, threads: int, indptr: np.ndarray, indices: np.ndarray
+) -> tuple[np.uint64, bool]:
+    """A checksum in which (i, j) cancels (j, i), and whether a row is unsorted or repeats."""
+    skew, unsorted = np.uint64(0), False
+    for row in share_of(thread, threads, len(indptr) - 1):
+        previous = -1
+        for k in range(indptr[row], indptr[row + 1]):
+            column = np.int64(indices[k])
+            unsorted |= column <= previous
+            previous = column
+            pair = (row << 32 | column) if row < column else (column << 32 | row)
+            skew += scramble(pair) * np.uint64(np.int64(row < column) - np.int64(row > column))
+    return skew, unsorted
+
+
+@compiled
+def _count_cut(
+    thread: int, threads: int, indptr: np.ndarray, indices: np.ndarray, labels: np.ndarray
+) -> int:
+    ends = 0
+    for vertex in share_of(thread, threads, len(labels)):
+        for k in range(indptr[vertex], indptr[vertex + 1]):
+            ends += labels[indices[k]] != labels[vertex]
+    return ends
+
+
+@compiled
+def _counting_sort(labels: np.ndarray, starts: np.ndarray, members: np.ndarray) -> None:
+    for item in range(len(labels)):
+        starts[labels[item] + 2] += 1
+    for label in range(2, len(starts)):
+        starts[label] += starts[label - 1]
+    for item in range(len(labels)):
+        members[starts[labels[item] + 1]] = item
+        starts[labels[item] + 1] += 1
+
+
+@compiled
+def _search(
+    indptr: np.ndarray,
+    indices: np.ndarray,
+    source: int,
+    depth: int,
+    seen: np.ndarray,
+    queue: np.ndarray,
+) -> int:
+    queue[0], seen[source] = source, True
+    head, tail = 0, 1
+    while depth > 0 and head < tail:
+        level_end = tail
+        for vertex in queue[head:level_end]:
+            for k in range(indptr[vertex], indptr[vertex + 1]):
+                if not seen[indices[k]]:
+                    queue[tail], seen[indices[k]] = indices[k], True
+                    tail += 1
+        head, depth = level_end, depth - 1
+    return tail

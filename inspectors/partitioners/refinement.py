@@ -1,0 +1,104 @@
+"""Boundary refinement: move single vertices between parts while that does not raise the cut."""
+
+import numpy as np
+
+from sparsetile.inspectors.graph import scramble, share_of, threads_for
+from sparsetile.inspectors.partitioners.coarsening import Level, strength
+from sparsetile.kernels.jit import compiled
+from sparsetile.kernels.threads import on_threads
+
+P = dict(rounds=8, effort=1.0, heat=0.0)
+
+def refine(level: Level, labels: np.ndarray, parts: int, limit: float, threads: int) -> None:
+    """Lower the cut in place. No part is emptied, or grows beyond `limit`."""
+    margins = np.empty(level.size, np.int32)
+    on_threads(threads_for(len(level.indices), threads), _margins, *level[:3], labels, margins)
+    loads, sizes = np.bincount(labels, level.weights, parts), np.bincount(labels, minlength=parts)
+    queued = margins <= 0
+    queue = np.empty(level.size + 1, np.uint32)
+    candidates = np.flatnonzero(queued)
+    queue[: len(candidates)] = candidates
+    ties, met = np.zeros(parts, np.int64), np.empty(parts + 1, np.uint32)
+    _move(*level, limit, labels, loads, sizes, margins, queue, len(candidates), queued, ties, met, P["rounds"], int(P["effort"]*len(level.indices)))
+
+
+@compiled
+def _margins(
+    thread: int,
+    threads: int,
+    indptr: np.ndarray,
+    indices: np.ndarray,
+    strengths: np.ndarray,
+    labels: np.ndarray,
+    margins: np.ndarray,
+) -> None:
+    """A lower bound on what moving each vertex would add to the cut."""
+    for vertex in share_of(thread, threads, len(labels)):
+        margin, home = 0, labels[vertex]
+        for k in range(indptr[vertex], indptr[vertex + 1]):
+            sign = 2 * (labels[indices[k]] == home) - 1 - (indices[k] == vertex)
+            margin += sign * strength(strengths, k)
+        margins[vertex] = margin
+
+
+@compiled
+def _move(
+    indptr: np.ndarray,
+    indices: np.ndarray,
+    strengths: np.ndarray,
+    weights: np.ndarray,
+    limit: float,
+    labels: np.ndarray,
+    loads: np.ndarray,
+    sizes: np.ndarray,
+    margins: np.ndarray,
+    queue: np.ndarray,
+    tail: int,
+    queued: np.ndarray,
+    ties: np.ndarray,
+    met: np.ndarray,
+    rounds, budget
+) -> None:
+    head = 0
+    for _ in range(rounds):
+        for _ in range(tail - head if tail >= head else tail - head + len(queue)):
+            vertex = queue[head]
+            head = head + 1 if head + 1 < len(queue) else 0
+            queued[vertex], home = False, labels[vertex]
+            if margins[vertex] > 0 or sizes[home] == 1:
+                continue
+            found = 0
+            budget -= np.int64(indptr[vertex + 1] - indptr[vertex])
+            for k in range(indptr[vertex], indptr[vertex + 1]):
+                if indices[k] != vertex:
+                    part = labels[indices[k]]
+                    met[found] = part
+                    found += ties[part] == 0
+                    ties[part] += strength(strengths, k)
+            home_tie, best, best_tie, rival_tie = ties[home], home, 0, 0
+            for place in range(found):
+                part = met[place]
+                tie, ties[part] = ties[part], 0
+                if part != home:
+                    rival_tie = tie if tie > rival_tie else rival_tie
+                    better = tie > best_tie or (tie == best_tie and loads[part] < loads[best])
+                    if better and loads[part] + weights[vertex] <= limit:
+                        best, best_tie = part, tie
+            margins[vertex] = home_tie - rival_tie
+            if best == home or best_tie < home_tie:
+                continue
+            labels[vertex] = best
+            loads[home] -= weights[vertex]
+            loads[best] += weights[vertex]
+            sizes[home] -= 1
+            sizes[best] += 1
+            for k in range(indptr[vertex], indptr[vertex + 1]):
+                other = indices[k]
+                part = labels[other]
+                margins[other] += (2 * (part == best) - (part == home) - 1) * strength(strengths, k)
+                if margins[other] <= 0 and part != best and not queued[other]:
+                    queue[tail], queued[other] = other, True
+                    tail = tail + 1 if tail + 1 < len(queue) else 0
+            margins[vertex] = best_tie - rival_tie
+        if budget < 0:
+            break

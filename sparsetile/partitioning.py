@@ -1,0 +1,147 @@
+"""The partitioners as tools of their own."""
+
+import math
+import numbers
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from sparsetile.inspectors.graph import checked_csr, graph_of, unsigned
+from sparsetile.inspectors.partitioners import partition_graph, whole_number
+from sparsetile.inspectors.partitioners.rectilinear import METHODS, SYMMETRIC, cut_into, cut_within
+from sparsetile.inspectors.partitioners.rectilinear.loads import UNWEIGHTED, Entries, whole_loads
+from sparsetile.kernels.threads import available_cpus
+
+
+@dataclass(frozen=True, eq=False)
+class Blocks:
+    """A grid of blocks. Block (i, j) is `A[rows[i]:rows[i + 1], cols[j]:cols[j + 1]]`.
+
+    `max_load` is the load of the heaviest block, and `imbalance` is that over the mean.
+    """
+
+    rows: np.ndarray
+    cols: np.ndarray
+    max_load: float
+    imbalance: float
+
+
+def partition(
+    A: Any,
+    parts: int,
+    method: str = "parcubed",
+    *,
+    weights: Any = None,
+    coords: Any = None,
+    seed: int = 0,
+) -> np.ndarray:
+    """The part of each row of a square matrix: `parts` non-empty parts with few edges between them.
+
+    Rows i and j share an edge if `A` stores entry (i, j) or (j, i). `weights` gives each row a weight
+    to balance. `method` is "parcubed", "parcubed-paper", "gpart", "metis", "spectral", "cluster" or
+    "rectilinear"; or, with `coords` (a point for each row), "geometric", "orb", "rrb", "morton" or
+    "hilbert". A seed always gives the same parts, except under "parcubed-paper", whose threads race.
+    """
+    return partition_graph(graph_of(A, weights=weights, coords=coords), parts, method, seed=seed)
+
+
+def rectilinear(
+    A: Any,
+    parts: int | tuple[int, int] | None = None,
+    *,
+    max_load: float | None = None,
+    method: str = "opal",
+    weighted: bool = False,
+    sample: float | None = None,
+    tolerance: float | None = None,
+    seed: int = 0,
+) -> Blocks:
+    """Cut the rows and columns of `A`, without reordering them, into a grid of even blocks.
+
+    Give `parts` for a grid of parts x parts with a light heaviest block, or `max_load` for a coarse
+    grid with no heavier block. A block's load is its number of stored entries, or with `weighted`
+    the sum of their magnitudes.
+
+    "opal", "pal" and "rac" cut the rows and columns of a square matrix alike. "nicol" and "uniform"
+    take any shape, and a pair for `parts`.
+
+    To go faster, choose the cuts on a fraction `sample` of the entries, or on as few as move the
+    imbalance by about `tolerance`. The load that is reported is always exact.
+    """
+    if method not in METHODS:
+        raise ValueError(f"unknown rectilinear method {method!r}: choose from {', '.join(METHODS)}")
+    if (parts is None) == (max_load is None):
+        raise ValueError("give either parts or max_load")
+    _check_sampling(sample, tolerance, max_load)
+    seed = whole_number("seed", seed, least=0) % 2**31
+    entries, unit = _entries_of(checked_csr(A), method, weighted)
+    if max_load is not None:
+        rows, cols = _within(entries, unit, max_load, method)
+    else:
+        grid = _checked_grid(parts, entries.shape, method)
+        if tolerance is not None:
+            sample = entries.factor_for(tolerance, grid[0] * grid[1])
+        judged = entries if sample is None or method == "uniform" else entries.sample(sample, seed)
+        rows, cols = cut_into(judged, grid, method, precision=(tolerance or 0) / 10)
+    heaviest, blocks = entries.heaviest_block(rows, cols), (len(rows) - 1) * (len(cols) - 1)
+    imbalance = heaviest * blocks / entries.total if entries.total else 1.0
+    return Blocks(rows, cols, heaviest * unit, imbalance)
+
+
+def _entries_of(matrix: Any, method: str, weighted: bool) -> tuple[Entries, float]:
+    height, width = matrix.shape
+    if height == 0 or width == 0:
+        raise ValueError(f"a matrix of {height} x {width} has nothing to cut")
+    if method in SYMMETRIC and height != width:
+        raise ValueError(
+            f"{method!r} cuts rows and columns alike, but the matrix is {height} x {width}: "
+            "use 'nicol'"
+        )
+    loads, unit = UNWEIGHTED, 1.0
+    if weighted:
+        values = matrix.data.astype(np.result_type(matrix.dtype, np.float64), copy=False)
+        loads, unit = whole_loads(np.abs(values))
+    pattern = unsigned(matrix.indptr), unsigned(matrix.indices)
+    return Entries(*pattern, loads, (height, width), available_cpus()), unit if weighted else 1
+
+
+def _within(
+    entries: Entries, unit: float, max_load: Any, method: str
+) -> tuple[np.ndarray, np.ndarray]:
+    if not isinstance(max_load, numbers.Real) or not float(max_load) >= 0:
+        raise ValueError(f"max_load must be a number that is not negative, not {max_load!r}")
+    # Whole loads are exact. Others were rounded to the unit, so the bound is rounded likewise.
+    units = min(float(max_load) / unit, 2.0**62)
+    cuts = cut_within(entries, math.floor(units) if unit == 1 else round(units), method)
+    if cuts is None:
+        finest = (np.arange(size + 1) for size in entries.shape)
+        raise ValueError(
+            f"no cuts can meet max_load={max_load}: a single entry has a load of "
+            f"{entries.heaviest_block(*finest) * unit}"
+        )
+    return cuts
+
+
+def _checked_grid(parts: Any, shape: tuple[int, int], method: str) -> tuple[int, int]:
+    pair = parts if isinstance(parts, tuple | list) and len(parts) == 2 else (parts, parts)
+    row_parts, col_parts = (whole_number("parts", count, least=1) for count in pair)
+    if method in SYMMETRIC and row_parts != col_parts:
+        raise ValueError(f"{method!r} cuts rows and columns alike: for parts={parts}, use 'nicol'")
+    if row_parts > shape[0] or col_parts > shape[1]:
+        raise ValueError(
+            f"cannot cut a matrix of {shape[0]} x {shape[1]} into {row_parts} x {col_parts} blocks"
+        )
+    return row_parts, col_parts
+
+
+def _check_sampling(sample: Any, tolerance: Any, max_load: Any) -> None:
+    if sample is not None and tolerance is not None:
+        raise ValueError("give sample or tolerance, not both")
+    for name, value in ("sample", sample), ("tolerance", tolerance):
+        if value is None:
+            continue
+        if not isinstance(value, numbers.Real) or not 0 < float(value) <= 1:
+            raise ValueError(f"{name} must be above 0 and at most 1, not {value!r}")
+        if max_load is not None:
+            raise ValueError(f"{name} needs parts: a sample cannot promise max_load")
