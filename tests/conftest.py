@@ -4,6 +4,8 @@ import socket
 
 import pytest
 
+from sparsetile.readers import collection
+
 
 @pytest.fixture(autouse=True, scope="session")
 def no_real_collection():
@@ -13,4 +15,5 @@ def no_real_collection():
         address = f"http://127.0.0.1:{closed.getsockname()[1]}"
         patch.setenv("SPARSETILE_COLLECTION_URL", address)
         patch.setenv("no_proxy", "127.0.0.1")
+        patch.setattr(collection, "DEFAULT_URL", address)  # for a test that clears the variable
         yield address

@@ -38,7 +38,7 @@ def to_dense(matrix: Matrix) -> np.ndarray:
     rows, columns = matrix.shape
     memory.check_bytes(16 * rows * columns, f"a dense {rows:,} x {columns:,} array")
     dense = matrix if isinstance(matrix, np.ndarray) else matrix.toarray()
-    return np.require(as_floats(dense), requirements="CWA")
+    return np.require(as_floats(dense), requirements=["C", "W", "A"])
 
 
 def check_pointers(pointers: np.ndarray, entries: int, line: int | None = None) -> None:

@@ -15,6 +15,9 @@ from sparsetile.readers.errors import ContentError, quote
 from sparsetile.readers.streams import COMPRESSIONS
 from sparsetile.readers.text import Text
 
+_ONE_NUMBER_WITH_COMMAS = re.compile(
+    rb"[-+]?(\d+(\.\d{3})*,\d+([eE][-+]?\d+)?|\d{1,3}(,\d{3})+(\.\d+)?)"
+)
 _ROWS_A_WRITE = 2**16
 _NOT_WRITTEN = {".npz", ".mat", ".h5", ".hdf5", ".rb", ".xlsx", ".zip", ".tar", ".json", ".vtk"}
 
@@ -42,8 +45,7 @@ def _read_plain(text: Text) -> np.ndarray:
         if not block.strip():
             continue
         if not parts:
-            # 1,5 might be one number or two. Where that is in doubt, the parser refuses it.
-            commas_separate = bool(re.search(rb"\.|, |,[-+]|,[^\s,;]+,", block))
+            commas_separate = _commas_separate(block)
         block = _with_spaces(block, first_line, b",;" if commas_separate else b";")
         width = parts[0].shape[1] if parts else len(block.lstrip().partition(b"\n")[0].split())
         parse = _parse_complex if b"j" in block else tables.parse_table
@@ -51,6 +53,15 @@ def _read_plain(text: Text) -> np.ndarray:
     if not parts:
         raise ContentError("it holds no numbers")
     return np.concatenate(parts)
+
+
+def _commas_separate(block: bytes) -> bool:
+    """1,5 and 1,234.5 might each be one number or two. If every word might be one, we refuse."""
+    words = (word.rstrip(b",") for word in block[: 2**16].replace(b";", b" ").split())
+    with_commas = [word for word in words if b"," in word]
+    if not with_commas:
+        return b"," in block[: 2**16]
+    return not all(map(_ONE_NUMBER_WITH_COMMAS.fullmatch, with_commas))
 
 
 def _with_spaces(block: bytes, first_line: int, separators: bytes) -> bytes:
@@ -94,7 +105,7 @@ def write_vector(path: str | os.PathLike[str], x: ArrayLike) -> None:
         if suffix == ".mtx":
             _write_market(file, table)
         else:
-            _write_rows(file, table, "," if suffix == ".csv" else " ")
+            _write_rows(file, table, ", " if suffix == ".csv" else " ")
 
 
 class _Nameless:
