@@ -26,7 +26,7 @@ _OVERLOAD_PRICES = 8.0, 60.0
 
 
 def annealed(problem: Problem, start: np.ndarray, migration: float) -> np.ndarray:
-    """An assignment that scores at least as well as `start`."""
+    """A cheaper or better balanced assignment, or else `start`."""
     edges = len(problem.indices)
     if edges == 0:
         return start
@@ -48,8 +48,7 @@ def annealed(problem: Problem, start: np.ndarray, migration: float) -> np.ndarra
             int(trials / _STAGES),
             random_state,
         )
-    owner = levelled(problem, owner, migration)
-    return min(start, owner, key=lambda candidate: problem.score(candidate, migration))
+    return problem.best(start, [levelled(problem, owner, migration)], migration)
 
 
 @compiled

@@ -62,11 +62,22 @@ class Problem:
         """The heaviest part's load, or the limit if that is more: below it all are as good."""
         return max(float(self.part_loads(owner).max()), self.limit)
 
-    def score(self, owner: np.ndarray, migration: float) -> tuple[float, float]:
-        """Lower is better: balance first, then bytes cut plus `migration` for each task moved."""
+    def cost(self, owner: np.ndarray, migration: float) -> float:
+        """The bytes cut, plus `migration` for each task moved."""
         is_cut = np.repeat(owner, np.diff(self.indptr)) != owner[self.indices]
         moved = 0 if self.previous is None else np.count_nonzero(owner != self.previous)
-        return self.peak(owner), float(self.shared[is_cut].sum() / 2 + migration * moved)
+        return float(self.shared[is_cut].sum() / 2 + migration * moved)
+
+    def best(self, incumbent: np.ndarray, rivals: list[np.ndarray], migration: float) -> np.ndarray:
+        """The cheapest of the best balanced, and never one that peaks above `incumbent`."""
+        candidates = [incumbent, *rivals]
+        peaks = [self.peak(owner) for owner in candidates]
+        bar = min(peaks)
+        if bar > self.limit:
+            # With the limit out of reach, a sliver of balance is not worth any number of moves.
+            bar = min(1.01 * bar, peaks[0])
+        balanced = (owner for owner, peak in zip(candidates, peaks, strict=True) if peak <= bar)
+        return min(balanced, key=lambda owner: self.cost(owner, migration))
 
     def homes(self, owner: np.ndarray) -> np.ndarray:
         """The parts that migrations are counted from."""

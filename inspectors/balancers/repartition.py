@@ -21,6 +21,5 @@ def assign(problem: Problem) -> np.ndarray:
         return proposal
     # Scotch evens out parts that are already under the limit, so after a small drift the old
     # assignment is often the better start.
-    starts = [levelled(problem, start, migration) for start in (problem.previous, proposal)]
-    best = min(starts, key=lambda owner: problem.score(owner, migration))
-    return annealed(problem, best, migration)
+    old, new = (levelled(problem, start, migration) for start in (problem.previous, proposal))
+    return annealed(problem, problem.best(old, [new], migration), migration)

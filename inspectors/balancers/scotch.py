@@ -38,8 +38,9 @@ def scotch_parts(problem: Problem, migration: float) -> np.ndarray:
         scotch.common.random_reset()
         context.bind_graph(graph, bound)
         bound._vertnbr = problem.size  # `bind_graph` omits this, and `part` reads it
+        # Our levelling cuts less than STRATBALANCE does, which is also slow on dense graphs.
         if migration:
-            flags = scotch.STRATBALANCE | scotch.STRATREMAP
+            flags = scotch.STRATQUALITY | scotch.STRATREMAP
             strategy.graph_map_build(flags, problem.parts, TOLERANCE)
             cost = migration / problem.shared.sum() * shared.sum()
             costs = np.full(problem.size, max(round(cost), 1))

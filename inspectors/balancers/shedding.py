@@ -19,9 +19,11 @@ from sparsetile.kernels.jit import compiled, inlined
 
 _NOBODY = -1
 # Swaps cost the square of a part's size to search, and parts of many tasks do well without them.
-_FEW_TASKS = 32
+FEW_TASKS = 32
 # Besides its neighbours' parts, a task considers this many of the lightest.
 _LIGHT_PARTS = 16
+# A scan of a large part yields a batch of steps, or the work would be quadratic.
+_TASKS_PER_STEP = 256
 
 
 class _Search(NamedTuple):
@@ -62,7 +64,7 @@ def shed(problem: Problem, start: np.ndarray, migration: float) -> np.ndarray:
         tasks = buffer[: _list_members(search, source, buffer)]
         lightest = np.sort(np.argpartition(totals, few - 1)[:few])
         if not (
-            _relieve(problem.adjacency, search, tasks, lightest, len(tasks) <= _FEW_TASKS)
+            _relieve(problem.adjacency, search, tasks, lightest, len(tasks) <= FEW_TASKS)
             or _relieve(problem.adjacency, search, tasks, np.arange(problem.parts), True)
         ):
             break
@@ -75,8 +77,7 @@ def _relieve(
     """Take the cheapest steps off the part that holds `tasks`. False if there is none."""
     prices, steps = np.full(len(tasks), np.inf), np.full((len(tasks), 2), _NOBODY)
     _price_steps(adjacency, search, tasks, far_parts, swaps, prices, steps)
-    # Large parts move a batch for each scan, or the work would be quadratic.
-    cheapest = np.argsort(prices, kind="stable")[: 1 if swaps else len(tasks) // _FEW_TASKS]
+    cheapest = np.argsort(prices, kind="stable")[: 1 + len(tasks) // _TASKS_PER_STEP]
     cheapest = cheapest[np.isfinite(prices[cheapest])]
     return _take_steps(search, tasks[cheapest], steps[cheapest])
 
