@@ -61,12 +61,15 @@ def read(
     """One pass, since going back in a compressed stream means decompressing it again."""
     stems: list[str] = []
     found: dict[str, Contents] = {}
-    main = wanted
+    main, ambiguous = wanted, False
     for name, open_member in members:
         if (stem := _stem(name)) is None:
             continue
         stems.append(stem)
-        main = main or _owner(stem, PurePosixPath(name).parent.name)
+        folders = PurePosixPath(name).parent.parts
+        main = main or _owner(stem, folders)
+        if main not in folders and stem != main and not stem.startswith(f"{main}_"):
+            ambiguous = not wanted
         if stem == main or (not matrix_only and stem in (f"{main}_b", f"{main}_coord")):
             if stem in found:
                 raise ContentError(f"it holds two files for {stem!r}; name one of them instead")
@@ -74,8 +77,7 @@ def read(
                 found[stem] = read_member(name, file)
     if not stems:
         raise ContentError("the archive holds no matrix file, such as NAME.mtx or NAME.rb")
-    strangers = [stem for stem in stems if stem != main and not stem.startswith(f"{main}_")]
-    if main not in found or (strangers and not wanted):
+    if main not in found or ambiguous:
         listed = ", ".join(map(repr, stems[:20]))
         raise ContentError(f"choose a matrix with FILE:NAME; it holds {listed}")
     b, coords = found.get(f"{main}_b"), found.get(f"{main}_coord")
@@ -89,8 +91,9 @@ def _stem(name: str) -> str | None:
     return match["stem"] if match else None
 
 
-def _owner(stem: str, folder: str) -> str:
+def _owner(stem: str, folders: tuple[str, ...]) -> str:
     """The name of the matrix that a file belongs to. Its own name may end in _b."""
-    if folder and (stem == folder or stem.startswith(f"{folder}_")):
-        return folder
+    for folder in folders:
+        if stem == folder or stem.startswith(f"{folder}_"):
+            return folder
     return re.sub(r"(?<=.)_(b|x|coord)$", "", stem)

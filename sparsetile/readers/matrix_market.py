@@ -45,7 +45,7 @@ def read(text: Text) -> assembly.Matrix:
 
 def _read_banner(text: Text) -> list[str]:
     banner = _BANNER.sub(b"", text.next_filled() or b"")
-    words = banner.decode(errors="replace").lower().split()
+    words = banner.decode(errors="replace").lower().split()[: len(_BANNER_WORDS)]
     if len(words) != len(_BANNER_WORDS):
         raise ContentError(
             "the banner needs four words, as in '%%MatrixMarket matrix coordinate real general'",

@@ -25,7 +25,7 @@ _SIGNATURES = {
     "vtk": (rb"\s*# vtk DataFile", rb"(?im)^\s*ASCII\s*$"),
     "vtu": (rb"\s*(<[?!][^>]*>\s*)*<VTKFile", None),
     "su2": (rb"\s*(%[^\n]*\n\s*)*NDIME\s*=", rb""),
-    "medit": (rb"\s*(#[^\n]*\n\s*)*MeshVersionFormatted", rb""),
+    "medit": (rb"\s*(#[^\n]*\n\s*)*MeshVersionFormatted", rb"MeshVersionFormatted"),
     "ply": (rb"ply\r?\n", rb"\nformat ascii"),
     "off": (rb"OFF\n", rb""),
 }

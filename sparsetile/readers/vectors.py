@@ -42,6 +42,8 @@ def _read_plain(text: Text) -> np.ndarray:
     commas_separate = False
     for first_line, block in text.blocks():
         block = tables.without_comments(block, b"%#")
+        if b"," in block or b";" in block or b'"' in block:
+            block = _without_spreadsheet_marks(block)
         if not block.strip():
             continue
         if not parts:
@@ -53,6 +55,11 @@ def _read_plain(text: Text) -> np.ndarray:
     if not parts:
         raise ContentError("it holds no numbers")
     return np.concatenate(parts)
+
+
+def _without_spreadsheet_marks(block: bytes) -> bytes:
+    """Remove empty rows, and the quotes round cells. A cell with a comma in it keeps them."""
+    return re.sub(rb'(?m)^[,;]+$|"([^\s",;]+)"', rb"\1", block)
 
 
 def _commas_separate(block: bytes) -> bool:

@@ -133,6 +133,11 @@ def test_a_matrix_whose_own_name_ends_in_b(save, tar):
     assert read_problem(path).A.shape == (3, 3) and read_problem(path).b.shape == (3,)
 
 
+def test_other_matrices_of_a_problem_are_passed_over(save, tar):
+    others = {"p/p_G/p_G_1.mtx": b"not read", "p/extra.mtx": b"not read"}
+    assert_whole_problem(read_problem(save(tar(others | members()))))
+
+
 def test_archive_mistakes(save, tar):
     path = save(tar({"k.mtx": market(SPARSE), "m.mtx": market(2 * SPARSE)}))
     assert_array_equal(read_matrix(f"{path}:m").toarray(), 2 * DENSE)
@@ -176,6 +181,7 @@ def two_triangles(path, file_format, **options):
         ("m.dat", "vtk", {"binary": False}, lambda data: data.replace(b"\n", b"\r\n")),
         ("m.dat", "vtu", {}, bytes),
         ("m.inp", "abaqus", {}, bytes),
+        ("m.meshb", "medit", {}, bytes),
     ],
 )
 def test_meshes(tmp_path, name, file_format, options, disguise):

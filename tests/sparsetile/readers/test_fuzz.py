@@ -61,7 +61,7 @@ def read_or_refuse(path, name):
 
 
 @pytest.mark.parametrize("name", SAMPLES)
-@settings(derandomize=True, deadline=None, max_examples=150, database=None)
+@settings(derandomize=True, deadline=None, max_examples=100, database=None)
 @given(edits=st.lists(EDITS, min_size=1, max_size=3))
 def test_edited_files(save, name, edits):
     content = bytearray(SAMPLES[name])

@@ -37,7 +37,16 @@ def test_other_programs_read_what_we_write(tmp_path):
 
 
 @pytest.mark.parametrize(
-    "content", ["1 2 3", "# b\n1\n\n2\n3 % last\n", "1,2,3", "1.0, 2, 3", "1;2;3", "(1+0j)\n2\n3"]
+    "content",
+    [
+        "1 2 3",
+        "# b\n1\n\n2\n3 % last\n",
+        "1,2,3",
+        "1.0, 2, 3",
+        "1;2;3",
+        '"1","2","3"\n,,\n',
+        "(1+0j)\n2\n3",
+    ],
 )
 def test_plain_text(save, content):
     assert_array_equal(read_vector(save(content.encode("utf-16"))), [1, 2, 3])
@@ -50,6 +59,7 @@ def test_plain_text(save, content):
         ("1,5, 2,5\n", "line 1: '1,5,' is not a number"),
         ("1.234,5\n2.345,5\n", "line 1: '1.234,5' is not a number"),
         ("1,234.5\n2,345.5\n", "line 1: '1,234.5' is not a number"),
+        ('"1,5"\n', "line 1: .* is not a number"),
         ("1\n2 3\n", "line 2: expected 1 number"),
         ("1.0,,3\n", "line 1: a value is missing"),
         ("b\n1\n", "line 1: 'b' is not a number"),
