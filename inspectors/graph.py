@@ -39,7 +39,9 @@ def graph_of(
     """
     matrix = checked_csr(matrix, threads)
     if matrix.shape[0] != matrix.shape[1]:
-        raise ValueError("only a square matrix has a graph, not one of {} x {}".format(*matrix.shape))
+        raise ValueError(
+            "only a square matrix has a graph, not one of {} x {}".format(*matrix.shape)
+        )
     indptr, indices = unsigned(matrix.indptr), unsigned(matrix.indices)
     scans = on_threads(threads_for(matrix.nnz, threads), _scan_symmetry, indptr, indices)
     if sum(skew for skew, _ in scans) % 2**64 or any(unsorted for _, unsorted in scans):
@@ -83,7 +85,7 @@ def checked_csr(matrix: Any, threads: int | None = None) -> Any:
 
 def unsigned(indices: np.ndarray) -> np.ndarray:
     """Indices as uint32, which spares compiled code the test for negative ones."""
-    return np.require(indices, np.int32, "CAW").view(np.uint32)
+    return np.require(indices, np.int32, ("C", "A", "W")).view(np.uint32)
 
 
 def threads_for(entries: int, threads: int | None) -> int:
@@ -159,10 +161,10 @@ def _scan_symmetry(
     """A checksum in which (i, j) cancels (j, i), and whether a row is unsorted or repeats."""
     skew, unsorted = np.uint64(0), False
     for row in share_of(thread, threads, len(indptr) - 1):
-        previous = -1
+        previous = np.int64(-1)
         for k in range(indptr[row], indptr[row + 1]):
             column = np.int64(indices[k])
-            unsorted |= column <= previous
+            unsorted |= bool(column <= previous)
             previous = column
             pair = (row << 32 | column) if row < column else (column << 32 | row)
             skew += scramble(pair) * np.uint64(np.int64(row < column) - np.int64(row > column))

@@ -9,7 +9,13 @@ import numpy as np
 
 from sparsetile.inspectors.graph import checked_csr, graph_of, unsigned
 from sparsetile.inspectors.partitioners import partition_graph, whole_number
-from sparsetile.inspectors.partitioners.rectilinear import METHODS, SYMMETRIC, cut_into, cut_within
+from sparsetile.inspectors.partitioners.rectilinear import (
+    METHODS,
+    SYMMETRIC,
+    cut_into,
+    cut_within,
+    sampling_factor,
+)
 from sparsetile.inspectors.partitioners.rectilinear.loads import UNWEIGHTED, Entries, whole_loads
 from sparsetile.kernels.threads import available_cpus
 
@@ -38,10 +44,11 @@ def partition(
 ) -> np.ndarray:
     """The part of each row of a square matrix: `parts` non-empty parts with few edges between them.
 
-    Rows i and j share an edge if `A` stores entry (i, j) or (j, i). `weights` gives each row a weight
-    to balance. `method` is "parcubed", "parcubed-paper", "gpart", "metis", "spectral", "cluster" or
-    "rectilinear"; or, with `coords` (a point for each row), "geometric", "orb", "rrb", "morton" or
-    "hilbert". A seed always gives the same parts, except under "parcubed-paper", whose threads race.
+    Rows i and j share an edge if `A` stores entry (i, j) or (j, i). `weights` gives each row a
+    weight to balance. `method` is "parcubed", "parcubed-paper", "gpart", "metis", "spectral",
+    "cluster" or "rectilinear"; or, with `coords` (a point for each row), "geometric", "orb", "rrb",
+    "morton" or "hilbert". A seed always gives the same parts, except under "parcubed-paper", whose
+    threads race.
     """
     return partition_graph(graph_of(A, weights=weights, coords=coords), parts, method, seed=seed)
 
@@ -81,7 +88,7 @@ def rectilinear(
     else:
         grid = _checked_grid(parts, entries.shape, method)
         if tolerance is not None:
-            sample = entries.factor_for(tolerance, grid[0] * grid[1])
+            sample = sampling_factor(entries, grid, method, tolerance, seed)
         judged = entries if sample is None or method == "uniform" else entries.sample(sample, seed)
         rows, cols = cut_into(judged, grid, method, precision=(tolerance or 0) / 10)
     heaviest, blocks = entries.heaviest_block(rows, cols), (len(rows) - 1) * (len(cols) - 1)

@@ -9,6 +9,7 @@ from sparsetile.kernels.jit import compiled, inlined
 from sparsetile.kernels.threads import on_threads
 
 FREE = np.uint32(2**32 - 1)  # the label of a vertex that is in no part yet
+SEED_STRIDE = 2654435761  # a large prime: consecutive seeds start at vertices far apart
 
 
 class Level(NamedTuple):
@@ -30,8 +31,8 @@ def level_of(graph: Graph) -> Level:
 
 
 @inlined
-def strength(strengths: np.ndarray, k: int) -> int:
-    return np.int64(strengths[k]) if len(strengths) else 1
+def strength(strengths: np.ndarray, k: int) -> np.int64:
+    return np.int64(strengths[k] if len(strengths) else 1)
 
 
 def coarsen(level: Level, limit: float, threads: int) -> tuple[Level, np.ndarray]:
@@ -73,7 +74,7 @@ def _clump(
     ties: np.ndarray,
     met: np.ndarray,
 ) -> int:
-    """A free vertex gathers its strongly tied free neighbours, or else joins a neighbour's clump."""
+    """A free vertex gathers its strongly tied free neighbours, or else joins an adjacent clump."""
     count = 0
     for vertex in range(len(weights)):
         if clumps[vertex] != FREE:
@@ -88,12 +89,12 @@ def _clump(
                 ties[other] += tie
             elif indices[k] != vertex:
                 free_ties += tie
-        best, best_tie = -1, free_ties
+        best, best_tie = FREE, free_ties
         for other in met[:found]:
             if ties[other] > best_tie and clump_weights[other] + weights[vertex] <= limit:
-                best, best_tie = np.int64(other), np.int64(ties[other])
+                best, best_tie = other, ties[other]
             ties[other] = 0
-        if best >= 0:
+        if best != FREE:
             clumps[vertex] = best
             clump_weights[best] += weights[vertex]
             continue

@@ -27,7 +27,7 @@ def fold_by_size(
 
 
 def fold_by_adjacency(level: Level, pieces: np.ndarray, parts: int, limit: float) -> np.ndarray:
-    """The heaviest pieces share out the vertices of the rest, as far as `limit` leaves them room."""
+    """The heaviest pieces share out the vertices of the rest, as far as `limit` leaves room."""
     loads = np.bincount(pieces, level.weights)
     if len(loads) <= parts:
         return unsigned(fill_empty_parts(pieces, level.weights, parts))

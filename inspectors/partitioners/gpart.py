@@ -3,6 +3,7 @@
 import numpy as np
 
 from sparsetile.inspectors.graph import Graph, unsigned
+from sparsetile.inspectors.partitioners.coarsening import SEED_STRIDE
 from sparsetile.inspectors.partitioners.parcubed_paper import fold_forest, join, whole_weights
 
 _PASS_LIMITS = 0.5, 0.75, 1.25  # of the mean part
@@ -15,5 +16,5 @@ def gpart(graph: Graph, parts: int, seed: int, threads: int) -> np.ndarray:
     parents, loads = np.arange(graph.size, dtype=np.uint32), weights.copy()
     for share in _PASS_LIMITS:
         limit = int(share * weights.sum() / parts)
-        join(0, 1, indptr, indices, parents, loads, limit, seed * 2654435761)
+        join(0, 1, indptr, indices, parents, loads, limit, seed * SEED_STRIDE)
     return fold_forest(parents, loads, weights, parts)

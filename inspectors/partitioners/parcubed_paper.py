@@ -1,8 +1,8 @@
 """ParCubed as Krieger and Strout published it: inflate, join, then fold by size.
 
 Threads race for vertices, so with several of them two runs differ. The pieces form a forest:
-`parents[v]` is v at a root, and `loads[root]` is the piece's weight in whole units, or `_BUSY` while
-a thread merges it and for ever after it has ceased to be a root.
+`parents[v]` is v at a root, and `loads[root]` is the piece's weight in whole units, or `_BUSY`
+while a thread merges it and for ever after it has ceased to be a root.
 """
 
 from dataclasses import dataclass
@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from sparsetile.inspectors.graph import Graph, share_of, threads_for, unsigned
-from sparsetile.inspectors.partitioners.coarsening import FREE
+from sparsetile.inspectors.partitioners.coarsening import FREE, SEED_STRIDE
 from sparsetile.inspectors.partitioners.folding import fold_by_size
 from sparsetile.kernels.atomics import atomic_load, atomic_store, compare_and_swap
 from sparsetile.kernels.jit import compiled, inlined
@@ -42,7 +42,7 @@ def phases(graph: Graph, parts: int, seed: int, threads: int) -> Phases:
     def inflate(thread: int, threads: int) -> int:
         queue = np.empty(graph.size, np.uint32)
         arrays = indptr, indices, weights, parents, loads, queue
-        return _inflate(thread, threads, *arrays, limit, seed * 2654435761)
+        return _inflate(thread, threads, *arrays, limit, seed * SEED_STRIDE)
 
     inflated = sum(on_threads(threads, inflate))
     joined = inflated - sum(on_threads(threads, join, indptr, indices, parents, loads, limit, 0))

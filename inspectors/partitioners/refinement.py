@@ -2,12 +2,14 @@
 
 import numpy as np
 
-from sparsetile.inspectors.graph import scramble, share_of, threads_for
+from sparsetile.inspectors.graph import share_of, threads_for
 from sparsetile.inspectors.partitioners.coarsening import Level, strength
 from sparsetile.kernels.jit import compiled
 from sparsetile.kernels.threads import on_threads
 
-P = dict(rounds=8, effort=1.0, heat=0.0)
+_ROUNDS = 8
+_FLOOR = 0.75  # of the mean: small parts tend to shrink, like small bubbles in a foam
+
 
 def refine(level: Level, labels: np.ndarray, parts: int, limit: float, threads: int) -> None:
     """Lower the cut in place. No part is emptied, or grows beyond `limit`."""
@@ -19,7 +21,8 @@ def refine(level: Level, labels: np.ndarray, parts: int, limit: float, threads: 
     candidates = np.flatnonzero(queued)
     queue[: len(candidates)] = candidates
     ties, met = np.zeros(parts, np.int64), np.empty(parts + 1, np.uint32)
-    _move(*level, limit, labels, loads, sizes, margins, queue, len(candidates), queued, ties, met, P["rounds"], int(P["effort"]*len(level.indices)))
+    state = labels, loads, sizes, margins, queue, len(candidates), queued, ties, met
+    _move(*level, _FLOOR * loads.mean(), limit, *state)
 
 
 @compiled
@@ -47,6 +50,7 @@ def _move(
     indices: np.ndarray,
     strengths: np.ndarray,
     weights: np.ndarray,
+    floor: float,
     limit: float,
     labels: np.ndarray,
     loads: np.ndarray,
@@ -57,15 +61,18 @@ def _move(
     queued: np.ndarray,
     ties: np.ndarray,
     met: np.ndarray,
-    rounds, budget
 ) -> None:
-    head = 0
-    for _ in range(rounds):
+    """Visit the vertices whose margin allows a move, in rounds, for about one pass over the edges.
+
+    Moves that leave the cut as it is are made too: they let a boundary drift until it can shorten.
+    """
+    head, budget = 0, np.int64(len(indices))
+    for _ in range(_ROUNDS):
         for _ in range(tail - head if tail >= head else tail - head + len(queue)):
             vertex = queue[head]
             head = head + 1 if head + 1 < len(queue) else 0
             queued[vertex], home = False, labels[vertex]
-            if margins[vertex] > 0 or sizes[home] == 1:
+            if margins[vertex] > 0 or sizes[home] == 1 or loads[home] - weights[vertex] < floor:
                 continue
             found = 0
             budget -= np.int64(indptr[vertex + 1] - indptr[vertex])

@@ -19,6 +19,8 @@ from sparsetile.inspectors.partitioners.rectilinear.loads import (
 METHODS = "opal", "pal", "rac", "nicol", "uniform"
 SYMMETRIC = "opal", "pal", "rac"
 _SWEEPS = {"opal": probing.opal, "pal": probing.pal}
+_PILOT_DEVIATION = 0.1
+_DEVIATIONS = 2.5  # many blocks are nearly the heaviest, and the unluckiest of them decides
 
 Cuts = tuple[np.ndarray, np.ndarray]
 
@@ -44,6 +46,20 @@ def cut_into(entries: Entries, grid: tuple[int, int], method: str, precision: fl
         )
         cuts = completed(cuts, parts, entries)
     return cuts, cuts.copy()
+
+
+def sampling_factor(
+    entries: Entries, grid: tuple[int, int], method: str, tolerance: float, seed: int
+) -> float:
+    """The fraction of the entries that it takes to find the heaviest block within `tolerance`.
+
+    The heavier that block, the fewer it takes, so a small pilot sample estimates it first.
+    """
+    pilot = entries.sample(entries.factor_for(_PILOT_DEVIATION, grid[0] * grid[1]), seed)
+    if pilot.total == 0 or 4 * len(pilot.indices) > len(entries.indices):
+        return 1.0
+    heaviest = pilot.heaviest_block(*cut_into(pilot, grid, method, precision=_PILOT_DEVIATION))
+    return entries.factor_for(tolerance / _DEVIATIONS, pilot.total / heaviest)
 
 
 def cut_within(entries: Entries, bound: int, method: str) -> Cuts | None:

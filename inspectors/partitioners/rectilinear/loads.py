@@ -68,13 +68,13 @@ class Entries:
         loads = self.loads[places] if len(self.loads) else self.loads
         return Entries(indptr, indices, loads, self.shape, self.threads)
 
-    def factor_for(self, tolerance: float, blocks: int) -> float:
-        """The sampling factor at which the relative error of a mean block is `tolerance`."""
+    def factor_for(self, deviation: float, blocks: float) -> float:
+        """The sampling factor at which `1 / blocks` of the load has this relative deviation."""
         count = float(len(self.indices))
         if len(self.loads) and self.total:
             # Uneven loads vary like fewer even ones.
             count = float(self.total) ** 2 / np.square(self.loads, dtype=np.float64).sum()
-        return blocks / (tolerance**2 * count + blocks)
+        return blocks / (deviation**2 * count + blocks)
 
 
 def whole_loads(weights: np.ndarray) -> tuple[np.ndarray, float]:
@@ -135,9 +135,16 @@ def _draw(
 ) -> None:
     run = len(indices) / len(places)
     for draw in share_of(thread, threads, len(places)):
-        jitter = np.int64(scramble(seed << 32 | draw) >> np.uint64(48)) / 2**16
-        places[draw] = np.int64((draw + jitter) * run)
+        # Runs are whole numbers long. Their phase changes now and then, lest it follow the rows'.
+        first = int(draw * run + _fraction(seed, ~(draw >> 6)))
+        end = int((draw + 1) * run + _fraction(seed, ~((draw + 1) >> 6)))
+        places[draw] = first + int((end - first) * _fraction(seed, draw))
         kept[draw] = indices[places[draw]]
+
+
+@inlined
+def _fraction(seed: int, counter: int) -> float:
+    return np.int64(scramble((seed << 32) + counter) >> np.uint64(48)) / 2**16
 
 
 @compiled

@@ -1,7 +1,7 @@
 """Symmetric cuts by probing a load: each cut goes as far as the bound on a block allows.
 
-PAL finds each cut by bisection on prefix sums. oPAL finds the same cuts in one pass, over the entries
-ordered by the larger of their row and column.
+PAL finds each cut by bisection on prefix sums. oPAL finds the same cuts in one pass, over the
+entries ordered by the larger of their row and column.
 """
 
 from collections.abc import Callable
@@ -146,18 +146,20 @@ def _sweep_cuts(
     """
     size, line = len(interval_of), 0
     for count in range(1, len(cuts)):
-        first = line
+        first, diagonal = line, 0
         end = reach[first] if len(reach) else size
         while line < end:
             interval_of[line], fits = count - 1, True
             for side in range(2):
                 for k in range(starts[2 * line + side], starts[2 * line + side + 1]):
-                    interval = interval_of[others[k]]
-                    block = np.uint64(2 * interval + (side if interval != count - 1 else 0))
+                    if others[k] >= first:
+                        diagonal += load_of(loads, k)
+                        continue
+                    block = np.uint64(2 * interval_of[others[k]] + side)
                     load = (sums[block] if owners[block] == count else 0) + load_of(loads, k)
                     sums[block], owners[block] = load, count
                     fits &= load <= bound
-            if not fits:
+            if not fits or diagonal > bound:
                 break
             line += 1
         if line == first:

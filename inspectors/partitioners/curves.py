@@ -1,0 +1,68 @@
+"""Parts as stretches of a space-filling curve: Morton's or Hilbert's."""
+
+import numpy as np
+
+from sparsetile.inspectors.graph import Graph, share_of, threads_for
+from sparsetile.kernels.jit import compiled, inlined
+from sparsetile.kernels.threads import on_threads
+
+
+def morton(graph: Graph, parts: int, seed: int, threads: int) -> np.ndarray:
+    return _along_curve(graph, parts, threads, hilbert=False)
+
+
+def hilbert(graph: Graph, parts: int, seed: int, threads: int) -> np.ndarray:
+    return _along_curve(graph, parts, threads, hilbert=True)
+
+
+def curve_keys(points: np.ndarray, hilbert: bool, threads: int) -> np.ndarray:
+    """How far along the curve each point lies. The curve fills the cube around the points."""
+    bits = min(31, 63 // points.shape[1])
+    offsets = points - np.array([axis.min() for axis in points.T])
+    cells = (offsets / (offsets.max() or 1.0) * (2**bits - 1)).astype(np.int64)
+    keys = np.empty(len(points), np.int64)
+    on_threads(threads_for(bits * len(keys), threads), _interleave, cells, bits, hilbert, keys)
+    return keys
+
+
+def _along_curve(graph: Graph, parts: int, threads: int, hilbert: bool) -> np.ndarray:
+    assert graph.coords is not None
+    order = curve_keys(graph.coords, hilbert, threads).argsort(kind="stable")
+    weights = np.ones(graph.size) if graph.weights is None else graph.weights[order]
+    ranks = np.arange(parts)
+    starts = (weights.cumsum() - weights / 2).searchsorted(ranks * (weights.sum() / parts))
+    # Heavy points must not leave a part empty.
+    starts = np.maximum.accumulate(starts - ranks).clip(max=graph.size - parts) + ranks
+    labels = np.empty(graph.size, np.int32)
+    labels[order] = ranks.repeat(np.diff(starts, append=graph.size))
+    return labels
+
+
+@compiled
+def _interleave(
+    thread: int, threads: int, cells: np.ndarray, bits: int, hilbert: bool, keys: np.ndarray
+) -> None:
+    for point in share_of(thread, threads, len(keys)):
+        key, cell = 0, cells[point]
+        for bit in range(bits - 1, -1, -1):
+            for axis in range(len(cell)):
+                key = key << 1 | cell[axis] >> bit & 1
+            if hilbert:
+                _turn(cell, bit)
+        if hilbert:  # the turned cell spells a Gray code
+            for shift in 1, 2, 4, 8, 16, 32:
+                key ^= key >> shift
+        keys[point] = key
+
+
+@inlined
+def _turn(cell: np.ndarray, bit: int) -> None:
+    """Skilling's step: reflect and swap the lower bits into the frame of the sub-cube at `bit`."""
+    lower, first = (1 << bit) - 1, cell[0]
+    first ^= lower & -(first >> bit & 1)
+    for axis in range(1, len(cell)):
+        is_set = -(cell[axis] >> bit & 1)
+        swapped = (first ^ cell[axis]) & lower & ~is_set
+        first ^= swapped | lower & is_set
+        cell[axis] ^= swapped
+    cell[0] = first

@@ -1,0 +1,26 @@
+"""Recursive bisection by planes: along an axis (ORB), or the best at some random angles (RRB)."""
+
+import numpy as np
+
+from sparsetile.inspectors.graph import Graph
+from sparsetile.inspectors.partitioners.bisection import Piece, bisect_recursively
+
+_TRIALS = 10
+
+
+def orb(graph: Graph, parts: int, seed: int, threads: int) -> np.ndarray:
+    return bisect_recursively(graph, parts, seed, threads, _along_longest_axis)
+
+
+def rrb(graph: Graph, parts: int, seed: int, threads: int) -> np.ndarray:
+    return bisect_recursively(graph, parts, seed, threads, _along_best_direction)
+
+
+def _along_longest_axis(piece: Piece) -> np.ndarray:
+    return max(piece.points.T, key=np.ptp)
+
+
+def _along_best_direction(piece: Piece) -> np.ndarray:
+    directions = piece.rng.standard_normal((_TRIALS, piece.points.shape[1]))
+    best = directions[piece.cut_sizes(piece.points, directions).argmin()]
+    return np.einsum("vf,f->v", piece.points, best)
