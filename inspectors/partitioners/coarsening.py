@@ -58,8 +58,23 @@ def contract(level: Level, clumps: np.ndarray, weights: np.ndarray, threads: int
         return indices[:count], strengths[:count]
 
     shares = on_threads(threads_for(len(level.indices), threads), edges)
-    indices, strengths = (np.concatenate(arrays) for arrays in zip(*shares, strict=True))
+    indices, strengths = shares[0]
+    if len(shares) > 1:
+        indices, strengths = (np.concatenate(arrays) for arrays in zip(*shares, strict=True))
     return Level(indptr.cumsum(dtype=np.uint32), indices, strengths, weights)
+
+
+def project(labels: np.ndarray, clumps: np.ndarray) -> np.ndarray:
+    """`labels[clumps]`, without the 64-bit copy of the indices that NumPy would make."""
+    finer = np.empty_like(clumps)
+    _gather(labels, clumps, finer)
+    return finer
+
+
+@compiled
+def _gather(labels: np.ndarray, clumps: np.ndarray, finer: np.ndarray) -> None:
+    for vertex in range(len(clumps)):
+        finer[vertex] = labels[clumps[vertex]]
 
 
 @compiled

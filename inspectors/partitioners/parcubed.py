@@ -8,7 +8,7 @@ work whose result does not depend on its order, so a seed gives the same parts a
 import numpy as np
 
 from sparsetile.inspectors.graph import Graph
-from sparsetile.inspectors.partitioners.coarsening import coarsen, level_of
+from sparsetile.inspectors.partitioners.coarsening import coarsen, level_of, project
 from sparsetile.inspectors.partitioners.folding import HEAVIEST_PART, fold_by_adjacency
 from sparsetile.inspectors.partitioners.inflation import inflate_greedily
 from sparsetile.inspectors.partitioners.refinement import refine
@@ -31,8 +31,9 @@ def parcubed(graph: Graph, parts: int, seed: int, threads: int) -> np.ndarray:
         level = coarse
     pieces = inflate_greedily(level, mean, limit, seed)
     labels = fold_by_adjacency(level, pieces, parts, limit)
-    refine(level, labels, parts, limit, threads)
+    loads = np.bincount(labels, level.weights)
+    refine(level, labels, loads, limit, threads)
     for level, clumps in reversed(finer):
-        labels = labels.take(clumps)
-        refine(level, labels, parts, limit, threads)
+        labels = project(labels, clumps)
+        refine(level, labels, loads, limit, threads)
     return labels.view(np.int32)

@@ -11,18 +11,17 @@ _ROUNDS = 8
 _FLOOR = 0.75  # of the mean: small parts tend to shrink, like small bubbles in a foam
 
 
-def refine(level: Level, labels: np.ndarray, parts: int, limit: float, threads: int) -> None:
-    """Lower the cut in place. No part is emptied, or grows beyond `limit`."""
+def refine(level: Level, labels: np.ndarray, loads: np.ndarray, limit: float, threads: int) -> None:
+    """Lower the cut in place, and keep the parts' `loads`. None is emptied, or outgrows `limit`."""
     margins = np.empty(level.size, np.int32)
     on_threads(threads_for(len(level.indices), threads), _margins, *level[:3], labels, margins)
-    loads, sizes = np.bincount(labels, level.weights, parts), np.bincount(labels, minlength=parts)
     queued = margins <= 0
     queue = np.empty(level.size + 1, np.uint32)
-    candidates = np.flatnonzero(queued)
+    candidates = queued.nonzero()[0]
     queue[: len(candidates)] = candidates
-    ties, met = np.zeros(parts, np.int64), np.empty(parts + 1, np.uint32)
-    state = labels, loads, sizes, margins, queue, len(candidates), queued, ties, met
-    _move(*level, _FLOOR * loads.mean(), limit, *state)
+    ties, met = np.zeros(len(loads), np.int64), np.empty(len(loads) + 1, np.uint32)
+    state = labels, loads, margins, queue, len(candidates), queued, ties, met
+    _move(*level, _FLOOR * loads.sum() / len(loads), limit, *state)
 
 
 @compiled
@@ -54,7 +53,6 @@ def _move(
     limit: float,
     labels: np.ndarray,
     loads: np.ndarray,
-    sizes: np.ndarray,
     margins: np.ndarray,
     queue: np.ndarray,
     tail: int,
@@ -72,7 +70,7 @@ def _move(
             vertex = queue[head]
             head = head + 1 if head + 1 < len(queue) else 0
             queued[vertex], home = False, labels[vertex]
-            if margins[vertex] > 0 or sizes[home] == 1 or loads[home] - weights[vertex] < floor:
+            if margins[vertex] > 0 or loads[home] - weights[vertex] < floor:
                 continue
             found = 0
             budget -= np.int64(indptr[vertex + 1] - indptr[vertex])
@@ -97,8 +95,6 @@ def _move(
             labels[vertex] = best
             loads[home] -= weights[vertex]
             loads[best] += weights[vertex]
-            sizes[home] -= 1
-            sizes[best] += 1
             for k in range(indptr[vertex], indptr[vertex + 1]):
                 other = indices[k]
                 part = labels[other]

@@ -20,7 +20,7 @@ METHODS = "opal", "pal", "rac", "nicol", "uniform"
 SYMMETRIC = "opal", "pal", "rac"
 _SWEEPS = {"opal": probing.opal, "pal": probing.pal}
 _PILOT_DEVIATION = 0.1
-_DEVIATIONS = 2.5  # many blocks are nearly the heaviest, and the unluckiest of them decides
+_DEVIATIONS = 3  # many blocks are nearly the heaviest, and the unluckiest of them decides
 
 Cuts = tuple[np.ndarray, np.ndarray]
 

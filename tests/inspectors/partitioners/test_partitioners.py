@@ -182,7 +182,10 @@ def test_coarsening_is_a_galerkin_product_and_refinement_never_hurts(case):
 
     labels = np.arange(size, dtype=np.uint32) % np.uint32(parts)
     before = edge_cut(graph, labels)
-    refine(level, labels, parts, size / parts + 2, threads=1)
+    loads = np.bincount(labels).astype(float)
+    refine(level, labels, loads, size / parts + 2, threads=1)
+    assert np.array_equal(loads, np.bincount(labels))
+    assert 0 < loads.min() <= loads.max() <= size / parts + 2
     assert edge_cut(graph, labels) <= before
 
 
