@@ -1,4 +1,4 @@
-"""Atomic operations on an element of an integer array, for compiled code."""
+"""Atomic operations on an element of an integer array or pointer, for compiled code."""
 
 from typing import Any
 
@@ -10,11 +10,15 @@ from numba.extending import intrinsic
 def _operands(context: Any, builder: Any, signature: Any, args: Any) -> list[Any]:
     """The element's address, then the other arguments cast to the element's type."""
     array_type, index_type, *value_types = signature.args
-    array = context.make_array(array_type)(context, builder, args[0])
     index = context.cast(builder, args[1], index_type, types.intp)
+    if isinstance(array_type, types.CPointer):
+        address = builder.gep(args[0], [index])
+    else:
+        array = context.make_array(array_type)(context, builder, args[0])
+        address = cgutils.get_item_pointer(context, builder, array_type, array, [index])
     values = zip(args[2:], value_types, strict=True)
     return [
-        cgutils.get_item_pointer(context, builder, array_type, array, [index]),
+        address,
         *(context.cast(builder, value, kind, array_type.dtype) for value, kind in values),
     ]
 
@@ -23,7 +27,7 @@ def _operands(context: Any, builder: Any, signature: Any, args: Any) -> list[Any
 def atomic_load(_: Any, array: Any, index: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         (address,) = _operands(context, builder, signature, args)
-        return builder.load_atomic(address, "acquire", array.dtype.bitwidth // 8)
+        return builder.load_atomic(address, "seq_cst", array.dtype.bitwidth // 8)
 
     return array.dtype(array, index), emit
 

@@ -21,16 +21,37 @@ from sparsetile.kernels import cache
 
 def compiled(function: Callable[..., Any]) -> Any:
     """Compile `function` on first use. Division follows NumPy: by zero, it gives infinity."""
-    dispatcher = numba.njit(nogil=True, error_model="numpy", no_cfunc_wrapper=True)(function)
-    dispatcher._cache = _CodeCache(function)
-    return dispatcher
+    return _cached(_njit(function, nogil=True))
+
+
+def kernel(function: Callable[..., Any]) -> Any:
+    """A function of four integers that only machine code calls, through `modules.address_of`."""
+    return _cached(_njit(function, no_cpython_wrapper=True))
 
 
 def inlined(function: Callable[..., Any]) -> Any:
     """A small helper of compiled functions, always merged into them. Python cannot call it."""
-    return numba.njit(
-        error_model="numpy", forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True
-    )(function)
+    return _njit(function, forceinline=True, no_cpython_wrapper=True)
+
+
+def unaliased(function: Callable[..., Any]) -> Any:
+    """An inlined helper that never reads through one pointer what it wrote through another."""
+    return _njit(function, forceinline=True, no_cpython_wrapper=True, pipeline_class=_NoAlias)
+
+
+def _njit(function: Callable[..., Any], **options: Any) -> Any:
+    return numba.njit(error_model="numpy", no_cfunc_wrapper=True, **options)(function)
+
+
+def _cached(dispatcher: Any) -> Any:
+    dispatcher._cache = _CodeCache(dispatcher.py_func)
+    return dispatcher
+
+
+class _NoAlias(compiler.Compiler):
+    def define_pipelines(self) -> Any:
+        self.state.flags.noalias = True
+        return super().define_pipelines()
 
 
 class _CodeCache(caching.NullCache):
@@ -64,7 +85,9 @@ def _sources(module_name: str) -> str:
         if name in digests:
             continue
         module = sys.modules[name]
-        text = "".join(linecache.getlines(module.__file__ or "", vars(module)))
+        # Generated modules have no file, but their name is already a digest of their text.
+        path = getattr(module, "__file__", None)
+        text = "".join(linecache.getlines(path, vars(module))) if path else ""
         digests[name] = hashlib.sha256(text.encode()).hexdigest()
         for value in list(vars(module).values()):
             if type(value).__module__.startswith("numba."):

@@ -24,6 +24,11 @@ def available_cpus() -> int:
     return os.cpu_count() or 1
 
 
+def threads_for(entries: int, threads: int) -> int:
+    """How many threads repay their waking in one pass over so many matrix entries."""
+    return max(1, min(threads, entries // 100_000))
+
+
 def start(function: Callable[..., Any], *args: Any) -> Future[Any]:
     """Call `function` on an idle thread. The pool grows, so a call never waits for another."""
     try:

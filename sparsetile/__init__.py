@@ -1,7 +1,52 @@
-"""Sparse tiling for iterative solver loops."""
+"""Sparse tiling for iterative solver loops: put `@sparse_tile` on the function."""
 
+import importlib as _importlib
 from pathlib import Path as _Path
+from typing import TYPE_CHECKING as _TYPE_CHECKING
+from typing import Any as _Any
 
 # In a checkout, kernels/, inspectors/ and executors/ lie beside this package, not inside it.
 if not (_Path(__file__).parent / "kernels").is_dir():
     __path__.append(str(_Path(__file__).parent.parent))
+
+if _TYPE_CHECKING:
+    from sparsetile import solvers
+    from sparsetile.decorator import sparse_tile
+    from sparsetile.errors import TilingError
+    from sparsetile.inspectors.balancers import balance
+    from sparsetile.partitioning import partition, rectilinear
+    from sparsetile.readers import read_matrix, read_problem
+
+__all__ = [
+    "TilingError",
+    "balance",
+    "partition",
+    "read_matrix",
+    "read_problem",
+    "rectilinear",
+    "solvers",
+    "sparse_tile",
+]
+
+# Imported on first use, so that reading a file or asking for --help does not wait for numba.
+_HOMES = {
+    "TilingError": "errors",
+    "balance": "inspectors.balancers",
+    "partition": "partitioning",
+    "read_matrix": "readers",
+    "read_problem": "readers",
+    "rectilinear": "partitioning",
+    "sparse_tile": "decorator",
+}
+
+
+def __getattr__(name: str) -> _Any:
+    if name in ("solvers", "mpi"):
+        return _importlib.import_module(f"{__name__}.{name}")
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(_importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

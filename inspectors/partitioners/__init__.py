@@ -31,6 +31,7 @@ PARTITIONERS: dict[str, Partitioner] = {
     "gpart": _lazy("gpart", "gpart"),
     "metis": _lazy("metis", "metis"),
     "rectilinear": _lazy("rectilinear", "contiguous_parts"),
+    "levels": _lazy("levels", "levels"),
     "geometric": _lazy("geometric", "geometric"),
     "orb": _lazy("planes", "orb"),
     "rrb": _lazy("planes", "rrb"),

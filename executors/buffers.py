@@ -1,0 +1,37 @@
+"""Memory for renumbered arrays, kept between calls: fresh pages cost more than a sweep."""
+
+import itertools
+from collections import defaultdict
+
+import numpy as np
+
+from sparsetile.kernels.numbering import aligned_zeros
+
+_SLACK = 64
+_serial = itertools.count()
+
+
+class Buffer:
+    __slots__ = ("address", "bytes", "size")
+
+    def __init__(self, size: int) -> None:
+        # Streams that start at the same place in a page compete for the same cache sets.
+        stagger = next(_serial) * 576 % 4096 if size > 4096 else 0
+        self.size, self.bytes = size, aligned_zeros(size + _SLACK, np.dtype(np.uint8), stagger)
+        self.address = self.bytes.ctypes.data
+
+
+class Pool:
+    """Safe to share between threads, because `pop` and `append` are atomic."""
+
+    def __init__(self) -> None:
+        self._free: dict[int, list[Buffer]] = defaultdict(list)
+
+    def take(self, size: int) -> Buffer:
+        try:
+            return self._free[size].pop()
+        except IndexError:
+            return Buffer(size)
+
+    def give(self, buffer: Buffer) -> None:
+        self._free[buffer.size].append(buffer)

@@ -1,0 +1,185 @@
+"""The inspector's pipeline: from the calls of a chain to a layout with everything stored in it."""
+
+import contextlib
+import functools
+import time
+from collections.abc import Hashable, Iterator
+from dataclasses import dataclass, field
+
+import numpy as np
+import scipy.sparse as sp
+
+from sparsetile.inspectors.layout import Layout, Link, lay_out
+from sparsetile.inspectors.sharing import sharing_graph
+from sparsetile.kernels.chain import Call, ProductType, Sequence
+from sparsetile.kernels.maps import Tables
+from sparsetile.kernels.matrices import Csr, Matrix
+from sparsetile.kernels.numbering import Touches
+from sparsetile.kernels.storage import LAYOUTS, Storage, StoredMatrix
+from sparsetile.kernels.threads import threads_for
+
+
+@dataclass
+class Needs:
+    """What calls ask of an inspection. One that has all their `keys` can run them."""
+
+    keys: set[Hashable] = field(default_factory=set)
+    examples: list[Call] = field(default_factory=list)
+    """A call for each key."""
+
+    def add(self, call: Call) -> None:
+        known = len(self.keys)
+        self.keys.add(call.size)
+        for value in call.inputs:
+            if value is not None:
+                self.keys.add(value.shape[0])
+        for matrix, kind in call.products():
+            self.keys.add(storage_key(matrix, kind))
+        if call.maps is not None:
+            self.keys.add(call.maps.key)
+        if call.sequence >= Sequence.FORWARD:
+            carried = (matrix.pattern_key for matrix in carried_matrices(call))
+            self.keys.add(("in order", call.size, call.maps and call.maps.key, *carried))
+        if len(self.keys) > known:
+            self.examples.append(call)
+
+
+def storage_key(matrix: Matrix, kind: ProductType) -> Hashable:
+    return matrix.pattern_key, matrix.skips_diagonal, kind
+
+
+def carried_matrices(call: Call) -> list[Matrix]:
+    products = zip(call.matrices, call.kernel.loop.products, strict=True)
+    return [matrix for matrix, product in products if product.array in call.kernel.accesses.carried]
+
+
+class Stages(dict[str, float]):
+    """Seconds spent in each stage."""
+
+    @contextlib.contextmanager
+    def timing(self, name: str) -> Iterator[None]:
+        start = time.perf_counter()
+        yield
+        self[name] = self.get(name, 0.0) + time.perf_counter() - start
+
+
+@dataclass(frozen=True, eq=False)
+class Inspection:
+    """Depends on patterns and indices alone, and keeps no reference to the user's data."""
+
+    keys: frozenset[Hashable]
+    layout: Layout
+    storages: dict[Hashable, Storage]
+    tables: dict[Hashable, Tables]
+    block_bytes: np.ndarray
+    """What one sweep touches in each block."""
+    threads: int
+    stages: Stages
+
+    @functools.cached_property
+    def graph(self) -> sp.csr_array | None:
+        with self.stages.timing("sharing graph"):
+            touches = [storage.touches for storage in self.storages.values()]
+            for key in self.tables:
+                touches += self.map_touches(key)
+            return sharing_graph(self.layout, touches, self.threads)
+
+    @functools.cached_property
+    def total_bytes(self) -> int:
+        return int(self.block_bytes.sum())
+
+    @functools.cached_property
+    def longest_batch(self) -> int:
+        return max(int(np.diff(n.batch_starts).max()) for n in self.layout.numberings.values())
+
+    def map_touches(self, key: Hashable) -> list[Touches]:
+        tables = self.tables[key]
+        return tables.touches(self.layout.numberings[tables.size].batch_starts)
+
+    def store(self, matrix: Matrix, kind: ProductType, csr: Csr) -> StoredMatrix:
+        """Pack a matrix's values, and compile its product."""
+        storage = self.storages[storage_key(matrix, kind)]
+        with self.stages.timing("pack values"):
+            values = storage.pack(*csr, kind.value, threads_for(matrix.entries, self.threads))
+        with self.stages.timing("compile"):
+            return StoredMatrix.of(storage, values, storage.source(*kind))
+
+
+def inspect(
+    needs: Needs, *, block_bytes: int, reorder: bool, threads: int
+) -> tuple[Inspection, dict[Hashable, tuple[Matrix, Csr]]]:
+    """The inspection, and by pattern key the checked matrices that went into it."""
+    calls, stages = needs.examples, Stages()
+    products = {storage_key(*pair): pair for call in calls for pair in call.products()}
+    with stages.timing("check indices"):
+        matrices = {matrix.pattern_key: matrix for matrix, _ in products.values()}
+        csrs = {key: matrix.csr() for key, matrix in matrices.items()}
+        tables = {call.maps.key: call.maps.tables() for call in calls if call.maps is not None}
+    with stages.timing("renumber"):
+        ordered = {call.size for call in calls if call.sequence >= Sequence.FORWARD}
+        row_bytes = _vector_bytes(calls)
+        weights = {size: size * each for size, each in row_bytes.items()}
+        for matrix, kind in products.values():
+            weights[matrix.shape[0]] += matrix.entries * (kind.value.itemsize + 1)
+        options = {"block_bytes": block_bytes, "reorder": reorder and bool(ordered)}
+        layout = lay_out(weights, _links(calls, csrs, tables), ordered, **options, threads=threads)
+    with stages.timing("pack indices"):
+        storages = {
+            key: _storage(matrix, kind, csrs[matrix.pattern_key], layout, threads)
+            for key, (matrix, kind) in products.items()
+        }
+        tables = {key: found.renumbered(layout.numberings) for key, found in tables.items()}
+
+    batch_bytes = sum(layout.numberings[n].batch_starts * each for n, each in row_bytes.items())
+    for key, storage in storages.items():
+        batch_bytes = batch_bytes + storage.bytes_before(products[key][1].value.itemsize)
+    for found in tables.values():
+        for touches in found.touches(layout.numberings[found.size].batch_starts):
+            batch_bytes = batch_bytes + touches.starts * touches.offsets.itemsize
+    sizes = np.diff(np.asarray(batch_bytes)[layout.block_batches])
+    inspection = Inspection(frozenset(needs.keys), layout, storages, tables, sizes, threads, stages)
+    return inspection, {key: (matrix, csrs[key]) for key, matrix in matrices.items()}
+
+
+def _vector_bytes(calls: list[Call]) -> dict[int, int]:
+    """For each set, the bytes of vectors that its busiest call touches in each element."""
+    most: dict[int, int] = {}
+    for call in calls:
+        here = {call.size: 0}
+        pairs = zip(call.inputs, call.outputs, strict=True)
+        for value in {given or made for given, made in pairs}:
+            if value is not None:
+                here[value.layout[0]] = here.get(value.layout[0], 0) + value.layout[1]
+        most |= {size: max(each, most.get(size, 1)) for size, each in here.items()}
+    return most
+
+
+def _links(
+    calls: list[Call], csrs: dict[Hashable, Csr], tables: dict[Hashable, Tables]
+) -> list[Link]:
+    in_order = [call for call in calls if call.sequence >= Sequence.FORWARD]
+    carried = {matrix.pattern_key for call in in_order for matrix in carried_matrices(call)}
+    carried |= {call.maps.key for call in in_order if call.maps is not None}
+    links = [Link(pattern, True, carried=key in carried) for key, (pattern, _) in csrs.items()]
+    for key, found in tables.items():
+        links += [
+            Link(
+                found.pattern(column),
+                False,
+                column.map.written,
+                column.map.carried and key in carried,
+            )
+            for column in found.columns
+        ]
+    return links
+
+
+def _storage(matrix: Matrix, kind: ProductType, csr: Csr, layout: Layout, threads: int) -> Storage:
+    rows, columns = (layout.numberings[size] for size in matrix.shape)
+    threads = threads_for(matrix.entries, threads)
+    attempts = (
+        candidate.build(csr[0], rows, columns, matrix.skips_diagonal, threads)
+        for candidate in LAYOUTS
+        if candidate.takes(*kind)
+    )
+    return next(storage for storage in attempts if storage is not None)

@@ -1,0 +1,260 @@
+"""Renumber every set of a chain, and cut all of them into one sequence of blocks.
+
+A block is the unit of scheduling. It is one batch of neighbouring elements or, where a loop carries
+a dependence, a run of batches that must go in order.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.sparse as sp
+
+from sparsetile.inspectors import machine, waves
+from sparsetile.inspectors.groups import contracted, group_starts
+from sparsetile.inspectors.levels import Levels, levels_of
+from sparsetile.inspectors.slices import numbering_of
+from sparsetile.kernels.jit import compiled
+from sparsetile.kernels.numbering import Numbering
+from sparsetile.kernels.patterns import Pattern
+from sparsetile.kernels.vector import LANES
+
+BLOCK_BYTES = 64 << 10
+_MOST_GROUPS = 512
+# Slices need a choice of rows to find eight of one length.
+_FEWEST_GROUPS = 32
+_LEVELS_IN_CACHE = 6
+
+
+@dataclass(frozen=True, eq=False)
+class Link:
+    """Iterations over one set reach into another, or the same."""
+
+    pattern: Pattern
+    is_matrix: bool
+    written: bool = False
+    carried: bool = False
+
+
+@dataclass(frozen=True, eq=False)
+class Layout:
+    numberings: dict[int, Numbering]
+    """By the size of the set."""
+    block_batches: np.ndarray
+    first: np.ndarray
+    second: np.ndarray | None
+    """Coordinates of each block, which change little between neighbours."""
+    stretch: np.ndarray
+    """Consecutive blocks that depend on each other in a chain have the same number here."""
+    sequences: dict[int, np.ndarray]
+    """For each set of a loop that carries a dependence, the order of its iterations."""
+    directional: bool
+    """Whether the blocks follow the user's order, so that tiles must follow each sweep."""
+    small_world: bool
+
+    @property
+    def blocks(self) -> int:
+        return len(self.block_batches) - 1
+
+    def block_starts(self, size: int) -> np.ndarray:
+        return self.numberings[size].batch_starts[self.block_batches]
+
+    def block_of_positions(self, size: int) -> np.ndarray:
+        return np.repeat(np.arange(self.blocks, dtype=np.int32), np.diff(self.block_starts(size)))
+
+
+@dataclass(frozen=True, eq=False)
+class _Part:
+    """Some vertices in their new order, cut into batches and blocks."""
+
+    vertices: np.ndarray
+    batch_cuts: np.ndarray
+    block_firsts: np.ndarray
+    stretch: np.ndarray
+
+
+def lay_out(
+    weights: dict[int, int],
+    links: list[Link],
+    ordered: set[int],
+    *,
+    block_bytes: int,
+    reorder: bool,
+    threads: int,
+) -> Layout:
+    """`weights` has the bytes that a sweep of each set touches; `ordered`, the sets with an order."""
+    groups = {size: _groups(size, links, ordered, threads) for size in weights}
+    counts = {size: size if g is None else len(g) - 1 for size, g in groups.items()}
+    offsets = dict(zip(counts, np.cumsum([0, *counts.values()]).tolist(), strict=False))
+    total_bytes = sum(weights.values())
+    target = _groups_per_block(block_bytes, total_bytes / sum(counts.values()))
+    directional = not reorder and max(weights, key=weights.__getitem__) in ordered
+
+    parts, sequences, levels = [], {}, None
+    if reorder or ordered != set(weights):
+        graph = _vertex_graph(links, groups, offsets, sum(counts.values()))
+        levels = levels_of(graph, total_bytes, machine.cache_for(1) // _LEVELS_IN_CACHE, threads)
+        parts.append(_free_part(levels, [(offsets[size], size) for size in ordered], target))
+    for size in sorted(ordered):
+        sequences[size], breaks = np.arange(size, dtype=np.int32), None
+        if reorder and levels is not None:
+            sequences[size], breaks = waves.parallel_order(graph, levels, offsets[size], size)
+        found = waves.waves_of(sequences[size], breaks, *_conflicts(size, links), target)
+        parts.append(_ordered_part(found, offsets[size], target))
+
+    whole = _joined(parts)
+    numberings = {
+        size: _numbering(size, whole, offsets[size], groups[size], links, threads)
+        for size in weights
+    }
+    block_batches = np.append(whole.block_firsts, len(whole.batch_cuts) - 1)
+    cuts = whole.batch_cuts[block_batches]
+    middles = whole.vertices[(cuts[:-1] + cuts[1:]) // 2]
+    if directional or levels is None:
+        shares = [np.linspace(0, len(middles), len(p.block_firsts), endpoint=False) for p in parts]
+        first, second = np.concatenate(shares).astype(np.int32), None
+    else:
+        first = levels.first[middles]
+        second = None if levels.second is None else levels.second[middles]
+    small_world = levels is not None and levels.small_world
+    return Layout(
+        numberings, block_batches, first, second, whole.stretch, sequences, directional, small_world
+    )
+
+
+def _groups(size: int, links: list[Link], ordered: set[int], threads: int) -> np.ndarray | None:
+    patterns = _matrices(size, links)
+    # The rows of a node depend on each other in an ordered loop, so they cannot share a lane.
+    return group_starts(patterns, threads) if patterns and size not in ordered else None
+
+
+def _matrices(size: int, links: list[Link]) -> list[Pattern]:
+    return [link.pattern for link in links if link.is_matrix and link.pattern.rows == size]
+
+
+def _groups_per_block(block_bytes: int, group_bytes: float) -> int:
+    fewest = _FEWEST_GROUPS if block_bytes >= BLOCK_BYTES else LANES
+    return int(np.clip(block_bytes / group_bytes, fewest, _MOST_GROUPS)) // LANES * LANES
+
+
+def _embedded(pattern: Pattern, row: int, column: int, shape: tuple[int, int]) -> sp.csr_array:
+    """The pattern as a block of a larger matrix."""
+    indptr = np.pad(pattern.indptr, (row, shape[0] - row - pattern.rows), mode="edge")
+    indices = pattern.indices.view(np.int32) + np.int32(column)
+    return sp.csr_array((np.ones(len(indices), bool), indices, indptr), shape=shape)
+
+
+def _vertex_graph(
+    links: list[Link], groups: dict[int, np.ndarray | None], offsets: dict[int, int], count: int
+) -> Pattern:
+    """The undirected graph on the groups of all sets."""
+    sizes = [(link.pattern.rows, link.pattern.columns) for link in links]
+    patterns = [
+        contracted(link.pattern, groups[rows], groups[columns])
+        for link, (rows, columns) in zip(links, sizes, strict=True)
+    ]
+    if len(groups) == len(links) == 1 and _looks_symmetric(patterns[0].indptr, patterns[0].indices):
+        return patterns[0]
+    union = sp.csr_array((count, count), dtype=bool)
+    for pattern, (rows, columns) in zip(patterns, sizes, strict=True):
+        union = union + _embedded(pattern, offsets[rows], offsets[columns], (count, count))
+    return Pattern.of(union + union.T)
+
+
+@compiled
+def _looks_symmetric(indptr: np.ndarray, indices: np.ndarray) -> bool:
+    """A sample is enough: levels only guide the tiles, and growth keeps them right."""
+    rows = len(indptr) - 1
+    for row in range(0, rows, 1 + rows // 500):
+        for k in range(indptr[row], min(indptr[row + 1], indptr[row] + 8)):
+            mirrored = False
+            for back in range(indptr[indices[k]], indptr[indices[k] + 1]):
+                mirrored |= indices[back] == row
+            if not mirrored:
+                return False
+    return True
+
+
+def _conflicts(size: int, links: list[Link]) -> tuple[Pattern, Pattern]:
+    """What each iteration reads, and writes, of the arrays that carry a dependence."""
+    carried = [link for link in links if link.carried and link.pattern.rows == size]
+    sets = list(dict.fromkeys([size, *(link.pattern.columns for link in carried)]))
+    offsets, shape = dict(zip(sets, np.cumsum([0, *sets]), strict=False)), (size, sum(sets))
+
+    def union(patterns: list[Pattern]) -> Pattern:
+        if len(patterns) == len(sets) == 1:
+            return patterns[0]
+        blocks = (_embedded(p, 0, offsets[p.columns], shape) for p in patterns)
+        return Pattern.of(sum(blocks, sp.csr_array(shape, dtype=bool)))
+
+    reads = union([link.pattern for link in carried if not link.written])
+    return reads, union([link.pattern for link in carried if link.written])
+
+
+def _free_part(levels: Levels, ordered: list[tuple[int, int]], target: int) -> _Part:
+    vertices = levels.order
+    for first, count in ordered:
+        vertices = vertices[(vertices < first) | (vertices >= first + count)]
+    new_level = new_cell = _changes(levels.first[vertices])
+    if levels.second is not None:
+        new_cell = new_level | _changes(levels.second[vertices])
+    cells = np.flatnonzero(new_cell)
+    # The last cell of a level is far from the first of the next, so the two never share a block.
+    must_cut = new_level[cells] & (levels.second is not None)
+    cuts = _split(cells[_merged(cells, must_cut, target // 4)], len(vertices), target)
+    blocks = np.arange(len(cuts) - 1)
+    return _Part(vertices, cuts, blocks, blocks)
+
+
+def _ordered_part(found: waves.Waves, offset: int, target: int) -> _Part:
+    cuts = _split(np.flatnonzero(_changes(found.wave)), len(found.order), target)
+    stretch = found.stretch[cuts[:-1]]
+    firsts = np.flatnonzero(_merged(cuts[:-1], _changes(stretch), target))
+    return _Part(found.order + np.int32(offset), cuts, firsts, stretch[firsts])
+
+
+def _changes(values: np.ndarray) -> np.ndarray:
+    changed = np.ones(len(values), bool)
+    np.not_equal(values[1:], values[:-1], out=changed[1:])
+    return changed
+
+
+def _merged(starts: np.ndarray, must_cut: np.ndarray, least: int) -> np.ndarray:
+    """Which runs start a piece, if short runs join their followers until they are `least` long."""
+    return must_cut | _changes(starts // least)
+
+
+def _split(starts: np.ndarray, end: int, most: int) -> np.ndarray:
+    """Cuts of each run into pieces of equal size, in whole slices, of about `most` at most."""
+    lengths = np.diff(starts, append=end)
+    pieces = np.maximum(1, (lengths + most * 3 // 4) // most)
+    run = np.repeat(np.arange(len(starts)), pieces)
+    piece = np.arange(len(run)) - np.repeat(np.cumsum(pieces) - pieces, pieces)
+    cuts = starts[run] + lengths[run] * piece // pieces[run] // LANES * LANES
+    return np.append(cuts[_changes(cuts)], end)
+
+
+def _joined(parts: list[_Part]) -> _Part:
+    whole = parts[0]
+    for part in parts[1:]:
+        whole = _Part(
+            np.concatenate([whole.vertices, part.vertices]),
+            np.concatenate([whole.batch_cuts[:-1], part.batch_cuts + len(whole.vertices)]),
+            np.concatenate([whole.block_firsts, part.block_firsts + len(whole.batch_cuts) - 1]),
+            np.concatenate([whole.stretch, part.stretch + whole.stretch.max(initial=0) + 1]),
+        )
+    return whole
+
+
+def _numbering(
+    size: int, whole: _Part, offset: int, groups: np.ndarray | None, links: list[Link], threads: int
+) -> Numbering:
+    starts = np.arange(size + 1, dtype=np.int32) if groups is None else groups
+    members, cuts = whole.vertices, whole.batch_cuts
+    if len(members) > len(starts) - 1:
+        own = np.flatnonzero((members >= offset) & (members < offset + len(starts) - 1))
+        members, cuts = members[own] - np.int32(offset), np.searchsorted(own, cuts)
+    lengths = np.zeros(len(starts) - 1, np.int32)
+    for pattern in _matrices(size, links):
+        counts = np.diff(pattern.indptr)
+        lengths += counts if groups is None else np.maximum.reduceat(counts, starts[:-1])
+    return numbering_of(members, cuts, starts, lengths, threads)

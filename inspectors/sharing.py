@@ -1,0 +1,73 @@
+"""The data-sharing graph: two blocks are neighbours if one may touch what the other writes."""
+
+from collections.abc import Iterable
+
+import numpy as np
+import scipy.sparse as sp
+
+from sparsetile.inspectors.layout import Layout
+from sparsetile.kernels.jit import compiled
+from sparsetile.kernels.numbering import Touches
+from sparsetile.kernels.threads import on_threads, threads_for
+
+_MOST_EDGES = 20_000_000
+
+
+def sharing_graph(layout: Layout, touches: Iterable[Touches], threads: int) -> sp.csr_array | None:
+    """Symmetric, with self-loops. None if nearly all blocks write to one place."""
+    reaches = sp.eye_array(layout.blocks, dtype=bool, format="csr")
+    writes = sp.csr_array(reaches.shape, dtype=bool)
+    for touched in touches:
+        reached = _reached_blocks(layout, touched, threads)
+        reaches = reaches + reached
+        if touched.written:
+            writes = writes + reached
+    if writes.sum(axis=0, dtype=float) @ reaches.sum(axis=0, dtype=float) > _MOST_EDGES:
+        return None
+    conflicts = reaches + writes @ reaches.T
+    graph = sp.csr_array(conflicts + conflicts.T)
+    graph.indptr, graph.indices = graph.indptr.astype(np.int64), graph.indices.astype(np.int32)
+    return graph
+
+
+def _reached_blocks(layout: Layout, touches: Touches, threads: int) -> sp.csr_array:
+    indptr = np.zeros(layout.blocks + 1, np.int64)
+    owner = layout.block_of_positions(touches.size)
+    given = layout.block_batches, touches.starts, touches.offsets, touches.bases, owner
+    shares = on_threads(threads_for(len(touches.offsets), threads), _list_owners, *given, indptr)
+    indices = np.concatenate(shares)
+    arrays = np.ones(len(indices), bool), indices, indptr.cumsum()
+    return sp.csr_array(arrays, shape=(layout.blocks,) * 2)
+
+
+@compiled
+def _list_owners(
+    thread: int,
+    threads: int,
+    block_batches: np.ndarray,
+    starts: np.ndarray,
+    offsets: np.ndarray,
+    bases: np.ndarray,
+    owner: np.ndarray,
+    counts: np.ndarray,
+) -> np.ndarray:
+    blocks = len(block_batches) - 1
+    first, last = blocks * thread // threads, blocks * (thread + 1) // threads
+    seen_by = np.empty(blocks, np.int32)
+    for block in range(blocks):
+        seen_by[block] = -1
+    # Room for the worst case. Pages that are never written cost nothing.
+    found = np.empty(starts[block_batches[last]] - starts[block_batches[first]], np.int32)
+    at = 0
+    for block in range(first, last):
+        for batch in range(block_batches[block], block_batches[block + 1]):
+            base = bases[batch]
+            for k in range(np.uint64(starts[batch]), np.uint64(starts[batch + 1])):
+                position = base + offsets[k]
+                if position >= 0:
+                    other = np.uint32(owner[np.uint64(position)])
+                    if seen_by[other] != block:
+                        seen_by[other], found[at] = block, other
+                        counts[block + 1] += 1
+                        at += 1
+    return found[:at]

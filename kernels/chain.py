@@ -1,0 +1,115 @@
+"""A loop chain: calls of compiled loops, and the values that flow between them."""
+
+import functools
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from enum import IntEnum
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from sparsetile.kernels import accesses, codegen, ir, modules
+from sparsetile.kernels.maps import Maps
+from sparsetile.kernels.matrices import Matrix
+from sparsetile.kernels.scalar_types import dtype_of
+
+
+class Sequence(IntEnum):
+    """In what order the iterations of one loop may run."""
+
+    ANY = 0
+    EXCLUSIVE = 1
+    """Any order, but not two at once that write to the same place."""
+    FORWARD = 2
+    BACKWARD = 3
+
+
+class ProductType(NamedTuple):
+    value: np.dtype[Any]
+    x: np.dtype[Any]
+    width: int
+
+
+class Kernel:
+    """A loop with what follows from it. The machine code is made on first use."""
+
+    def __init__(self, loop: ir.Loop, elementwise: bool = False) -> None:
+        self.loop = loop
+        self.elementwise = elementwise
+        """Whether the output may take the place of an input."""
+        self.accesses = accesses.infer(loop)
+        self.scalar_kinds = [dtype_of(name).kind for name in loop.scalars]
+        self.sum_bytes = sum(
+            codegen.row_bytes(product.type, loop.arrays[product.array].row)
+            for product in loop.products
+        )
+        self.product_types = [
+            ProductType(dtype_of(p.type), dtype_of(x.type), math.prod(x.row))
+            for p, x in ((p, loop.arrays[p.array]) for p in loop.products)
+        ]
+        nodes = accesses.evaluated(loop, set(self.accesses.nests), *loop.body)
+        self.operations = sum(map(_operations, nodes))
+
+    @property
+    def is_compiled(self) -> bool:
+        return "address" in vars(self)
+
+    @functools.cached_property
+    def source(self) -> str:
+        return codegen.source_of(self.loop, self.accesses)
+
+    @functools.cached_property
+    def address(self) -> int:
+        return modules.compile_source(self.source)
+
+
+def _operations(node: ir.Node) -> float:
+    """A rough cost, in the time of one matrix entry."""
+    if isinstance(node, ir.Apply):
+        cheap = ("add", "subtract", "multiply", "cast", "where", "negative", "absolute", "square")
+        return 0.25 if node.function in cheap else 1.0 if node.function == "divide" else 8.0
+    if isinstance(node, ir.Element):
+        return 0.25 if node.index == ir.OWN_INDEX else 4.0
+    return 50.0 if isinstance(node, ir.Call | ir.While) else 0.0
+
+
+class Value:
+    """The contents of an array at one point of a chain: still the user's, or in a buffer of ours."""
+
+    __slots__ = ("buffer", "dtype", "host", "layout", "shape")
+
+    def __init__(self, shape: tuple[int, ...], dtype: Any, host: np.ndarray | None = None) -> None:
+        self.shape, self.dtype, self.host = shape, dtype, host
+        self.layout = shape[0], dtype.itemsize * math.prod(shape[1:])
+        self.buffer: Any = None
+
+
+@dataclass(eq=False, slots=True)
+class Call:
+    """One run of a kernel. Each of its arrays has an input, an output, both, or a table."""
+
+    kernel: Kernel
+    size: int
+    inputs: list[Value | None]
+    outputs: list[Value | None]
+    scalars: list[Any]
+    matrices: list[Matrix]
+    where: str
+    tables: dict[int, np.ndarray] = field(default_factory=dict)
+    maps: Maps | None = None
+    sequence: Sequence = Sequence.ANY
+    iteration: int = 0
+    partials: list[np.ndarray] = field(default_factory=list)
+    """For each reduction, once the call has run: the result of each batch."""
+
+    @property
+    def cost(self) -> float:
+        entries = self.size if self.maps is None else self.maps.entries
+        cost = self.kernel.operations * entries
+        for matrix, kind in self.products():
+            cost += matrix.entries * kind.width
+        return cost
+
+    def products(self) -> Iterator[tuple[Matrix, ProductType]]:
+        return zip(self.matrices, self.kernel.product_types, strict=True)

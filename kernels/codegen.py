@@ -1,0 +1,292 @@
+"""A loop as numba source.
+
+The kernel `run(words, first, last, scratch)` does batches `first` to `last` of its set. `words` is
+the address of 64-bit integers, in this order:
+
+    0, 1         where each batch starts; the user's index at each position
+    arrays       an address each, and a length after each table
+    scalars      two words each: an integer, or the real and imaginary parts
+    products     the address of a stored matrix each
+    nests, maps  addresses of the inspector's tables
+    reductions   an address each, for one partial result a batch
+
+The first word of `scratch` takes an error code. The rest holds the row sums of one batch.
+"""
+
+import math
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+
+from sparsetile.kernels import accesses, ir
+from sparsetile.kernels.scalar_types import dtype_of, stored
+
+SCRATCH_HEADER = 64
+SCRATCH_SLACK = 128
+
+_HEADER = """\
+import math
+
+import numpy as np
+
+from sparsetile.kernels.checks import fail, like_math, mapped, unless, within
+from sparsetile.kernels.intrinsics import add_in_any_order, call, pointer
+from sparsetile.kernels.jit import inlined, kernel, unaliased
+"""
+
+_OPERATORS = {
+    **{"add": "+", "subtract": "-", "multiply": "*", "divide": "/"},
+    **{"less": "<", "less_equal": "<=", "greater": ">", "greater_equal": ">="},
+    **{"equal": "==", "not_equal": "!="},
+}
+FORMS = {
+    "cast": "{0}",
+    "where": "({1} if {0} else {2})",
+    "and": "({0} and {1})",
+    "or": "({0} or {1})",
+    "max": "({1} if {1} > {0} else {0})",
+    "min": "({1} if {1} < {0} else {0})",
+    "whole_power": "({0}) ** {1}",
+    "real": "{0}.real",
+    "imag": "{0}.imag",
+    "unless": "unless(fault, {0}, {1}, {2})",
+    "like_math": "like_math(fault, {0}, {1}, {2}, {3})",
+    **{name: f"math.{name}({{0}})" for name in ("erf", "erfc", "gamma", "lgamma")},
+}
+
+
+def row_bytes(type_name: str, row: tuple[int, ...]) -> int:
+    return dtype_of(type_name).itemsize * math.prod(row)
+
+
+def identity(reduction: ir.Reduction) -> bool | int | float:
+    """The partial result of no terms."""
+    dtype, upward = dtype_of(reduction.type), reduction.kind.startswith("max")
+    if reduction.kind == "sum":
+        return 0
+    if dtype.kind == "b":
+        return not upward
+    if dtype.kind == "f":
+        return -math.inf if upward else math.inf
+    return int(np.iinfo(dtype).min if upward else np.iinfo(dtype).max)
+
+
+def source_of(loop: ir.Loop, uses: accesses.Accesses) -> str:
+    return _Writer(loop, uses).module()
+
+
+def _indented(lines: Iterable[str]) -> list[str]:
+    return ["    " + line for line in lines] or ["    pass"]
+
+
+def _typed(type_name: str, text: str) -> str:
+    return f"({text} != 0)" if stored(type_name) == "bool_" else f"np.{stored(type_name)}({text})"
+
+
+def _pointer(address: str, type_name: str) -> str:
+    return f"pointer({address}, np.{stored(type_name).replace('bool_', 'uint8')})"
+
+
+def _literal(type_name: str, value: bool | int | float | complex) -> str:
+    def real(number: float) -> str:
+        return repr(number).replace("inf", "math.inf").replace("nan", "math.nan")
+
+    if isinstance(value, complex):
+        return _typed(type_name, f"complex({real(value.real)}, {real(value.imag)})")
+    return repr(value) if type_name in ("bool", "int") else _typed(type_name, real(value))
+
+
+class _Writer:
+    def __init__(self, loop: ir.Loop, uses: accesses.Accesses) -> None:
+        self.loop, self.uses = loop, uses
+        self.map_slots = {(m.index, m.set): slot for slot, m in enumerate(uses.maps)}
+        self.leave = "return"
+
+    def module(self) -> str:
+        arguments = dict(self.arguments())
+        functions = [self.helper(slot, helper) for slot, helper in enumerate(self.loop.helpers)]
+        functions += [self.rows(list(arguments)), self.run(arguments)]
+        return _HEADER + "".join("\n\n" + "\n".join(lines) + "\n" for lines in functions)
+
+    def arguments(self) -> Iterator[tuple[str, str]]:
+        """Names, and the code that fetches them, in the order of the words."""
+        loop, words = self.loop, iter(range(1, 1 << 20))
+
+        def address(type_name: str) -> str:
+            return _pointer(f"word[{next(words)}]", type_name)
+
+        yield "order", address("int32")
+        for slot, array in enumerate(loop.arrays):
+            if self.uses.modes[slot] or array.table:
+                yield f"a{slot}", address(array.type)
+            else:
+                next(words)
+            if array.table:
+                yield f"length{slot}", f"word[{next(words)}]"
+        for slot, name in enumerate(loop.scalars):
+            at, kind = next(words), dtype_of(name).kind
+            whole = {"f": f"real[{at}]", "c": f"complex(real[{at}], real[{at + 1}])"}
+            next(words)
+            yield f"s{slot}", _typed(name, whole.get(kind, f"word[{at}]"))
+        for slot in range(len(loop.products)):
+            yield f"matrix{slot}", f"word[{next(words)}]"
+        for level in self.uses.nests:
+            yield f"starts{level}", address("int64")
+            yield f"counts{level}", address("int64")
+        for slot in range(len(self.uses.maps)):
+            yield f"map{slot}", address("int32")
+        for slot, reduction in enumerate(loop.reductions):
+            yield f"partials{slot}", address(reduction.type)
+
+    def run(self, arguments: dict[str, str]) -> list[str]:
+        loop = self.loop
+        batch = ["low, high = starts[batch], starts[batch + 1]"]
+        if loop.products:
+            batch.append(f"at = scratch + {SCRATCH_HEADER}")
+        for slot, product in enumerate(loop.products):
+            word = 2 + product.array + sum(array.table for array in loop.arrays[: product.array])
+            size = row_bytes(product.type, loop.arrays[product.array].row)
+            function = f"pointer(matrix{slot}, np.int64)[0]"
+            batch += [
+                f"call({function}, matrix{slot}, word[{word}], at, batch)",
+                f"sums{slot} = {_pointer('at', product.type)}",
+                f"at += (high - low) * {size} + {SCRATCH_SLACK}",
+            ]
+        batch.append(f"rows({self.parameters(list(arguments))})")
+        batches = "range(last - 1, first - 1, -1)" if loop.backward else "range(first, last)"
+        body = [
+            "word, real = pointer(words, np.int64), pointer(words, np.float64)",
+            "starts, fault = pointer(word[0], np.int64), pointer(scratch, np.int64)",
+            *(f"{name} = {fetch}" for name, fetch in arguments.items()),
+            f"for batch in {batches}:",
+            *_indented(batch),
+        ]
+        return ["@kernel", "def run(words, first, last, scratch):", *_indented(body)]
+
+    def parameters(self, names: list[str]) -> str:
+        sums = (f"sums{slot}" for slot in range(len(self.loop.products)))
+        return ", ".join(["batch", "low", "high", "fault", *names, *sums])
+
+    def rows(self, names: list[str]) -> list[str]:
+        loop, self.leave = self.loop, "return"
+        body = loop.body if loop.active is None else (ir.If(loop.active, loop.body),)
+        totals = list(enumerate(loop.reductions))
+        lines = [
+            *(f"total{slot} = {_literal(stored(r.type), identity(r))}" for slot, r in totals),
+            *self.declarations(body),
+            "for p0 in range(low, high):",
+            *_indented(self.block(body)),
+            *(f"partials{slot}[batch] = total{slot}" for slot, _ in totals),
+        ]
+        return ["@unaliased", f"def rows({self.parameters(names)}):", *_indented(lines)]
+
+    def helper(self, slot: int, helper: ir.Helper) -> list[str]:
+        self.leave = f"return {_typed(helper.type, '0')}"
+        names = ", ".join(["fault", *map(self.expr, helper.parameters)])
+        lines = [*self.declarations(helper.body, helper.parameters), *self.block(helper.body)]
+        head = f"def helper{slot}({names}):  # {helper.name}"
+        return ["@inlined", head, *_indented([*lines, self.leave])]
+
+    def declarations(
+        self, body: tuple[ir.Node, ...], given: tuple[ir.Local, ...] = ()
+    ) -> list[str]:
+        targets = (node.target for node in ir.walk(*body) if isinstance(node, ir.Assign))
+        fresh = dict.fromkeys(target for target in targets if target not in given)
+        return [f"{self.expr(local)} = {_typed(local.type, '0')}" for local in fresh]
+
+    def block(self, body: tuple[ir.Node, ...]) -> list[str]:
+        return [line for node in body for line in self.statement(node)]
+
+    def statement(self, node: ir.Node) -> list[str]:
+        match node:
+            case ir.Assign(target, value):
+                return [f"{self.expr(target)} = {self.expr(value)}"]
+            case ir.Store(target, value, increment):
+                operator = "+=" if increment else "="
+                return [f"{self.place(target)} {operator} {self.expr(value)}"]
+            case ir.Reduce(slot, value):
+                return [f"term{slot} = {self.expr(value)}", f"total{slot} = {self.combined(slot)}"]
+            case ir.If(test, body, otherwise):
+                lines = [f"if {self.expr(test)}:", *_indented(self.block(body))]
+                return [*lines, "else:", *_indented(self.block(otherwise))] if otherwise else lines
+            case ir.For():
+                return [self.inner_loop(node), *_indented(self.block(node.body))]
+            case ir.While(test, body):
+                return [f"while fault[0] == 0 and {self.expr(test)}:", *_indented(self.block(body))]
+            case ir.Jump(keyword):
+                return [keyword]
+            case ir.Return(value):
+                return [f"return {self.expr(value)}"]
+            case ir.Fail(error):
+                return [f"fail(fault, {error})", self.leave]
+        raise TypeError(f"not a statement: {node}")
+
+    def inner_loop(self, node: ir.For) -> str:
+        level = node.level
+        if level in self.uses.nests:
+            at = f"p{self.uses.nests[level].parent}"
+            return f"for p{level} in range(starts{level}[{at}], starts{level}[{at} + 1]):"
+        return (
+            f"for k{level} in range({self.expr(node.start)}, {self.expr(node.stop)}, {node.step}):"
+        )
+
+    def combined(self, slot: int) -> str:
+        reduction, operands = self.loop.reductions[slot], (f"total{slot}", f"term{slot}")
+        if reduction.kind in FORMS:
+            return FORMS[reduction.kind].format(*operands)
+        if reduction.kind == "sum" and dtype_of(reduction.type).kind == "f":
+            return "add_in_any_order({}, {})".format(*operands)
+        function = "add" if reduction.kind == "sum" else reduction.kind
+        return _typed(reduction.type, "np.{}({}, {})".format(function, *operands))
+
+    def place(self, element: ir.Element) -> str:
+        array = self.loop.arrays[element.array]
+        if array.table:
+            at = f"within(fault, np.int64({self.expr(element.index)}), length{element.array})"
+        elif accesses.is_own(self.loop, element):
+            at = "p0"
+        else:
+            slot = self.map_slots[element.index, array.set]
+            at = f"np.int64(map{slot}[p{self.uses.maps[slot].level}])"
+            if not self.uses.maps[slot].certain:
+                at = f"mapped(fault, {at})"
+        for index, length in zip(element.rest, array.row, strict=True):
+            if isinstance(index, ir.Constant) and index.value in range(-length, length):
+                at = f"({at}) * {length} + {int(index.value.real) % length}"
+            else:
+                at = f"({at}) * {length} + within(fault, np.int64({self.expr(index)}), {length})"
+        return f"a{element.array}[{at}]"
+
+    def expr(self, node: ir.Expr) -> str:
+        match node:
+            case ir.Constant(type_name, value):
+                return _literal(type_name, value)
+            case ir.Scalar(_, slot):
+                return f"s{slot}"
+            case ir.Local(_, name):
+                return f"v_{name}"
+            case ir.Counter(_, 0):
+                return "np.int64(order[p0])"
+            case ir.Counter(_, level):
+                return f"counts{level}[p{level}]" if level in self.uses.nests else f"k{level}"
+            case ir.Element(type_name):
+                text = self.place(node)
+                return _typed(type_name, text) if type_name == "bool_" else text
+            case ir.RowSum(_, slot, None):
+                return f"sums{slot}[p0 - low]"
+            case ir.RowSum(_, slot, ir.Expr() as column):
+                (width,) = self.loop.arrays[self.loop.products[slot].array].row
+                return f"sums{slot}[(p0 - low) * {width} + {self.expr(column)}]"
+            case ir.Apply(type_name, function, args):
+                return _typed(type_name, self.application(function, args))
+            case ir.Call(_, slot, args):
+                return f"helper{slot}({', '.join(['fault', *map(self.expr, args)])})"
+        raise TypeError(f"not an expression: {node}")
+
+    def application(self, function: str, args: tuple[ir.Expr, ...]) -> str:
+        texts, kind = [self.expr(arg) for arg in args], dtype_of(args[0].type).kind
+        if function in FORMS:
+            return FORMS[function].format(*texts)
+        if function in _OPERATORS and kind in "iuf":
+            return f"({texts[0]} {_OPERATORS[function]} {texts[1]})"
+        return f"np.{function}({', '.join(texts)})"

@@ -1,0 +1,90 @@
+"""What compiled code needs beyond Python: raw pointers, calls by address, the clock, yielding.
+
+Kernels take addresses instead of arrays, so they count no references and share one signature.
+"""
+
+import time
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic
+
+_INT32, _INT64 = ir.IntType(32), ir.IntType(64)
+
+
+@intrinsic
+def pointer(_: Any, address: Any, dtype: Any) -> Any:
+    """Index the memory at an integer address as `dtype`, with no checks and no wraparound."""
+    result = types.CPointer(dtype.dtype)
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.inttoptr(args[0], context.get_value_type(result))
+
+    return result(types.int64, dtype), emit
+
+
+@intrinsic
+def call(_: Any, address: Any, first: Any, second: Any, third: Any, fourth: Any) -> Any:
+    """Call the function at an address from `modules.address_of`."""
+    argument_types = [types.int64] * 4
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        function_type = context.call_conv.get_function_type(types.none, argument_types)
+        function = builder.inttoptr(args[0], function_type.as_pointer())
+        slots = [cgutils.alloca_once(builder, kind.pointee) for kind in function_type.args[:2]]
+        builder.call(function, [*slots, *args[1:]])
+
+    return types.void(types.int64, *argument_types), emit
+
+
+@intrinsic
+def add_in_any_order(_: Any, total: Any, term: Any) -> Any:
+    """A floating-point sum that LLVM may spread over vector lanes."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.fadd(*args, flags=("reassoc",))
+
+    return total(total, total), emit
+
+
+def emit_prefetch(builder: Any, address: Any, bytes_ahead: int = 0) -> None:
+    byte = builder.bitcast(address, ir.IntType(8).as_pointer())
+    kind = ir.FunctionType(ir.VoidType(), [byte.type, _INT32, _INT32, _INT32])
+    function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+    for_reading, keep, data = _INT32(0), _INT32(3), _INT32(1)
+    builder.call(function, [builder.gep(byte, [_INT64(bytes_ahead)]), for_reading, keep, data])
+
+
+@intrinsic
+def prefetch(_: Any, array: Any, index: Any) -> Any:
+    """Start to load an element of a contiguous array. An index out of bounds does no harm."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        data = context.make_array(array)(context, builder, args[0]).data
+        emit_prefetch(builder, builder.gep(data, [args[1]]))
+
+    return types.void(array, types.int64), emit
+
+
+@intrinsic
+def yield_cpu(_: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        kind = ir.FunctionType(_INT32, [])
+        builder.call(cgutils.get_or_insert_function(builder.module, kind, "sched_yield"), [])
+
+    return types.void(), emit
+
+
+@intrinsic
+def nanoseconds(_: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        timespec = cgutils.alloca_once(builder, ir.LiteralStructType([_INT64, _INT64]))
+        kind = ir.FunctionType(_INT32, [_INT32, timespec.type])
+        clock = cgutils.get_or_insert_function(builder.module, kind, "clock_gettime")
+        builder.call(clock, [_INT32(time.CLOCK_MONOTONIC), timespec])
+        whole, fraction = (builder.extract_value(builder.load(timespec), part) for part in (0, 1))
+        return builder.add(builder.mul(whole, _INT64(10**9)), fraction)
+
+    return types.int64(), emit

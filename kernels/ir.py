@@ -1,0 +1,219 @@
+"""One loop of a chain: what each of its iterations computes, reads and writes.
+
+Array statements and explicit loops both lower to this. Types are NumPy's names ("float64"), or
+Python's ("float") for values that adapt to what they meet; see `scalar_types`.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field, fields, replace
+from typing import Any
+
+
+@dataclass(frozen=True)
+class Node:
+    pass
+
+
+@dataclass(frozen=True)
+class Expr(Node):
+    type: str
+
+
+@dataclass(frozen=True)
+class Constant(Expr):
+    value: bool | int | float | complex
+
+
+@dataclass(frozen=True)
+class Scalar(Expr):
+    """A value that the caller supplies, the same for every iteration."""
+
+    slot: int
+
+
+@dataclass(frozen=True)
+class Local(Expr):
+    name: str
+
+
+@dataclass(frozen=True)
+class Counter(Expr):
+    """The variable of the loop itself (level 0) or of an inner loop, in the user's numbering."""
+
+    level: int
+
+
+@dataclass(frozen=True)
+class Element(Expr):
+    """`array[index, *rest]`. Unless the array is a table, `index` is known before the loop runs."""
+
+    array: int
+    index: Expr
+    rest: tuple[Expr, ...] = ()
+    certain: bool = field(default=True, compare=False)
+    """Whether every iteration that reaches this level makes the access."""
+
+
+@dataclass(frozen=True)
+class RowSum(Expr):
+    """This iteration's row of a matrix product."""
+
+    product: int
+    column: Expr | None = None
+
+
+@dataclass(frozen=True)
+class Apply(Expr):
+    """A NumPy ufunc, or one of `codegen.FORMS`, on arguments that already have its input types."""
+
+    function: str
+    args: tuple[Expr, ...]
+
+
+@dataclass(frozen=True)
+class Call(Expr):
+    helper: int
+    args: tuple[Expr, ...]
+
+
+@dataclass(frozen=True)
+class Assign(Node):
+    target: Local
+    value: Expr
+
+
+@dataclass(frozen=True)
+class Store(Node):
+    target: Element
+    value: Expr
+    increment: bool = False
+
+
+@dataclass(frozen=True)
+class Reduce(Node):
+    reduction: int
+    value: Expr
+
+
+@dataclass(frozen=True)
+class If(Node):
+    test: Expr
+    body: tuple[Node, ...]
+    otherwise: tuple[Node, ...] = ()
+
+
+@dataclass(frozen=True)
+class For(Node):
+    level: int
+    start: Expr
+    stop: Expr
+    step: int
+    body: tuple[Node, ...]
+    certain: bool = True
+
+
+@dataclass(frozen=True)
+class While(Node):
+    test: Expr
+    body: tuple[Node, ...]
+
+
+@dataclass(frozen=True)
+class Jump(Node):
+    keyword: str
+
+
+@dataclass(frozen=True)
+class Return(Node):
+    value: Expr
+
+
+@dataclass(frozen=True)
+class Fail(Node):
+    error: int
+
+
+@dataclass(frozen=True)
+class Array:
+    type: str
+    row: tuple[int, ...] = ()
+    """The shape after the first axis."""
+    set: int = 0
+    """Arrays of one length share a set, and so a numbering. Set 0 is the loop's own."""
+    table: bool = False
+    """Read in place, in the user's numbering, with a bounds check at each access."""
+
+
+@dataclass(frozen=True)
+class Product:
+    array: int
+    type: str
+
+
+@dataclass(frozen=True)
+class Reduction:
+    kind: str
+    """ "sum"; "maximum" or "minimum", which pass a NaN on; "max" or "min", which skip it."""
+    type: str
+
+
+@dataclass(frozen=True)
+class Helper:
+    name: str
+    parameters: tuple[Local, ...]
+    body: tuple[Node, ...]
+    type: str
+
+
+Error = tuple[type[Exception], str]
+
+OUT_OF_RANGE, NEGATIVE_INDEX, ZERO_DIVISION, MATH_DOMAIN, MATH_RANGE, NEGATIVE_POWER = range(6)
+BUILT_IN_ERRORS: tuple[Error, ...] = (
+    (IndexError, "an index is out of bounds"),
+    (IndexError, "an index under a condition is out of bounds or negative (use j % n to wrap)"),
+    (ZeroDivisionError, "division by zero"),
+    (ValueError, "math domain error"),
+    (OverflowError, "math range error"),
+    (ValueError, "integers to negative integer powers are not allowed"),
+)
+
+
+@dataclass(frozen=True)
+class Loop:
+    body: tuple[Node, ...]
+    arrays: tuple[Array, ...]
+    scalars: tuple[str, ...] = ()
+    products: tuple[Product, ...] = ()
+    reductions: tuple[Reduction, ...] = ()
+    helpers: tuple[Helper, ...] = ()
+    errors: tuple[Error, ...] = BUILT_IN_ERRORS
+    backward: bool = False
+    active: Expr | None = None
+    """Which elements of set 0 the loop visits, if not all."""
+
+
+OWN_INDEX = Counter("int", 0)
+
+
+def children(node: Node) -> Iterator[Node]:
+    for part in fields(node):
+        value = getattr(node, part.name)
+        for item in value if isinstance(value, tuple) else (value,):
+            if isinstance(item, Node):
+                yield item
+
+
+def walk(*nodes: Node) -> Iterator[Node]:
+    for node in nodes:
+        yield node
+        yield from walk(*children(node))
+
+
+def rewritten(node: Any, rule: Any) -> Any:
+    """`node`, or a tuple of nodes, with `rule` applied to every node from the leaves up."""
+    if isinstance(node, tuple):
+        return tuple(rewritten(item, rule) for item in node)
+    if not isinstance(node, Node):
+        return node
+    parts = {part.name: rewritten(getattr(node, part.name), rule) for part in fields(node)}
+    return rule(replace(node, **parts))

@@ -1,0 +1,231 @@
+"""The indices of an explicit loop, worked out for every iteration before the loop runs."""
+
+import functools
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from sparsetile.kernels import ir
+from sparsetile.kernels.accesses import WRITE, Accesses, Map
+from sparsetile.kernels.numbering import Numbering, Touches, addresses
+from sparsetile.kernels.patterns import Pattern
+from sparsetile.kernels.rowwise import concatenated_ranges
+from sparsetile.kernels.scalar_types import dtype_of
+
+NOWHERE = -1
+# More negative indices than this under a condition mark "no neighbour". To wrap them round would
+# tie all those iterations to the last element.
+_MOST_WRAPPED = 64
+
+_FUNCTIONS: dict[str, Callable[..., Any]] = {
+    "cast": np.asarray,
+    "and": np.logical_and,
+    "or": np.logical_or,
+    "whole_power": np.power,
+    "real": np.real,
+    "imag": np.imag,
+    "max": np.maximum,
+    "min": np.minimum,
+    "unless": lambda value, failed, error: value,
+}
+
+
+class CannotTabulate(Exception):
+    """The loop may be valid, but its indices cannot be listed in advance."""
+
+
+@dataclass(frozen=True, eq=False)
+class Level:
+    """The iterations of an inner loop: where those of each outer iteration start, and their values."""
+
+    parent: int
+    starts: np.ndarray
+    counts: np.ndarray | None
+
+
+@dataclass(frozen=True, eq=False)
+class Column:
+    map: Map
+    size: int
+    targets: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class Tables:
+    size: int
+    levels: dict[int, Level]
+    columns: list[Column]
+
+    def starts(self, level: int) -> np.ndarray:
+        """Where each iteration of the loop itself begins among the iterations of `level`."""
+        if level == 0:
+            return np.arange(self.size + 1)
+        return self.levels[level].starts[self.starts(self.levels[level].parent)]
+
+    def pattern(self, column: Column) -> Pattern:
+        starts, valid = self.starts(column.map.level), column.targets != NOWHERE
+        if valid.all():
+            return Pattern.trusted(starts, column.targets, column.size)
+        before = np.concatenate([[0], np.cumsum(valid)])
+        return Pattern.trusted(before[starts], column.targets[valid], column.size)
+
+    def renumbered(self, numberings: dict[int, Numbering]) -> "Tables":
+        orders, levels = {0: numberings[self.size].order}, {}
+        for number, level in self.levels.items():
+            parents = orders[level.parent]
+            lengths = np.diff(level.starts)[parents]
+            starts, orders[number] = concatenated_ranges(level.starts[parents], lengths)
+            counts = None if level.counts is None else level.counts[orders[number]]
+            levels[number] = Level(level.parent, starts, counts)
+        columns = []
+        for column in self.columns:
+            position = np.append(numberings[column.size].position, np.int32(NOWHERE))
+            targets = position[column.targets[orders[column.map.level]]]
+            columns.append(Column(column.map, column.size, targets))
+        return Tables(self.size, levels, columns)
+
+    def touches(self, batch_starts: np.ndarray) -> list[Touches]:
+        bases = np.zeros_like(batch_starts)
+        return [
+            Touches(self.starts(c.map.level)[batch_starts], c.targets, bases, c.size, c.map.written)
+            for c in self.columns
+        ]
+
+    @functools.cached_property
+    def words(self) -> list[int]:
+        words = []
+        for level in self.levels.values():
+            words += addresses(level.starts, level.starts if level.counts is None else level.counts)
+        return words + addresses(*(column.targets for column in self.columns))
+
+
+@dataclass(frozen=True, eq=False)
+class Maps:
+    """Stands for a loop's tables, which are only made when no inspection has them."""
+
+    key: Hashable
+    entries: int
+    carries: bool
+    """Whether some iteration really touches what another writes, other than by an increment."""
+    tables: Callable[[], Tables]
+
+
+def tabulate(
+    loop: ir.Loop, uses: Accesses, sizes: Sequence[int], arrays: dict[int, Any], scalars: list[Any]
+) -> Tables:
+    """Evaluate and check every index. `sizes` has the size of each set."""
+    limit = max(50_000_000, 32 * max([*sizes, *(array.size for array in arrays.values())]))
+    scopes = {0: _Scope({0: np.arange(sizes[0])}, arrays, scalars)}
+    if loop.active is not None:
+        scopes[0].active = scopes[0].evaluate(loop.active)[0]
+    levels = {}
+    for number, nest in uses.nests.items():
+        starts, scopes[number] = scopes[nest.parent].inner(nest.loop, limit)
+        counts = scopes[number].counters[number] if nest.counted else None
+        levels[number] = Level(nest.parent, starts, counts)
+    columns = [Column(m, sizes[m.set], scopes[m.level].targets(m, sizes[m.set])) for m in uses.maps]
+    return Tables(sizes[0], levels, columns)
+
+
+def carries(loop: ir.Loop, uses: Accesses, tables: Tables) -> bool:
+    """Whether two iterations meet in an element of an array that the loop both reads and writes."""
+    for set_ in {loop.arrays[array].set for array in uses.carried}:
+        columns = [c for c in tables.columns if c.map.carried and c.map.set == set_]
+        patterns = [(tables.pattern(column), column.map.written) for column in columns]
+        touches = [(p.row_of_entries(), p.indices, written) for p, written in patterns]
+        if set_ == 0:
+            own = np.arange(tables.size)
+            touches.append((own, own, any(uses.modes[array] & WRITE for array in uses.carried)))
+        writer = np.full(columns[0].size if columns else tables.size, NOWHERE)
+        for iterations, elements, written in touches:
+            if written:
+                writer[elements] = iterations
+        for iterations, elements, _ in touches:
+            if ((writer[elements] != iterations) & (writer[elements] != NOWHERE)).any():
+                return True
+    return False
+
+
+class _Scope:
+    """All iterations of one level at once, as NumPy arrays."""
+
+    def __init__(self, counters: dict[int, np.ndarray], arrays: Any, scalars: list[Any]) -> None:
+        self.counters, self.arrays, self.scalars = counters, arrays, scalars
+        self.active = np.ones(len(counters[0]), bool)
+
+    def evaluate(self, node: ir.Expr) -> tuple[Any, Any]:
+        """The values, and where they come from lookups within bounds."""
+        match node:
+            case ir.Constant(_, value):
+                return np.asarray(value, dtype_of(node.type)), True
+            case ir.Scalar(_, slot):
+                return np.asarray(self.scalars[slot], dtype_of(node.type)), True
+            case ir.Counter(_, level):
+                return self.counters[level], True
+            case ir.Element(_, slot, index, rest):
+                return self.lookup(self.arrays[slot], (index, *rest))
+            case ir.Apply(_, "where", args):
+                (test, valid), (first, first_valid), (second, second_valid) = map(
+                    self.evaluate, args
+                )
+                valid = valid & np.where(test, first_valid, second_valid)
+                return np.where(test, first, second), valid
+            case ir.Apply(_, function, args):
+                values, valid = [], True
+                for value, known in map(self.evaluate, args):
+                    values.append(value)
+                    valid = valid & known
+                if function == "unless":
+                    valid = valid & ~values[1]
+                with np.errstate(all="ignore"):
+                    result = (_FUNCTIONS.get(function) or getattr(np, function))(*values)
+                return np.asarray(result).astype(dtype_of(node.type), copy=False), valid
+        raise CannotTabulate("an inner loop's bounds depend on values that the loop computes")
+
+    def lookup(self, array: np.ndarray, indices: tuple[ir.Expr, ...]) -> tuple[Any, Any]:
+        safe, valid = [], True
+        for index, length in zip(indices, array.shape, strict=True):
+            values, known = self.evaluate(index)
+            inside = (values >= -length) & (values < length)
+            safe.append(values if inside.all() else np.where(inside, values, 0))
+            valid = valid & known & inside
+        return array[tuple(safe)] if array.size else np.zeros((), array.dtype), valid
+
+    def inner(self, loop: ir.For, limit: int) -> tuple[np.ndarray, "_Scope"]:
+        (start, start_valid), (stop, stop_valid) = (
+            self.evaluate(loop.start),
+            self.evaluate(loop.stop),
+        )
+        if (self.active & np.logical_not(start_valid & stop_valid)).any():
+            error = IndexError if loop.certain else CannotTabulate
+            raise error("the bounds of an inner loop are read from outside their array")
+        start = np.broadcast_to(start, self.active.shape).astype(np.int64)
+        lengths = np.maximum(-((start - stop.astype(np.int64)) // loop.step), 0) * self.active
+        if lengths.sum(dtype=float) > limit:
+            raise CannotTabulate(f"its inner loops make more than {limit:,} iterations")
+        starts, steps = concatenated_ranges(np.zeros_like(lengths), lengths)
+        counters = {level: np.repeat(values, lengths) for level, values in self.counters.items()}
+        counters[loop.level] = np.repeat(start, lengths) + loop.step * steps
+        return starts, _Scope(counters, self.arrays, self.scalars)
+
+    def targets(self, map_: Map, size: int) -> np.ndarray:
+        values, known = self.evaluate(map_.index)
+        values = np.broadcast_to(values, self.active.shape)
+        valid = known & (values >= -size) & (values < size)
+        if map_.certain and (wrong := self.active & ~valid).any():
+            at = wrong.argmax()
+            cause = f"index {values[at]} is out of bounds for an array of length {size}"
+            if not np.broadcast_to(known, wrong.shape)[at]:
+                cause = "an index array is read out of bounds"
+            raise IndexError(f"{cause}, in iteration {self.counters[0][at]}")
+        valid &= self.active
+        targets = values.astype(np.int32)
+        negative = valid & (targets < 0)
+        if map_.certain or np.count_nonzero(negative) <= _MOST_WRAPPED:
+            targets[negative] += size
+        else:
+            valid &= ~negative
+        targets[~valid] = NOWHERE
+        return targets

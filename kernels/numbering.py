@@ -1,0 +1,50 @@
+"""Where the elements of a set are stored, and what a stored structure touches."""
+
+import functools
+from dataclasses import dataclass
+
+import numpy as np
+
+
+@dataclass(frozen=True, eq=False)
+class Numbering:
+    """Positions are cut into batches, which kernels run whole, and batches into slices.
+
+    A slice has up to eight lanes, each with the same number of rows. Row r of lane l is at
+    position `r * lanes + l` of its slice.
+    """
+
+    order: np.ndarray
+    """The user's index at each position."""
+    position: np.ndarray
+    batch_starts: np.ndarray
+    batch_slices: np.ndarray
+    slice_lanes: np.ndarray
+    slice_rows: np.ndarray
+
+    @functools.cached_property
+    def addresses(self) -> list[int]:
+        return addresses(self.batch_starts, self.order, self.position)
+
+
+@dataclass(frozen=True, eq=False)
+class Touches:
+    """Batch b touches the positions `bases[b] + offsets[starts[b]:starts[b + 1]]`, if not negative."""
+
+    starts: np.ndarray
+    offsets: np.ndarray
+    bases: np.ndarray
+    size: int
+    """The size of the set that is touched."""
+    written: bool = False
+
+
+def addresses(*arrays: np.ndarray) -> list[int]:
+    return [array.ctypes.data for array in arrays]
+
+
+def aligned_zeros(count: int, dtype: np.dtype, skip_bytes: int = 0) -> np.ndarray:
+    """An array that starts on a cache line."""
+    raw = np.zeros(count * dtype.itemsize + 64 + skip_bytes, np.uint8)
+    start = -raw.ctypes.data % 64 + skip_bytes
+    return raw[start : start + count * dtype.itemsize].view(dtype)

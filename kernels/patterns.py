@@ -1,0 +1,112 @@
+"""Checked CSR patterns: which elements of one set each element of another reaches."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from sparsetile.kernels.jit import compiled
+from sparsetile.kernels.threads import on_threads, threads_for
+
+LARGEST_SET = 2**31 - 64
+
+
+@dataclass(frozen=True, eq=False)
+class Pattern:
+    """Offsets have 64 bits. Indices are unsigned, which spares compiled code the wraparound."""
+
+    indptr: np.ndarray
+    indices: np.ndarray
+    columns: int
+
+    @property
+    def rows(self) -> int:
+        return len(self.indptr) - 1
+
+    @staticmethod
+    def trusted(indptr: np.ndarray, indices: np.ndarray, columns: int) -> "Pattern":
+        narrow = np.ascontiguousarray(indices[: indptr[-1]], np.int32).view(np.uint32)
+        return Pattern(frozen(np.ascontiguousarray(indptr, np.int64)), frozen(narrow), columns)
+
+    @staticmethod
+    def of(matrix: Any) -> "Pattern":
+        return Pattern.trusted(matrix.indptr, matrix.indices, matrix.shape[1])
+
+    def as_matrix(self) -> sp.csr_array:
+        arrays = np.ones(len(self.indices), bool), self.indices.view(np.int32), self.indptr
+        return sp.csr_array(arrays, shape=(self.rows, self.columns), copy=True)
+
+    def row_of_entries(self) -> np.ndarray:
+        return np.repeat(np.arange(self.rows, dtype=np.int32), np.diff(self.indptr))
+
+
+def frozen(array: np.ndarray) -> np.ndarray:
+    """A read-only view, so that writable and read-only inputs share one compiled function."""
+    view = array.view()
+    view.flags.writeable = False
+    return view
+
+
+def check_offsets(indptr: np.ndarray, rows: int, entries: int) -> None:
+    if indptr.dtype.kind not in "iu" or indptr.shape != (rows + 1,):
+        raise ValueError(f"indptr must be {rows + 1} integers, not {indptr.size} of {indptr.dtype}")
+    falls = indptr[1:] < indptr[:-1]
+    if falls.any():
+        raise ValueError(f"indptr decreases at position {falls.argmax() + 1}")
+    if indptr[0] < 0 or indptr[-1] > entries:
+        raise ValueError(
+            f"indptr runs from {indptr[0]} to {indptr[-1]}, but there are {entries} stored entries"
+        )
+
+
+def check_indices(indices: np.ndarray, limit: int) -> None:
+    if indices.dtype.kind not in "iu" or indices.ndim != 1:
+        raise ValueError(f"indices must be a 1-D array of integers, not of {indices.dtype}")
+    if limit > LARGEST_SET:
+        raise ValueError(f"{limit} rows or columns are more than the {LARGEST_SET} supported")
+    unsigned = indices.view(f"u{indices.itemsize}") if indices.itemsize >= 4 else None
+    if unsigned is not None and unsigned.max(initial=0) < limit:
+        return
+    outside = (indices < 0) | (indices >= limit)
+    if outside.any():
+        entry = outside.argmax()
+        raise IndexError(f"index {indices[entry]} of entry {entry} is outside 0 to {limit - 1}")
+
+
+def diagonal(
+    indptr: np.ndarray, indices: np.ndarray, data: np.ndarray, summed: bool, threads: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """The sum (or the last) of each row's diagonal entries, and whether it has any."""
+    rows = len(indptr) - 1
+    check_offsets(indptr, rows, min(len(indices), len(data)))
+    values, found = np.empty(rows, data.dtype), np.empty(rows, bool)
+    arrays = (frozen(np.ascontiguousarray(array)) for array in (indptr, indices, data))
+    on_threads(threads_for(len(data), threads), _find_diagonal, *arrays, summed, values, found)
+    return values, found
+
+
+@compiled
+def _find_diagonal(
+    thread: int,
+    threads: int,
+    indptr: np.ndarray,
+    indices: np.ndarray,
+    data: np.ndarray,
+    summed: bool,
+    values: np.ndarray,
+    found: np.ndarray,
+) -> None:
+    rows = len(values)
+    for row in range(rows * thread // threads, rows * (thread + 1) // threads):
+        first, last = np.uint64(indptr[row]), np.uint64(indptr[row + 1])
+        count, where = 0, np.uint64(0)
+        for k in range(first, last):  # without a branch, this loop runs in vectors
+            count += indices[k] == row
+            where += k if indices[k] == row else np.uint64(0)
+        found[row] = count > 0
+        values[row] = data[where] if count == 1 else 0
+        if count > 1:
+            for k in range(first, last):
+                if indices[k] == row:
+                    values[row] = values[row] + data[k] if summed else data[k]

@@ -1,0 +1,109 @@
+"""`@sparse_tile`."""
+
+import functools
+import pkgutil
+import types
+from collections.abc import Callable
+from typing import Any, overload
+
+from sparsetile.frontend.rewrite import rewritten
+from sparsetile.frontend.source import source_of
+from sparsetile.options import Options
+from sparsetile.plan import Plan
+from sparsetile.runtime.context import Context, Log, Snapshot
+from sparsetile.runtime.store import Store
+
+
+class Compiled:
+    """What all the option variants of one function share."""
+
+    def __init__(self, function: types.FunctionType) -> None:
+        self.function = function
+        self.rewritten, self.regions = rewritten(source_of(function))
+        self.store = Store()
+
+    def context(
+        self,
+        options: Options,
+        arguments: tuple[Any, ...],
+        snapshot: Snapshot | None = None,
+        log: Log | None = None,
+    ) -> Context:
+        settings = options.block_bytes, bool(options.reorder)
+        return Context(
+            self.regions, self.store, options.tiling(), settings, arguments, snapshot, log
+        )
+
+
+class TiledFunction:
+    """A function whose loops run as tiles. It means what `py_func` means."""
+
+    def __init__(self, compiled: Compiled, options: Options, bound: tuple[Any, ...] = ()) -> None:
+        functools.update_wrapper(self, compiled.function)
+        self._compiled, self._options, self._bound = compiled, options, bound
+
+    @property
+    def py_func(self) -> Callable[..., Any]:
+        """The undecorated function."""
+        function = self._compiled.function
+        return types.MethodType(function, *self._bound) if self._bound else function
+
+    def __call__(self, /, *args: Any, **keywords: Any) -> Any:
+        context = self._compiled.context(self._options, (*args, *keywords.values()))
+        return self._compiled.rewritten(*self._bound, *args, **keywords, _sparsetile_=context)
+
+    def with_options(self, **options: Any) -> "TiledFunction":
+        """The same function with some options changed. The two share their inspections."""
+        return TiledFunction(self._compiled, self._options.updated(options), self._bound)
+
+    def plan(self, /, *args: Any, **keywords: Any) -> Plan:
+        """Inspect for these arguments now, without running the loops or changing anything."""
+        return Plan(self._compiled, self._options, self._bound, args, keywords)
+
+    def __get__(self, instance: Any, owner: type | None = None) -> "TiledFunction":
+        if instance is None or self._bound:
+            return self
+        return TiledFunction(self._compiled, self._options, (instance,))
+
+    def __reduce__(self) -> Any:
+        """By name, as functions are pickled, with the options."""
+        function = self._compiled.function
+        return _restored, (function.__module__, function.__qualname__, self._options, self._bound)
+
+    def __repr__(self) -> str:
+        return f"<sparse_tile {self._compiled.function.__qualname__}>"
+
+
+def _restored(module: str, name: str, options: Options, bound: tuple[Any, ...]) -> TiledFunction:
+    found = pkgutil.resolve_name(f"{module}:{name}")
+    compiled = found._compiled if isinstance(found, TiledFunction) else Compiled(found)
+    return TiledFunction(compiled, options, bound)
+
+
+@overload
+def sparse_tile(function: Callable[..., Any], /, **options: Any) -> TiledFunction: ...
+@overload
+def sparse_tile(**options: Any) -> Callable[[Callable[..., Any]], TiledFunction]: ...
+
+
+def sparse_tile(function: Any = None, /, **options: Any) -> Any:
+    """Run the loops of a function as sparse tiles, with the same result.
+
+    Options:
+        executor: "auto", "tiled", "doall" or "serial".
+        partitioner: the seed of the tiles: a name, or a function `(graph, parts)` of labels.
+        tile_bytes: the data that a tile touches in one sweep. By default, its share of the cache.
+        depth: the iterations of the outer loop that a tile spans.
+        threads: by default, the CPUs that the process may use.
+        coords: a point for each row, for the geometric partitioners.
+        reorder: let loops that carry a dependence run in an order that the inspector chooses.
+    """
+    checked = Options().updated(options)
+    if function is None:
+        return functools.partial(sparse_tile, **options)
+    plain = getattr(function, "py_func", function)
+    if not isinstance(plain, types.FunctionType):
+        raise TypeError(
+            f"sparse_tile decorates a function, and takes options by name; got {function!r}"
+        )
+    return TiledFunction(Compiled(plain), checked)

@@ -1,0 +1,80 @@
+"""A run of statements that holds loops: replay it if it can be replayed, or else interpret it."""
+
+import ast
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import scipy.sparse as sp
+
+from sparsetile.frontend.frame import DryRunOver, Frame, Scope
+from sparsetile.frontend.source import Source
+from sparsetile.frontend.statements import Action, block
+from sparsetile.runtime import replay
+from sparsetile.runtime.context import Context
+from sparsetile.runtime.session import Session, contents
+from sparsetile.runtime.signals import Abort, Interrupts
+
+
+class Region:
+    def __init__(
+        self, source: Source, body: list[ast.stmt], names: list[str], global_names: set[str]
+    ) -> None:
+        self.scope, self.body = Scope(source, names, global_names), body
+        self.scope.changed_names = _changed_names(body)
+        self.is_last = False
+
+    @functools.cached_property
+    def action(self) -> Action:
+        return block(self.scope, self.body, None)
+
+    def run(self, context: Context, names: Callable[[], Any]) -> tuple[Any] | None:
+        # Python sorts the cells of a closure by name, as the scope does.
+        cells, namespace = names.__closure__ or (), names.__globals__
+        prints: replay.Prints = {}
+        if context.log is None:
+            for known in replay.replays_of(context, self):
+                if known.run(context, cells, namespace, prints):
+                    return None
+        try:
+            with Interrupts() as interrupts:
+                session = Session(context, list(cells), interrupts, prints)
+                return self._interpret(Frame(list(cells), namespace, session))
+        except Abort as abort:
+            error = abort.cause
+        try:
+            raise error
+        finally:
+            del error  # the traceback would hold the user's arrays in a cycle
+
+    def _interpret(self, frame: Frame) -> Any:
+        session = frame.session
+        for value in map(contents, frame.cells):
+            if sp.issparse(value):
+                session.sizes.update(value.shape)
+        try:
+            outcome = self.action(frame)
+            operands = session.operands
+            session.sync()
+        except Exception:
+            if session.dry:  # it lacks what a skipped statement would have made
+                raise DryRunOver from None
+            raise
+        finally:
+            session.abandon()
+        if session.dry and self.is_last:
+            raise DryRunOver
+        if outcome is None and session.context.log is None:
+            replay.record(self, session, frame.reads, operands, frame.cells, frame.set_cells)
+        return outcome
+
+
+def _changed_names(body: list[ast.stmt]) -> set[str]:
+    loops = (n for s in body for n in ast.walk(s) if isinstance(n, ast.For | ast.While))
+    changed = set()
+    for node in (inner for loop in loops for inner in ast.walk(loop)):
+        if isinstance(getattr(node, "ctx", None), ast.Store):
+            while isinstance(node, ast.Subscript):
+                node = node.value
+            changed.add(ast.unparse(node))
+    return changed

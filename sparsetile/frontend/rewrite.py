@@ -1,0 +1,155 @@
+"""Rebuild a function so that its loops go to the interpreter, and the rest stays plain Python."""
+
+import ast
+import copy
+from types import CodeType, FunctionType
+
+from sparsetile.frontend.region import Region
+from sparsetile.frontend.source import Source, contains, multiplies_matrices, names_in
+
+CONTEXT = "_sparsetile_"
+_PIECE = "_sparsetile_piece"
+_RUN = f"""\
+if ({CONTEXT}result := {CONTEXT}.run({{number}}, lambda: [{{names}}])) is not None:
+    return {CONTEXT}result[0]
+"""
+_DEFINITIONS = ast.FunctionDef, ast.AsyncFunctionDef, ast.ClassDef
+
+
+def rewritten(source: Source) -> tuple[FunctionType, list[Region]]:
+    """The function with one more, keyword-only, argument: the context of the call."""
+    function, tree = source.function, copy.deepcopy(source.tree)
+    rewriter = _Rewriter(source)
+    tree.body = rewriter.block(tree.body)
+    if not rewriter.regions:
+        reason = f"{function.__name__} has no loop and no matrix product"
+        remedy = "decorate the function that holds the loop, below any other decorator"
+        raise source.error(source.tree, reason, remedy)
+    rewriter.regions[-1].is_last = True
+    tree.body = [*rewriter.declarations(), *tree.body]
+    tree.decorator_list, tree.returns = [], None
+    tree.args.kwonlyargs.append(ast.arg(CONTEXT))
+    tree.args.kw_defaults.append(None)
+
+    free = function.__code__.co_freevars
+    outer = ast.parse(f"def outer({', '.join(free)}): pass")
+    outer.body[0].body = [tree]  # type: ignore[attr-defined]
+    tree.name = "_sparsetile_function"  # its real name must keep its meaning inside
+    code = _inner(_inner(compile(ast.fix_missing_locations(outer), source.file, "exec")), tree.name)
+    code = code.replace(co_name=function.__code__.co_name, co_qualname=function.__qualname__)
+    cells = dict(zip(free, function.__closure__ or (), strict=True))
+    closure = tuple(cells[name] for name in code.co_freevars)
+    result = FunctionType(code, function.__globals__, None, function.__defaults__, closure)
+    result.__kwdefaults__ = function.__kwdefaults__
+    return result, rewriter.regions
+
+
+def _inner(code: CodeType, name: str = "outer") -> CodeType:
+    return next(c for c in code.co_consts if isinstance(c, CodeType) and c.co_name == name)
+
+
+class _Rewriter(ast.NodeTransformer):
+    def __init__(self, source: Source) -> None:
+        self.source, code = source, source.function.__code__
+        self.regions: list[Region] = []
+        self.own = {*code.co_varnames, *code.co_cellvars}
+        self.free = set(code.co_freevars)
+        self.globals = (
+            {
+                name
+                for node in ast.walk(source.tree)
+                if isinstance(node, ast.Global)
+                for name in node.names
+            }
+            - self.own
+            - self.free
+        )
+
+    def declarations(self) -> list[ast.stmt]:
+        """Keep each name in its scope, although the statements that settled it have moved out."""
+        lines = [f"global {name}" for name in sorted(self.globals)]
+        lines += [f"nonlocal {name}" for name in sorted(self.free)]
+        lines += [f"if False: {name} = None" for name in sorted(self.own) if name.isidentifier()]
+        return _parsed("\n".join(lines), self.source.tree)
+
+    def block(self, body: list[ast.stmt]) -> list[ast.stmt]:
+        """The statements from the first loop to the last make one region."""
+        plain = [s for s in body if not isinstance(s, _DEFINITIONS)]
+        if contains(self.source.tree, ast.For, ast.While):
+            marked = [s for s in plain if contains(s, ast.For, ast.While)]
+        else:
+            marked = [s for s in plain if multiplies_matrices(s)]
+        if not marked or not all(isinstance(s, _INTERPRETED) for s in marked):
+            return [new for s in body for new in self.statement(s, s in marked)]
+        first, last = body.index(marked[0]), body.index(marked[-1]) + 1
+        before = [self.visit(s) for s in body[:first]]
+        return [*before, *self.region(body[first:last]), *(self.visit(s) for s in body[last:])]
+
+    def statement(self, node: ast.stmt, has_loop: bool) -> list[ast.stmt]:
+        if not has_loop:
+            return [self.visit(node)]
+        if isinstance(node, _INTERPRETED):
+            return self.region([node])
+        for holder in (node, *getattr(node, "handlers", ()), *getattr(node, "cases", ())):
+            for part in ("body", "orelse", "finalbody"):
+                if getattr(holder, part, None):
+                    setattr(holder, part, self.block(getattr(holder, part)))
+        return [node]
+
+    def region(self, body: list[ast.stmt]) -> list[ast.stmt]:
+        loop, iterations = body[0], None
+        if len(body) == 1 and isinstance(loop, ast.For) and _only_repeats(loop):
+            iterations, loop.iter = loop.iter, ast.copy_location(ast.Name(_PIECE, ast.Load()), loop)
+        mentioned = names_in(*body) | {n for s in body for n in _bound_without_name_nodes(s)}
+        names = sorted(mentioned & {*self.own, *self.free, _PIECE})
+        run = _parsed(_RUN.format(number=len(self.regions), names=", ".join(names)), body[0])
+        self.regions.append(Region(self.source, body, names, self.globals))
+        if iterations is None:
+            return run
+        (pieces,) = _parsed(f"for {_PIECE} in {CONTEXT}.pieces(): pass", loop)
+        pieces.iter.args, pieces.body = [iterations], run  # type: ignore[attr-defined]
+        return [pieces]
+
+    def visit_Call(self, node: ast.Call) -> ast.AST:
+        self.generic_visit(node)
+        match node:
+            case ast.Call(ast.Attribute(matrix, "diagonal") as method, [], []):
+                node.args, method.value = [matrix], ast.Name(CONTEXT, ast.Load())
+        return node
+
+    def visit_Global(self, node: ast.stmt) -> ast.AST:
+        return ast.copy_location(ast.Pass(), node)
+
+    visit_Nonlocal = visit_Global
+
+    def visit_FunctionDef(self, node: ast.AST) -> ast.AST:
+        return node
+
+    visit_AsyncFunctionDef = visit_ClassDef = visit_Lambda = visit_FunctionDef
+
+
+_INTERPRETED = ast.For, ast.While, ast.If, ast.Assign, ast.AugAssign, ast.Return, ast.Expr
+
+
+def _parsed(text: str, place: ast.AST) -> list[ast.stmt]:
+    module = ast.parse(text)
+    for node in ast.walk(module):
+        ast.copy_location(node, place)
+    return module.body
+
+
+def _only_repeats(loop: ast.For) -> bool:
+    """Whether each iteration is like the others, so that the loop can be run in pieces."""
+    leaves = contains(loop, ast.Break, ast.Return) or loop.orelse
+    counts = isinstance(loop.iter, ast.Call) and names_in(loop.iter.func) == {"range"}
+    return counts and not leaves and not names_in(loop.target) & names_in(*loop.body)
+
+
+def _bound_without_name_nodes(statement: ast.stmt) -> set[str]:
+    """What `def`, `class`, `import`, `except` and `case` bind."""
+    names = (
+        getattr(node, field, None)
+        for node in ast.walk(statement)
+        for field in ("name", "asname", "rest")
+    )
+    return {name.partition(".")[0] for name in names if isinstance(name, str)}

@@ -1,0 +1,216 @@
+"""Find the inner loops that add up a row of a CSR matrix, so that they reach the vector code."""
+
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
+
+from sparsetile.frontend.scalars import constant
+from sparsetile.kernels import ir
+from sparsetile.kernels import scalar_types as types
+from sparsetile.kernels.matrices import DIAGONAL, LOWER, UPPER, WHOLE
+
+# Which entries satisfy `column <op> row`.
+_KEPT = {
+    **{"less": LOWER, "equal": DIAGONAL, "greater": UPPER},
+    **{
+        "less_equal": LOWER | DIAGONAL,
+        "greater_equal": UPPER | DIAGONAL,
+        "not_equal": LOWER | UPPER,
+    },
+}
+
+
+class MatrixSpec(NamedTuple):
+    slots: tuple[int, int, int]
+    """The arrays that are its indptr, indices and data."""
+    kept: int
+
+
+class DiagonalSpec(NamedTuple):
+    """Two more arrays of the loop: each row's diagonal entry, and whether it has one."""
+
+    slots: tuple[int, int, int]
+    summed: bool
+    required: bool
+
+
+class _NoMatch(Exception):
+    pass
+
+
+def _bare(value: ir.Expr) -> ir.Expr:
+    """The value before conversions that lose nothing."""
+    while isinstance(value, ir.Apply) and value.function == "cast":
+        inner, wide = value.args[0], types.stored(value.type)
+        if types.promoted(types.stored(inner.type), wide) != wide:
+            break
+        value = inner
+    return value
+
+
+@dataclass(eq=False)
+class RowSums:
+    arrays: list[ir.Array]
+    fixed: set[int]
+    """Arrays that may be part of a matrix, because the region leaves them alone."""
+    offsets: set[int]
+    """Arrays long enough to be an indptr."""
+    products: list[ir.Product] = field(default_factory=list)
+    matrices: list[MatrixSpec] = field(default_factory=list)
+    diagonals: list[DiagonalSpec] = field(default_factory=list)
+
+    def extracted(self, body: tuple[ir.Node, ...]) -> tuple[ir.Node, ...]:
+        result: list[ir.Node] = []
+        for at, node in enumerate(body):
+            lengths = [(found, len(found)) for found in self._lists()]
+            try:
+                if not isinstance(node, ir.For):
+                    raise _NoMatch
+                result += _Row(self, node, body[:at], body[at + 1 :]).statements()
+            except _NoMatch:
+                for found, length in lengths:
+                    del found[length:]
+                result.append(node)
+        return tuple(result)
+
+    def _lists(self) -> list[list]:  # type: ignore[type-arg]
+        return [self.arrays, self.products, self.matrices, self.diagonals]
+
+
+class _Row:
+    def __init__(
+        self, found: RowSums, loop: ir.For, before: tuple[ir.Node, ...], after: tuple[ir.Node, ...]
+    ) -> None:
+        self.found, self.loop, self.before = found, loop, before
+        self.entry = ir.Counter("int", loop.level)
+        self.outside = set(ir.walk(*before, *after))
+        self.stores = [n for n in ir.walk(*before, loop, *after) if isinstance(n, ir.Store)]
+        self.temporaries: dict[ir.Node, ir.Expr] = {}
+        self.indices: int | None = None
+        self.indptr = self.array_at(loop.start, ir.OWN_INDEX)
+        match _bare(loop.stop):
+            case ir.Element(_, array, ir.Apply(_, "add", args)) if array == self.indptr:
+                is_row = set(args) == {ir.OWN_INDEX, constant(1)}
+            case _:
+                is_row = False
+        if not is_row or loop.step != 1 or self.indptr not in found.offsets:
+            raise _NoMatch
+
+    def statements(self) -> list[ir.Node]:
+        return self.block(self.loop.body, WHOLE)[0]
+
+    def array_at(self, value: ir.Expr, index: ir.Expr) -> int:
+        value = _bare(value)
+        if not isinstance(value, ir.Element) or value.index != index or value.rest:
+            raise _NoMatch
+        if value.array not in self.found.fixed:
+            raise _NoMatch
+        return value.array
+
+    def column(self, value: ir.Expr) -> None:
+        array = self.array_at(value, self.entry)
+        if self.indices not in (None, array) or not types.is_integer(self.found.arrays[array].type):
+            raise _NoMatch
+        self.indices = array
+
+    def block(self, body: tuple[ir.Node, ...], kept: int) -> tuple[list[ir.Node], int]:
+        """The statements for the entries in `kept`, and which of those reach the end."""
+        result: list[ir.Node] = []
+        for original in body:
+            node = ir.rewritten(original, lambda part: self.temporaries.get(part, part))
+            match node:
+                case ir.Jump("continue"):
+                    return result, 0
+                case ir.If(test, first, second):
+                    chosen = self.chosen(test)
+                    results = [self.block(first, kept & chosen), self.block(second, kept & ~chosen)]
+                    result += results[0][0] + results[1][0]
+                    kept = results[0][1] | results[1][1]
+                case ir.Assign(target, value) if target not in self.outside:
+                    if kept != WHOLE or target in ir.walk(value) or target in self.temporaries:
+                        raise _NoMatch
+                    self.temporaries[target] = value
+                case ir.Assign(target, value) if kept:
+                    result.append(self.assignment(target, value, kept))
+                case ir.Store(target, value, True) if kept and target.index == ir.OWN_INDEX:
+                    if target.rest:
+                        raise _NoMatch
+                    result.append(replace(node, value=self.total(value, kept, target.type)))
+                case _:
+                    raise _NoMatch
+        return result, kept
+
+    def chosen(self, test: ir.Expr) -> int:
+        match _bare(test):
+            case ir.Apply(_, function, (left, right)) if function in _KEPT:
+                kept = _KEPT[function]
+                if _bare(left) == ir.OWN_INDEX:
+                    left, right = right, left
+                    kept = kept & DIAGONAL | UPPER * bool(kept & LOWER) | LOWER * bool(kept & UPPER)
+                if _bare(right) == ir.OWN_INDEX:
+                    self.column(left)
+                    return kept
+        raise _NoMatch
+
+    def assignment(self, target: ir.Local, value: ir.Expr, kept: int) -> ir.Node:
+        match value:
+            case ir.Apply(kind, "add" | "subtract" as function, (left, right)):
+                if function == "add" and _bare(right) == target:
+                    left, right = right, left
+                if _bare(left) != target:
+                    raise _NoMatch
+                return ir.Assign(target, replace(value, args=(left, self.total(right, kept, kind))))
+        assignments = [
+            n for n in ir.walk(self.loop) if isinstance(n, ir.Assign) and n.target == target
+        ]
+        if kept != DIAGONAL or len(assignments) > 1:
+            raise _NoMatch
+        has_default = any(isinstance(n, ir.Assign) and n.target == target for n in self.before)
+        entry, found = self.diagonal(value, summed=False, required=not has_default)
+        assign = ir.Assign(target, types.cast(entry, target.type))
+        return ir.If(found, (assign,)) if has_default else assign
+
+    def diagonal(self, value: ir.Expr, summed: bool, required: bool) -> tuple[ir.Expr, ir.Expr]:
+        data, arrays = self.array_at(value, self.entry), self.found.arrays
+        if self.indices is None or (summed and types.dtype_of(arrays[data].type).kind not in "fc"):
+            raise _NoMatch
+        self.found.diagonals.append(
+            DiagonalSpec((self.indptr, self.indices, data), summed, required)
+        )
+        arrays += ir.Array(arrays[data].type), ir.Array("bool_")
+        entry, found = (
+            ir.Element(arrays[k].type, k, ir.OWN_INDEX) for k in range(len(arrays))[-2:]
+        )
+        return entry, found
+
+    def total(self, term: ir.Expr, kept: int, type_name: str) -> ir.Expr:
+        """The sum of a term over the entries of the row."""
+        match _bare(term):
+            case ir.Apply(kind, "negative", (inner,)) if types.dtype_of(kind).kind != "u":
+                return types.ufunc("negative", self.total(inner, kept, type_name))
+            case ir.Element() if kept == DIAGONAL:
+                return types.cast(self.diagonal(term, summed=True, required=False)[0], type_name)
+            case ir.Apply(kind, "multiply", (first, second)):
+                # Narrow integers would wrap round in each term, but not in a wider sum.
+                is_exact = types.dtype_of(kind).kind in "fc" or kind == types.stored(type_name)
+                data, x = _bare(first), _bare(second)
+                if isinstance(x, ir.Element) and x.index == self.entry:
+                    data, x = x, data
+                if is_exact and isinstance(x, ir.Element) and not x.rest and kind != "bool_":
+                    return self.product(data, x, kept, types.stored(type_name))
+        raise _NoMatch
+
+    def product(self, data: ir.Expr, x: ir.Element, kept: int, type_name: str) -> ir.Expr:
+        self.column(x.index)
+        found, values = self.found, self.array_at(data, self.entry)
+        # The sums of a batch are taken before its rows run, so a row must not have changed x by then.
+        earlier = [n for n in ir.walk(*self.before, self.loop) if isinstance(n, ir.Store)]
+        for store in self.stores:
+            if store.target.array == x.array:
+                is_own = store.target.index == ir.OWN_INDEX and found.arrays[x.array].set == 0
+                if not is_own or (kept & DIAGONAL and any(store is n for n in earlier)):
+                    raise _NoMatch
+        if found.arrays[x.array].table or self.indices is None:
+            raise _NoMatch
+        found.products.append(ir.Product(x.array, type_name))
+        found.matrices.append(MatrixSpec((self.indptr, self.indices, values), kept))
+        return ir.RowSum(type_name, len(found.products) - 1)

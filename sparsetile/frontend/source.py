@@ -1,0 +1,116 @@
+"""The syntax tree of a function, and places in it."""
+
+import ast
+import inspect
+import linecache
+from dataclasses import dataclass
+from pathlib import PurePath
+from types import FunctionType
+
+from sparsetile.errors import TilingError
+
+_UNSUPPORTED = inspect.CO_GENERATOR | inspect.CO_COROUTINE | inspect.CO_ASYNC_GENERATOR
+
+
+class Unsupported(Exception):
+    """Something in an explicit loop that cannot be compiled."""
+
+    def __init__(self, node: ast.AST, reason: str, remedy: str, source: "Source | None" = None):  # noqa: ANN204
+        super().__init__(reason)
+        self.node, self.reason, self.remedy, self.source = node, reason, remedy, source
+
+
+@dataclass(frozen=True, eq=False)
+class Source:
+    function: FunctionType
+    tree: ast.FunctionDef
+    """With the line numbers of its file."""
+    lines: list[str]
+
+    @property
+    def file(self) -> str:
+        return self.function.__code__.co_filename
+
+    def text(self, node: ast.AST) -> str:
+        number = getattr(node, "lineno", self.tree.lineno) - self.function.__code__.co_firstlineno
+        return self.lines[number].strip()
+
+    def place(self, node: ast.AST) -> str:
+        return f"{PurePath(self.file).name}:{getattr(node, 'lineno', self.tree.lineno)}"
+
+    def error(self, node: ast.AST, reason: str, remedy: str) -> TilingError:
+        line = getattr(node, "lineno", self.tree.lineno)
+        return TilingError(reason, remedy, self.file, line, self.text(node))
+
+
+def source_of(function: FunctionType) -> Source:
+    code, name = function.__code__, function.__name__
+    if code.co_name == "<lambda>" or code.co_flags & _UNSUPPORTED:
+        reason = f"{name} is a lambda, a generator or a coroutine"
+        raise TilingError(reason, "write it as a plain def", code.co_filename, code.co_firstlineno)
+    linecache.checkcache(code.co_filename)
+    text = linecache.getlines(code.co_filename, function.__globals__)
+    if len(text) < code.co_firstlineno:
+        raise TilingError(
+            f"the source of {name} cannot be found, as happens with exec, python -c and the plain "
+            "interactive prompt",
+            "define it in a file, or in IPython or Jupyter",
+        )
+    tree = None
+    try:
+        lines = inspect.getblock(text[code.co_firstlineno - 1 :])
+        # An `if` around indented code keeps its columns, and the insides of its strings.
+        indented = lines[0][:1].isspace()
+        tree = ast.parse("if 1:\n" * indented + "".join(lines)).body[0]
+        tree = tree.body[0] if isinstance(tree, ast.If) else tree
+    except Exception:  # the tokenizer has errors of its own
+        pass
+    if not isinstance(tree, ast.FunctionDef) or tree.name != code.co_name:
+        reason = f"the file no longer holds the source of {name} where it was defined"
+        raise TilingError(reason, "reload the module", code.co_filename, code.co_firstlineno)
+    ast.increment_lineno(tree, code.co_firstlineno - 1 - indented)
+    _spell_out_method(tree, code.co_qualname)
+    return Source(function, tree, lines)
+
+
+def _spell_out_method(tree: ast.FunctionDef, qualified_name: str) -> None:
+    """Do what the compiler does inside a class: mangle private names, and complete `super()`."""
+    scopes = qualified_name.split(".")
+    classes = [
+        s for s, inner in zip(scopes, scopes[1:], strict=False) if "<locals>" not in (s, inner)
+    ]
+    if not classes:
+        return
+
+    def mangled(name: str) -> str:
+        is_private = name.startswith("__") and not name.endswith("__")
+        return f"_{classes[-1].lstrip('_')}{name}" if is_private else name
+
+    parameters = tree.args.posonlyargs + tree.args.args
+    for node in ast.walk(tree):
+        match node:
+            case ast.Attribute():
+                node.attr = mangled(node.attr)
+            case ast.Name():
+                node.id = mangled(node.id)
+            case ast.arg():
+                node.arg = mangled(node.arg)
+            case ast.Call(ast.Name("super"), []) if parameters:
+                names = "__class__", parameters[0].arg
+                node.args = [ast.copy_location(ast.Name(n, ast.Load()), node) for n in names]
+
+
+def names_in(*nodes: ast.AST, context: type = ast.expr_context) -> set[str]:
+    found = (node for root in nodes for node in ast.walk(root))
+    return {n.id for n in found if isinstance(n, ast.Name) and isinstance(n.ctx, context)}
+
+
+def contains(node: ast.AST, *kinds: type) -> bool:
+    return any(isinstance(inner, kinds) for inner in ast.walk(node))
+
+
+def multiplies_matrices(node: ast.AST) -> bool:
+    return any(
+        isinstance(inner, ast.MatMult) or (isinstance(inner, ast.Attribute) and inner.attr == "dot")
+        for inner in ast.walk(node)
+    )

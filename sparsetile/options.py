@@ -1,0 +1,67 @@
+"""The options of `@sparse_tile`, checked once."""
+
+from dataclasses import dataclass, field, fields, replace
+from typing import Any
+
+import numpy as np
+
+from sparsetile.inspectors.layout import BLOCK_BYTES
+from sparsetile.inspectors.partitioners import NEED_COORDS, PARTITIONERS, whole_number
+from sparsetile.inspectors.scheduler import Tiling
+from sparsetile.inspectors.seeds import Partitioner
+from sparsetile.kernels.fingerprint import fingerprint
+from sparsetile.kernels.threads import available_cpus
+
+EXECUTORS = ("auto", "tiled", "doall", "serial")
+_MOST_THREADS = 4096
+_BLOCKS_PER_TILE = 4
+
+
+@dataclass(frozen=True)
+class Options:
+    executor: str = "auto"
+    partitioner: Partitioner = "levels"
+    tile_bytes: int | None = None
+    depth: int | None = None
+    threads: int | None = None
+    coords: np.ndarray | None = field(default=None, repr=False)
+    reorder: bool = False
+
+    def updated(self, changes: dict[str, Any]) -> "Options":
+        names = [option.name for option in fields(self)]
+        if unknown := changes.keys() - names:
+            raise TypeError(f"unknown option {min(unknown)!r}: choose from {', '.join(names)}")
+        return replace(self, **{name: _checked(name, value) for name, value in changes.items()})
+
+    def tiling(self) -> Tiling:
+        if self.coords is None and isinstance(self.partitioner, str):  # noqa: SIM102
+            if self.partitioner in NEED_COORDS:
+                raise ValueError(f"the {self.partitioner!r} partitioner needs the option coords")
+        coords_key = None if self.coords is None else fingerprint(self.coords, 1)
+        threads = self.threads or available_cpus()
+        shaping = self.executor, self.partitioner, self.tile_bytes, self.depth, threads
+        return Tiling(*shaping, self.coords, coords_key)
+
+    @property
+    def block_bytes(self) -> int:
+        return min(BLOCK_BYTES, (self.tile_bytes or 1 << 60) // _BLOCKS_PER_TILE)
+
+
+def _checked(name: str, value: Any) -> Any:
+    if name == "executor" and not (isinstance(value, str) and value in EXECUTORS):
+        raise ValueError(f"unknown executor {value!r}: choose from {', '.join(EXECUTORS)}")
+    if name == "partitioner" and not callable(value) and str(value) not in PARTITIONERS:
+        raise ValueError(f"unknown partitioner {value!r}: choose from {', '.join(PARTITIONERS)}")
+    if name == "reorder" and not isinstance(value, bool | np.bool_):
+        raise TypeError(f"reorder must be True or False, not {value!r}")
+    if value is None:
+        return None
+    if name in ("tile_bytes", "depth", "threads"):
+        value = whole_number(name, value, least=1)
+        if name == "threads" and value > _MOST_THREADS:
+            raise ValueError(f"threads must be at most {_MOST_THREADS}, not {value}")
+    if name == "coords":
+        value = np.array(value, float)
+        if value.ndim not in (1, 2) or not np.isfinite(value).all():
+            raise ValueError("coords must be finite, with one point for each row")
+    return value

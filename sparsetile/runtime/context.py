@@ -1,0 +1,127 @@
+"""What one call of a decorated function, or of a plan, carries along."""
+
+from collections.abc import Callable, Hashable, Iterable, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from sparsetile.executors.program import Program
+from sparsetile.inspectors.schedule import Schedule
+from sparsetile.inspectors.scheduler import Scheduler, Tiling
+from sparsetile.inspectors.steps import Step
+from sparsetile.kernels import patterns
+from sparsetile.kernels.fingerprint import fingerprint
+from sparsetile.kernels.scalar_types import NAME_OF_DTYPE
+from sparsetile.runtime.store import Entry, Settings, Store
+
+# A long plain loop runs as equal pieces, so that all but the first are replayed.
+_PIECE = range(256)
+
+
+@dataclass(eq=False)
+class Snapshot:
+    """What a plan holds on to."""
+
+    store: Store = field(default_factory=Store)
+    prints: dict[int, tuple[np.ndarray, Hashable]] = field(default_factory=dict)
+    """The arrays that it trusts to be unchanged, by identity."""
+    diagonals: dict[tuple[int, ...], Any] = field(default_factory=dict)
+    kept: list[Any] = field(default_factory=list)
+    homes: dict[Schedule, Schedule] = field(default_factory=dict)
+    """Schedules with measured home threads, to use in place of the scheduler's."""
+    replays: dict[Hashable, list[Any]] = field(default_factory=dict)
+
+
+@dataclass(frozen=True, eq=False)
+class Launch:
+    """One run of the workers."""
+
+    scheduler: Scheduler
+    steps: list[Step]
+    program: Program
+    trace: np.ndarray | None
+    """The start, end and thread of each task, if it really ran."""
+
+
+@dataclass(eq=False)
+class Log:
+    """What a plan learns from a call that it makes on copies."""
+
+    dry: bool
+    launches: list[Launch] = field(default_factory=list)
+    entries: list[Entry] = field(default_factory=list)
+    notes: dict[tuple[str, str], str] = field(default_factory=dict)
+    """By place and source line: why a statement is not simply part of the tiles."""
+    prints: set[Hashable] = field(default_factory=set)
+    diagonal_kinds: set[bool] = field(default_factory=set)
+    synced: bool = False
+
+
+class Context:
+    __slots__ = ("arguments", "log", "regions", "settings", "snapshot", "store", "tiling")
+
+    def __init__(
+        self,
+        regions: Sequence[Any],
+        store: Store,
+        tiling: Tiling,
+        settings: Settings,
+        arguments: tuple[Any, ...] = (),
+        snapshot: Snapshot | None = None,
+        log: Log | None = None,
+    ) -> None:
+        self.regions, self.store, self.tiling, self.settings = regions, store, tiling, settings
+        self.arguments, self.snapshot, self.log = arguments, snapshot, log
+
+    # The rewritten function calls the next three methods.
+
+    def run(self, region: int, names: Callable[[], Any]) -> tuple[Any] | None:
+        """Run a region on the variables that `names` closes over. A tuple is a return value."""
+        return self.regions[region].run(self, names)
+
+    def pieces(self, iterations: Any) -> Iterable[Any]:
+        if type(iterations) is not range or len(iterations) <= 2 * len(_PIECE) or self.log:
+            return (iterations,)
+        whole = (len(iterations) - 1) // len(_PIECE)
+        return (_PIECE if k < whole else iterations[k * len(_PIECE) :] for k in range(whole + 1))
+
+    def diagonal(self, matrix: Any) -> Any:
+        """`matrix.diagonal()`, which SciPy finds on one thread in the time of several sweeps."""
+        if type(matrix) in (sp.csr_array, sp.csr_matrix):
+            shape, data = matrix.shape, matrix.data
+            if len(shape) == 2 and shape[0] <= shape[1] and data.dtype in NAME_OF_DTYPE:
+                if len(matrix.indptr) != shape[0] + 1:
+                    raise ValueError(f"indptr must have {shape[0] + 1} entries")
+                values, _ = self.diagonal_of(matrix.indptr, matrix.indices, data, True)
+                return values.copy() if self.snapshot else values
+        return matrix.diagonal()
+
+    def diagonal_of(self, indptr: Any, indices: Any, data: Any, summed: bool) -> Any:
+        if self.log:
+            self.log.diagonal_kinds.add(summed)
+        key = id(indptr), id(indices), id(data), summed
+        if self.snapshot and key in self.snapshot.diagonals:
+            return self.snapshot.diagonals[key]
+        return patterns.diagonal(indptr, indices, data, summed, self.tiling.threads)
+
+    def fingerprint(self, array: np.ndarray) -> Hashable:
+        if self.snapshot and id(array) in self.snapshot.prints:
+            return self.snapshot.prints[id(array)][1]
+        found = fingerprint(array, self.tiling.threads)
+        if self.log:
+            self.log.prints.add(found)
+        return found
+
+    def check_unchanged(self, arrays: Iterable[np.ndarray]) -> None:
+        """Before a plan inspects anything more, the arrays must still be what it took them for."""
+        for array in arrays if self.snapshot else ():
+            if self.fingerprint(array) != fingerprint(array, self.tiling.threads):
+                raise ValueError(
+                    "this call needs more than the plan holds, and a matrix or index array has "
+                    "changed since the plan was made: make a new plan"
+                )
+
+    def stores(self) -> list[Store]:
+        return [self.snapshot.store, self.store] if self.snapshot else [self.store]

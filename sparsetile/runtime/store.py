@@ -1,0 +1,100 @@
+"""Inspections kept between calls, for as long as the data that they describe is alive."""
+
+import weakref
+from collections.abc import Hashable, Iterable
+from typing import Any
+
+from sparsetile.executors.buffers import Pool
+from sparsetile.inspectors.inspection import Inspection, storage_key
+from sparsetile.inspectors.scheduler import Scheduler, Tiling
+from sparsetile.kernels.chain import ProductType
+from sparsetile.kernels.matrices import Csr, Matrix
+from sparsetile.kernels.storage import StoredMatrix
+
+_MOST_ENTRIES = 16
+_MOST_SCHEDULERS = 8
+
+Settings = tuple[int, bool]
+
+
+class Entry:
+    """An inspection, with all that is only of use together with it."""
+
+    def __init__(self, inspection: Inspection, settings: Settings) -> None:
+        self.inspection, self.settings = inspection, settings
+        self.pool = Pool()
+        self.maps: dict[Hashable, tuple[int, bool]] = {}
+        """For each loop with index arrays: its iterations, and whether their order matters."""
+        self.anchors: dict[int, weakref.ref[Any]] = {}
+        self.replays: dict[Hashable, list[Any]] = {}
+        self._schedulers: dict[Tiling, Scheduler] = {}
+        self._packed: weakref.WeakValueDictionary[Hashable, StoredMatrix]
+        self._packed = weakref.WeakValueDictionary()
+        self._latest: dict[tuple[Hashable, int], tuple[weakref.ref[Any], StoredMatrix]] = {}
+
+    def scheduler(self, tiling: Tiling) -> Scheduler:
+        found = self._schedulers.get(tiling)
+        if found is None:
+            if len(self._schedulers) >= _MOST_SCHEDULERS:
+                self._schedulers.clear()
+            found = self._schedulers[tiling] = Scheduler(self.inspection, tiling)
+        return found
+
+    def stored(self, matrix: Matrix, kind: ProductType, csr: Csr | None = None) -> StoredMatrix:
+        """The matrix's values, packed. New ones free those that they replace first."""
+        layout_key = storage_key(matrix, kind)
+        found = self._packed.get((layout_key, matrix.values_key))
+        place = layout_key, id(matrix.owner)
+        if found is None or self._latest.get(place, (None, None))[1] is not found:
+            for other, (owner, values) in list(self._latest.items()):
+                if other == place or (other[0] == layout_key and owner() is None):
+                    if values is not found:
+                        self.replays.clear()
+                    self._latest.pop(other, None)
+                del values
+        if found is None:
+            found = self.inspection.store(matrix, kind, csr or matrix.csr())
+            self._packed[layout_key, matrix.values_key] = found
+        self._latest[place] = weakref.ref(matrix.owner), found
+        return found
+
+
+class Store:
+    """The entries of one function, the most recently used first."""
+
+    def __init__(self) -> None:
+        self.entries: list[Entry] = []
+        self.seconds_per_cost = 1e-9
+        """How fast its chains have run, to keep each stretch short enough for Ctrl-C."""
+
+    def find(self, keys: set[Hashable], settings: Settings) -> Entry | None:
+        for entry in self.entries:
+            if entry.settings == settings and keys <= entry.inspection.keys:
+                return entry
+        return None
+
+    def keep(self, entry: Entry, anchors: Iterable[Any]) -> None:
+        """Keep the entry until all its anchors are gone."""
+        if not self.entries or self.entries[0] is not entry:
+            others = [other for other in self.entries if other is not entry]
+            self.entries = [entry, *others][:_MOST_ENTRIES]
+        for anchor in anchors:
+            if id(anchor) not in entry.anchors:
+                entry.anchors[id(anchor)] = weakref.ref(anchor, _Release(self, entry, id(anchor)))
+
+    def drop(self, entry: Entry) -> None:
+        self.entries = [other for other in self.entries if other is not entry]
+
+
+class _Release:
+    """Holds only weak references, so an entry's memory goes at once, with no cycle to collect."""
+
+    def __init__(self, store: Store, entry: Entry, anchor: int) -> None:
+        self.store, self.entry, self.anchor = weakref.ref(store), weakref.ref(entry), anchor
+
+    def __call__(self, _: object) -> None:
+        store, entry = self.store(), self.entry()
+        if entry is not None:
+            entry.anchors.pop(self.anchor, None)
+            if store is not None and not entry.anchors:
+                store.drop(entry)
