@@ -33,7 +33,9 @@ def geometric_mean(values):
 def hardware():
     names = [
         line.partition(":")[2].strip()
-        for line in (Path("/proc/cpuinfo").read_text() if sys.platform == "linux" else "").splitlines()
+        for line in (
+            Path("/proc/cpuinfo").read_text() if sys.platform == "linux" else ""
+        ).splitlines()
         if line.startswith("model name")
     ]
     target = numba.config.CPU_NAME or "host"

@@ -30,9 +30,10 @@ class Compiled:
         log: Log | None = None,
     ) -> Context:
         settings = options.block_bytes, bool(options.reorder)
-        return Context(
-            self.regions, self.store, options.tiling(), settings, arguments, snapshot, log
-        )
+        # Distributed arguments bring a context of their own.
+        offered = (getattr(type(value), "_context_type", None) for value in arguments)
+        kind = next(filter(None, offered), Context)
+        return kind(self.regions, self.store, options.tiling(), settings, arguments, snapshot, log)
 
 
 class TiledFunction:

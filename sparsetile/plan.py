@@ -7,12 +7,14 @@ import numpy as np
 
 from sparsetile.frontend.frame import DryRunOver
 from sparsetile.inspectors.checker import Checker
+from sparsetile.inspectors.homes import shared_bytes, with_homes
 from sparsetile.kernels.fingerprint import fingerprint
 from sparsetile.kernels.storage import StoredMatrix
 from sparsetile.options import Options
-from sparsetile.report import Report, report_of
+from sparsetile.report import Report, main_pass, report_of
 from sparsetile.runtime.context import Log, Snapshot
 from sparsetile.runtime.shadows import Shadows
+from sparsetile.tuning import tuned
 
 if TYPE_CHECKING:
     from sparsetile.decorator import Compiled
@@ -76,16 +78,65 @@ class Plan:
                 raise AssertionError(f"no pass runs step {done}")
         return True
 
+    def plot(self, *panels: str) -> Any:
+        """A matplotlib figure of "iterations", "graph", "matrix", "mesh" and "timeline".
+
+        By default, all that apply. For the timeline, the function runs once on copies.
+        """
+        from sparsetile.plots import plan_figure
+
+        matrices = self._originals.matrices
+        return plan_figure(self._log, self._traced, matrices, self._options.coords, panels)
+
+    def tune(self, seconds: float = 30.0) -> dict[str, Any]:
+        """Try executors, tile sizes, depths and seeds on copies of the data, and adopt the fastest.
+
+        Returns its options, for `with_options`.
+        """
+        if self._log.launches:
+            tile_bytes = main_pass(self._log.launches)[0].scheduler.tile_bytes
+            best = tuned(self._options, tile_bytes, self._seconds_with, seconds)
+            if best is not self._options:
+                self._prepare(best)
+        names = "executor", "partitioner", "tile_bytes", "depth"
+        return {name: getattr(self._options, name) for name in names}
+
+    def rebalance(self, method: str = "refine") -> None:
+        """Time each tile in a run on copies, and give it a home thread with `balance`.
+
+        A thread prefers its own tiles, and steals others when none of them can go on.
+        """
+        assert self._context.snapshot is not None
+        homes, measured = self._context.snapshot.homes, {}
+        originals = {new: old for old, new in homes.items()}
+        for launch in self._traced().launches:
+            for schedule, seconds in launch.task_seconds():
+                _, total = measured.get(schedule, (launch, 0))
+                measured[schedule] = launch, total + seconds
+        for schedule, (launch, seconds) in measured.items():
+            inspection, threads = launch.scheduler.inspection, launch.program.choice.threads
+            if inspection.graph is not None:
+                shared = shared_bytes(schedule, inspection.graph, inspection.block_bytes)
+                balanced = with_homes(schedule, shared, seconds, threads, method)
+                homes[originals.get(schedule, schedule)] = balanced
+        self._context.snapshot.replays.clear()
+
     def __repr__(self) -> str:
         return str(self.report())
 
     def _repr_html_(self) -> str:
         return self.report()._repr_html_()
 
+    def _traced(self) -> Log:
+        return self._try(self._options, self._context.snapshot, dry=False)[0]
+
+    def _seconds_with(self, options: Options) -> float:
+        return sum(launch.seconds for launch in self._try(options, None, dry=False)[0].launches)
+
     def _prepare(self, options: Options) -> None:
         log, shadows = self._try(options, None, dry=True)
         snapshot = Snapshot()
-        self._options, self._log = options, log
+        self._options, self._log, self._originals = options, log, shadows
         self._context = context = self._compiled.context(options, (), snapshot)
         for entry in log.entries:
             snapshot.store.keep(entry, ())
@@ -120,6 +171,7 @@ class Plan:
             except ValueError as error:
                 if not (lends and "read-only" in str(error).lower()):
                     raise
+        shadows.release()
         for launch in log.launches:  # let the copies go
             for call in (op.call for step in launch.steps for op in step.operations if op.call):
                 call.inputs = call.outputs = []

@@ -14,8 +14,37 @@ from sparsetile.kernels.scalar_types import PYTHON_TYPES, cast, dtype_of
 _PYTHON_KINDS = {"b": "bool", "i": "int", "u": "int", "f": "float", "c": "complex"}
 _LARGEST_WHOLE_POWER = 16
 _MATH_AS_UFUNC = {
-    **{name: name for name in ["sqrt", "cbrt", "exp", "exp2", "expm1", "log", "log2", "log10", "log1p", "fabs", "fmod"]},
-    **{name: name for name in ["sin", "cos", "tan", "sinh", "cosh", "tanh", "hypot", "copysign", "degrees", "radians"]},
+    **{
+        name: name
+        for name in [
+            "sqrt",
+            "cbrt",
+            "exp",
+            "exp2",
+            "expm1",
+            "log",
+            "log2",
+            "log10",
+            "log1p",
+            "fabs",
+            "fmod",
+        ]
+    },
+    **{
+        name: name
+        for name in [
+            "sin",
+            "cos",
+            "tan",
+            "sinh",
+            "cosh",
+            "tanh",
+            "hypot",
+            "copysign",
+            "degrees",
+            "radians",
+        ]
+    },
     **{name: name for name in ("erf", "erfc", "gamma", "lgamma")},
     **{f"a{name}": f"arc{name}" for name in ["sin", "cos", "tan", "tan2", "sinh", "cosh", "tanh"]},
     "pow": "power",

@@ -1,6 +1,6 @@
 """What one call of a decorated function, or of a plan, carries along."""
 
-from collections.abc import Callable, Hashable, Iterable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -44,6 +44,21 @@ class Launch:
     trace: np.ndarray | None
     """The start, end and thread of each task, if it really ran."""
 
+    @property
+    def seconds(self) -> float:
+        assert self.trace is not None
+        return float(self.trace[:, 1].max() - self.trace[:, 0].min()) / 1e9
+
+    def traces(self) -> Iterator[tuple[Schedule, np.ndarray]]:
+        """The schedule of each pass, with its rows of the trace."""
+        assert self.trace is not None
+        first = self.program.first_task
+        for schedule, _, _ in self.program.passes:
+            yield schedule, self.trace[first : (first := first + len(schedule.task_step))]
+
+    def task_seconds(self) -> Iterator[tuple[Schedule, np.ndarray]]:
+        return ((schedule, (rows[:, 1] - rows[:, 0]) / 1e9) for schedule, rows in self.traces())
+
 
 @dataclass(eq=False)
 class Log:
@@ -61,6 +76,8 @@ class Log:
 
 class Context:
     __slots__ = ("arguments", "log", "regions", "settings", "snapshot", "store", "tiling")
+    engine_type: Any = None
+    """What runs the queued calls, if not the ordinary `Engine`."""
 
     def __init__(
         self,

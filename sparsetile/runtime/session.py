@@ -73,7 +73,7 @@ class Session:
     ) -> None:
         self.context, self.cells, self.interrupts = context, cells, interrupts
         self.dry = context.log is not None and context.log.dry
-        self.engine = Engine(context, interrupts)
+        self.engine: Engine = (context.engine_type or Engine)(context, interrupts)
         self.operands = Operands(context, prints)
         self.sizes: set[int] = set()
         """The lengths of the sets that loops run over. Other arrays stay with NumPy."""

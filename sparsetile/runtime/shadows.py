@@ -29,6 +29,9 @@ class Shadows:
             self._made[id(value)] = value if depth > _DEEPEST else self._copy(value, depth + 1)
         return self._made[id(value)]
 
+    def release(self) -> None:
+        self._made.clear()
+
     def _copy(self, value: Any, depth: int) -> Any:
         if isinstance(value, np.ndarray):
             self.arrays.append(value)

@@ -1,0 +1,31 @@
+"""Give tiles home threads from their measured times."""
+
+from dataclasses import replace
+
+import numpy as np
+import scipy.sparse as sp
+
+from sparsetile.inspectors.balancers import balance
+from sparsetile.inspectors.schedule import Schedule
+
+
+def shared_bytes(schedule: Schedule, graph: sp.csr_array, block_bytes: np.ndarray) -> sp.csr_array:
+    """Between each two tiles: the blocks that one hands to the other, and those side by side."""
+    tiles = schedule.task_tile[schedule.task_of_blocks()]
+    edges = graph.tocoo()
+    share = (block_bytes / np.diff(graph.indptr))[edges.row]
+    givers = np.concatenate([tiles[:-1].ravel(), tiles[0, edges.row]])
+    takers = np.concatenate([tiles[1:].ravel(), tiles[0, edges.col]])
+    sizes = np.concatenate([np.tile(block_bytes, len(tiles) - 1), share]) * (givers != takers)
+    one_way = sp.csr_array((sizes, (givers, takers)), shape=(schedule.tiles,) * 2)
+    return sp.csr_array(one_way + one_way.T)
+
+
+def with_homes(
+    schedule: Schedule, shared: sp.csr_array, task_seconds: np.ndarray, threads: int, method: str
+) -> Schedule:
+    loads = np.bincount(schedule.task_tile, task_seconds)
+    # Consecutive tiles run at the same time, so they start on different threads.
+    previous = schedule.homes if schedule.homes[0] >= 0 else np.arange(schedule.tiles) % threads
+    homes = balance(shared, loads, threads, previous=previous, method=method)
+    return replace(schedule, homes=homes.astype(np.int64))

@@ -1,0 +1,47 @@
+"""Search for better options by measuring, one option at a time."""
+
+import math
+import time
+from collections.abc import Callable
+from typing import Any
+
+from sparsetile.options import Options
+
+_ROUNDS = 3
+# Timings are noisy, so a challenger must win clearly.
+_MARGIN = 0.97
+
+
+def tuned(
+    start: Options, tile_bytes: int, measure: Callable[[Options], float], seconds: float
+) -> Options:
+    """The best options found in about this time."""
+    if not seconds > 0:
+        raise ValueError(f"seconds must be positive, not {seconds}")
+    deadline, best = time.monotonic() + seconds, start
+    tiled = {"executor": "tiled"}
+    changes: list[dict[str, Any]] = [
+        {"executor": "doall"},
+        *(tiled | {"tile_bytes": max(1, int(tile_bytes * k))} for k in (0.5, 1.5, 0.25)),
+        *(tiled | {"depth": depth} for depth in (64, 16, 8, 4)),
+        *(tiled | {"partitioner": name} for name in ("levels", "parcubed", "rectilinear")),
+        {"executor": "serial"},
+    ]
+
+    def ratio(challenger: Options, holder: Options) -> float:
+        """In turns, so that both see the same machine. A clear loser gets one round."""
+        times = [math.inf, math.inf]
+        for _ in range(_ROUNDS):
+            times = [min(t, measure(o)) for t, o in zip(times, (challenger, holder), strict=True)]
+            if times[0] > 1.25 * times[1] or time.monotonic() > deadline:
+                break
+        return times[0] / max(times[1], 1e-9)
+
+    for change in changes:
+        if time.monotonic() > deadline:
+            break
+        is_new = any(getattr(best, name) != value for name, value in change.items())
+        if is_new and ratio(challenger := best.updated(change), best) < _MARGIN:
+            best = challenger
+    # The winner was picked for its lucky times, so its gain is measured afresh.
+    return best if best is not start and ratio(best, start) < 1 else start
