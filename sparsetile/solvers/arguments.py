@@ -1,0 +1,116 @@
+"""Check what a solver is given, before anything is written."""
+
+import cmath
+import operator
+import weakref
+from collections.abc import Hashable
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from sparsetile.kernels.fingerprint import fingerprint
+from sparsetile.kernels.matrices import ARRAY_NAMES, matrix_of
+from sparsetile.kernels.scalar_types import NAME_OF_DTYPE
+from sparsetile.kernels.threads import available_cpus
+
+FLOATS = tuple(map(np.dtype, ("float32", "float64", "complex64", "complex128")))
+
+# An inspection lives as long as its matrix, so a CSR copy must live as long as its original.
+_copies: dict[int, tuple[Hashable, sp.csr_array]] = {}
+
+
+def square_csr(A: Any) -> Any:
+    """`A` itself if it is CSR; otherwise a CSR copy, which is kept while `A` lives."""
+    if not sp.issparse(A) and not isinstance(A, np.ndarray):
+        raise TypeError(f"A must be a SciPy sparse matrix, not {type(A).__name__}")
+    if len(A.shape) != 2 or A.shape[0] != A.shape[1]:
+        raise ValueError(f"A must be square, but its shape is {A.shape}")
+    if A.dtype not in NAME_OF_DTYPE:
+        raise TypeError(f"a matrix of {A.dtype} is not supported: convert it with astype")
+    return A if getattr(A, "format", None) == "csr" else _csr_copy(A)
+
+
+def _csr_copy(A: Any) -> sp.csr_array:
+    kind, (old_key, old) = getattr(A, "format", None), _copies.get(id(A), (None, None))
+    if kind in ARRAY_NAMES and A.shape[0]:
+        arrays = tuple(getattr(A, name) for name in ARRAY_NAMES[kind])
+        prints = [fingerprint(array, available_cpus()) for array in arrays]
+        matrix = matrix_of(kind, arrays, prints, A.shape, None)
+        key = matrix.pattern_key, matrix.values_key
+        if key == old_key:
+            return old
+        pattern, data = matrix.csr()  # unlike SciPy's conversions, it checks the indices
+        indptr = pattern.indptr.astype(sp.get_index_dtype(maxval=len(data)))
+        new = sp.csr_array((data, pattern.indices.view(np.int32), indptr), shape=A.shape)
+    else:
+        key, new = None, sp.csr_array(A)
+    if old is None:
+        weakref.finalize(A, _copies.pop, id(A), None)
+    elif _same_pattern(old, new):
+        old.data, new = new.data, old
+    _copies[id(A)] = key, new
+    return new
+
+
+def _same_pattern(first: Any, second: Any) -> bool:
+    same_rows = np.array_equal(first.indptr, second.indptr)
+    return same_rows and np.array_equal(first.indices, second.indices)
+
+
+def vectors(A: Any, x: Any, b: Any) -> tuple[np.ndarray, np.ndarray]:
+    """Views of `x` and `b` of one shape, with one axis unless they have several columns."""
+    if not isinstance(x, np.ndarray):
+        raise TypeError(f"x is updated in place, so it must be an array, not {type(x).__name__}")
+    if not x.flags.writeable:
+        raise ValueError("x is updated in place, but it is read-only")
+    x, b = _squeezed(vector("x", x, A)), _squeezed(vector("b", b, A))
+    if x.shape != b.shape:
+        raise ValueError(f"x and b differ in shape: {x.shape} and {b.shape}")
+    if x.dtype not in FLOATS:
+        raise TypeError(
+            f"x must be of float32, float64, complex64 or complex128, not of {x.dtype}"
+        )
+    if x.dtype.kind != "c" and "c" in (A.dtype.kind, b.dtype.kind):
+        raise TypeError(f"x must be complex, as {'A' if A.dtype.kind == 'c' else 'b'} is")
+    if b.dtype != x.dtype or np.may_share_memory(x, b):
+        b = b.astype(x.dtype)
+    return x, b
+
+
+def vector(name: str, value: Any, A: Any) -> np.ndarray:
+    array, rows = np.asarray(value), A.shape[0]
+    if array.dtype.kind not in "biufc":
+        raise TypeError(f"{name} must be an array of numbers, not {_described(value)}")
+    if array.ndim not in (1, 2) or len(array) != rows:
+        raise ValueError(f"{name} must have shape ({rows},) or ({rows}, m), not {array.shape}")
+    return array
+
+
+def _squeezed(array: np.ndarray) -> np.ndarray:
+    return array[:, 0] if array.shape[1:] == (1,) else array
+
+
+def _described(value: Any) -> str:
+    return f"of {value.dtype}" if isinstance(value, np.ndarray) else type(value).__name__
+
+
+def count(name: str, value: Any, least: int = 0) -> int:
+    try:
+        whole = operator.index(value)
+    except TypeError:
+        raise TypeError(f"{name} must be a whole number, not {value!r}") from None
+    if whole < least:
+        raise ValueError(f"{name} must be at least {least}, not {whole}")
+    return whole
+
+
+def number(name: str, value: Any) -> Any:
+    """A Python float or complex, which leaves the precision to the arrays."""
+    array = np.asarray(value)
+    if array.size != 1 or array.dtype.kind not in "iufc":
+        raise TypeError(f"{name} must be a number, not {value!r}")
+    result = complex(array.item())
+    if not cmath.isfinite(result):
+        raise ValueError(f"{name} must be finite, not {value!r}")
+    return result if result.imag else result.real
