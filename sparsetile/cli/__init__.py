@@ -13,6 +13,7 @@ from sparsetile.cli.output import print_json
 # Each names a module here that defines SUMMARY, EXAMPLE, add_arguments(parser) and run(args).
 COMMANDS: list[str] = [
     # One line a command, in the order of --help.
+    "solve",
     "partition",
 ]
 

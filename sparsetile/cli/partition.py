@@ -34,7 +34,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         default="parcubed",
         metavar="M",
         help="for a graph: parcubed (the default), parcubed-paper, gpart, metis, spectral, "
-        "cluster, rectilinear; with coordinates: geometric, orb, rrb, morton, hilbert; "
+        "cluster, rectilinear, levels; with coordinates: geometric, orb, rrb, morton, hilbert; "
         "for a grid of K x K blocks: opal, pal, rac, nicol, uniform",
     )
     add("--seed", type=int, default=0, help="the random seed (default: 0)")
