@@ -14,6 +14,8 @@ from sparsetile.cli.output import print_json
 COMMANDS: list[str] = [
     # One line a command, in the order of --help.
     "solve",
+    "bench",
+    "inspect",
     "partition",
 ]
 

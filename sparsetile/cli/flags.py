@@ -2,6 +2,7 @@
 
 import argparse
 import errno
+import functools
 import math
 import os
 import re
@@ -13,7 +14,10 @@ if TYPE_CHECKING:
     from sparsetile.readers import Problem
 
 SOURCE_HELP = "a matrix, graph or mesh file, or a SuiteSparse name"
+SWEEPS = 64
 
+# So many doublings of an error stay finite.
+_MOST_SWEEPS = 512
 _OPTIONS = "executor", "partitioner", "tile_bytes", "depth", "threads"
 _UNITS = {"": 1, "k": 10**3, "m": 10**6, "g": 10**9, "ki": 2**10, "mi": 2**20, "gi": 2**30}
 _PICTURE_SUFFIXES = ".png", ".svg", ".pdf"
@@ -33,11 +37,21 @@ def add_tiling_flags(parser: argparse.ArgumentParser, executor: bool = True) -> 
         "--tile-bytes",
         type=byte_count,
         metavar="N",
-        help="the data that a tile touches in a sweep, such as 500k or 4M (default: from the cache)",
+        help="what a tile touches in a sweep, such as 500k or 4M (default: from the cache)",
     )
     add("--depth", type=count, metavar="D", help="the sweeps that a tile spans (default: chosen)")
     add("--threads", type=count, metavar="T", help="(default: the CPUs that the process may use)")
     add("--coords", metavar="PATH", help="the point of each row, one a line (default: the file's)")
+
+
+def add_sweeps_flag(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--sweeps",
+        type=functools.partial(count, most=_MOST_SWEEPS),
+        default=SWEEPS,
+        metavar="N",
+        help=f"the sweeps of one call (default: {SWEEPS})",
+    )
 
 
 def checked_options(args: argparse.Namespace) -> dict[str, Any]:
@@ -115,10 +129,12 @@ def write_picture(path: str, figure: Any) -> None:
         figure.savefig(file, format=Path(path).suffix[1:].lower())
 
 
-def count(text: str, least: int = 1) -> int:
+def count(text: str, least: int = 1, most: int = 2**53) -> int:
     value = _number(text)
-    if not (least <= value < 2**62 and value.is_integer()):
+    if not (least <= value and value.is_integer()):
         raise argparse.ArgumentTypeError(f"{text!r} is not a whole number of at least {least}")
+    if value > most:
+        raise argparse.ArgumentTypeError(f"{text!r} is more than {most}")
     return int(value)
 
 

@@ -6,8 +6,6 @@ import numpy as np
 
 from sparsetile.decorator import sparse_tile
 
-SWEEPS = 64
-
 
 @sparse_tile
 def jacobi(A: Any, dinv: np.ndarray, b: np.ndarray, x: np.ndarray, sweeps: int) -> None:

@@ -6,7 +6,7 @@ import math
 import os
 import sys
 import time
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, Self
 
 _SECONDS_BETWEEN_LINES = 2.0
@@ -50,6 +50,13 @@ def print_rows(rows: Mapping[str, Any]) -> None:
     for label, value in rows.items():
         text = f"{value:.3g}" if isinstance(value, float) else value
         print(f"{label.replace('_', ' '):<{width}}  {text}")
+
+
+def print_table(rows: Sequence[Sequence[str]]) -> None:
+    """Names in the first column, and figures in the others."""
+    first, *widths = (max(map(len, column)) for column in zip(*rows, strict=True))
+    for name, *cells in rows:
+        print("   ".join([name.ljust(first), *map(str.rjust, cells, widths)]).rstrip())
 
 
 def print_json(value: Any) -> None:

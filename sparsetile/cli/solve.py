@@ -76,13 +76,13 @@ def run(args: argparse.Namespace) -> int:
     if args.mpi:
         return importlib.import_module("sparsetile.cli.solve_mpi").run(args)
     system = load(args)
-    from sparsetile.cli.jacobi import SWEEPS, jacobi
+    from sparsetile.cli.jacobi import jacobi
 
     A, dinv, b, x = system.A, system.dinv, system.b, system.x
     with Progress(args.quiet) as progress:
         progress.show("inspecting; a first run also compiles")
         started = time.perf_counter()
-        plan = jacobi.with_options(**system.options).plan(A, dinv, b, x, SWEEPS)
+        plan = jacobi.with_options(**system.options).plan(A, dinv, b, x, flags.SWEEPS)
         setup = time.perf_counter() - started
         sweep = functools.partial(plan, A, dinv, b, x)
         outcome = iterate(sweep, lambda: relative_residual(A, b, x), A.nnz, args, progress)

@@ -1,0 +1,101 @@
+"""Time the Jacobi loop as SciPy runs it and under several sets of options."""
+
+import math
+import statistics
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from sparsetile.cli.jacobi import jacobi
+from sparsetile.cli.output import Progress
+from sparsetile.decorator import sparse_tile
+
+BASELINE = "scipy"
+
+_SHORTEST_TURN = 0.02
+# Idle threads spin for a moment, which would slow the next contestant.
+_PAUSE = 0.01
+_INSPECTIONS = 3
+
+Options = dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Result:
+    seconds_per_sweep: float
+    speed_up: float
+    inspection_seconds: float | None
+    break_even_sweeps: int | None
+    """None if it never does."""
+    difference: float
+
+
+def compare(
+    variants: dict[str, Options], arguments: tuple[Any, ...], rounds: int, progress: Progress
+) -> dict[str, Result]:
+    """`arguments` are those of `jacobi`. Every call starts from x = 0."""
+    *_, x, sweeps = arguments
+    functions: dict[str, Callable[..., Any]] = {BASELINE: jacobi.py_func}
+    functions |= {name: jacobi.with_options(**options) for name, options in variants.items()}
+    answers = {}
+    for name, function in functions.items():
+        progress.show(f"warming up {name}")
+        _timed_call(function, arguments)
+        answers[name] = x.copy()
+    turns: dict[str, list[float]] = {name: [] for name in functions}
+    inspections: dict[str, list[float]] = {name: [] for name in variants}
+    for number in range(rounds):
+        progress.show(f"timing, round {number + 1} of {rounds}")
+        for name, function in functions.items():
+            turns[name].append(_turn(function, arguments) / sweeps)
+        for name in variants if number < _INSPECTIONS else ():
+            inspections[name].append(_timed_inspection(variants[name], arguments))
+
+    results, baseline = {}, statistics.median(turns[BASELINE])
+    for name in functions:
+        seconds = statistics.median(turns[name])
+        inspection = statistics.median(inspections[name]) if name in variants else None
+        repaid = break_even(inspection, baseline - seconds)
+        apart = difference(answers[name], answers[BASELINE])
+        results[name] = Result(seconds, baseline / seconds, inspection, repaid, apart)
+    return results
+
+
+def break_even(inspection: float | None, saving: float) -> int | None:
+    return math.ceil(inspection / saving) if inspection is not None and saving > 0 else None
+
+
+def difference(found: np.ndarray, expected: np.ndarray) -> float:
+    """The largest, relative to the largest entry. Infinite if only one has a NaN somewhere."""
+    finite = np.isfinite(expected)
+    if (np.isfinite(found) != finite).any():
+        return math.inf
+    gap = np.abs(found[finite] - expected[finite]).max(initial=0)
+    return float(gap / (np.abs(expected[finite]).max(initial=0) or 1))
+
+
+def _turn(function: Callable[..., Any], arguments: tuple[Any, ...]) -> float:
+    time.sleep(_PAUSE)
+    calls, seconds = 0, 0.0
+    while seconds < _SHORTEST_TURN:
+        calls, seconds = calls + 1, seconds + _timed_call(function, arguments)
+    return seconds / calls
+
+
+def _timed_call(function: Callable[..., Any], arguments: tuple[Any, ...]) -> float:
+    arguments[-2].fill(0)
+    with np.errstate(all="ignore"):
+        started = time.perf_counter()
+        function(*arguments)
+        return time.perf_counter() - started
+
+
+def _timed_inspection(options: Options, arguments: tuple[Any, ...]) -> float:
+    """A function decorated anew knows no matrix, but finds its machine code already loaded."""
+    function = sparse_tile(jacobi.py_func, **options)
+    started = time.perf_counter()
+    function.plan(*arguments)
+    return time.perf_counter() - started
