@@ -34,9 +34,11 @@ def run(job: np.ndarray, threads: int) -> None:
     try:
         for _ in range(_open(gate, job)):
             start(_serve, gate)
+    except RuntimeError:  # the system has no more threads, but one can do all of a job
+        return
     finally:
         _lead(gate)
-    _idle_gates.append(gate)
+    _idle_gates.append(gate)  # only if it counts its threads rightly
 
 
 @atexit.register

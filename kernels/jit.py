@@ -7,14 +7,19 @@ that a function calls. This one keys each entry on every source file that went i
 import functools
 import hashlib
 import linecache
+import os
 import pickle
 import sys
-from collections.abc import Callable
+import threading
+from collections.abc import Callable, Iterator
 from typing import Any
 
+import llvmlite
 import numba
 import numpy as np
 from numba.core import caching, compiler, serialize
+from numba.core.compiler_lock import global_compiler_lock
+from numba.core.runtime import rtsys
 
 from sparsetile.kernels import cache
 
@@ -40,6 +45,9 @@ def unaliased(function: Callable[..., Any]) -> Any:
 
 
 def _njit(function: Callable[..., Any], **options: Any) -> Any:
+    # Now, because the files may have been replaced by the time of the first call.
+    for name in (function.__module__, *_homes_of_compiled(function.__globals__), __name__):
+        _text_digest(name)
     return numba.njit(error_model="numpy", no_cfunc_wrapper=True, **options)(function)
 
 
@@ -62,7 +70,7 @@ class _CodeCache(caching.NullCache):
         payload = cache.load(self._entry(signature, context.codegen()))
         if payload is None:
             return None
-        context.refresh()
+        rtsys.initialize(context)  # all that loading needs of `refresh`, which takes half a second
         return compiler.CompileResult._rebuild(context, *pickle.loads(payload))
 
     def save_overload(self, signature: Any, result: Any) -> None:
@@ -71,7 +79,8 @@ class _CodeCache(caching.NullCache):
 
     def _entry(self, signature: Any, codegen: Any) -> str:
         versions = sys.version, numba.__version__, np.__version__, numba.config.BOUNDSCHECK
-        key = str(signature), codegen.magic_tuple(), versions, _sources(self._function.__module__)
+        target = codegen.magic_tuple(), llvmlite.__version__
+        key = str(signature), target, versions, _sources(self._function.__module__)
         digest = hashlib.sha256(repr((self._function.__qualname__, key)).encode()).hexdigest()
         return f"{self._function.__name__}-{digest[:32]}"
 
@@ -84,14 +93,45 @@ def _sources(module_name: str) -> str:
         name = waiting.pop()
         if name in digests:
             continue
-        module = sys.modules[name]
-        # Generated modules have no file, but their name is already a digest of their text.
-        path = getattr(module, "__file__", None)
-        text = "".join(linecache.getlines(path, vars(module))) if path else ""
-        digests[name] = hashlib.sha256(text.encode()).hexdigest()
-        for value in list(vars(module).values()):
-            if type(value).__module__.startswith("numba."):
-                definition = getattr(value, "py_func", None) or getattr(value, "_defn", None)
-                if definition is not None:
-                    waiting.append(definition.__module__)
+        members = dict(vars(sys.modules[name]))
+        # Constants are compiled in, and may come from a module that has no compiled function.
+        constants = {k: v for k, v in members.items() if k.isupper() and type(v) in (int, float)}
+        digests[name] = _text_digest(name), sorted(constants.items())
+        waiting += _homes_of_compiled(members)
     return hashlib.sha256(repr(sorted(digests.items())).encode()).hexdigest()
+
+
+def _homes_of_compiled(members: dict[str, Any]) -> Iterator[str]:
+    for value in members.values():
+        if type(value).__module__.startswith("numba."):
+            definition = getattr(value, "py_func", None) or getattr(value, "_defn", None)
+            if definition is not None:
+                yield definition.__module__
+
+
+@functools.cache
+def _text_digest(module_name: str) -> str:
+    module = sys.modules.get(module_name)
+    # Generated modules have no file, but their name is already a digest of their text.
+    path = getattr(module, "__file__", None)
+    text = "".join(linecache.getlines(path, vars(module))) if path else ""
+    return hashlib.sha256(text.encode()).hexdigest()
+
+
+def _free_locks() -> None:
+    """After a fork, no thread is left to release what the others held."""
+    global_compiler_lock.release()
+    if sys.version_info < (3, 12):  # where each cached property has a lock
+        ours = [m for name, m in sys.modules.items() if name.startswith("sparsetile.")]
+        for kind in (v for module in ours for v in vars(module).values() if isinstance(v, type)):
+            for member in vars(kind).values():
+                if isinstance(member, functools.cached_property):
+                    member.lock = threading.RLock()  # type: ignore[attr-defined]
+
+
+# A fork waits for the compiler: a child could never use one that was copied half way through.
+os.register_at_fork(
+    before=global_compiler_lock.acquire,
+    after_in_parent=global_compiler_lock.release,
+    after_in_child=_free_locks,
+)

@@ -43,28 +43,31 @@ def start(function: Callable[..., Any], *args: Any) -> Future[Any]:
 
 def on_threads(threads: int, function: Callable[..., Any], *args: Any) -> list[Any]:
     """The results of `function(thread, threads, *args)` for every thread, all run at once."""
-    others = [start(function, thread, threads, *args) for thread in range(1, threads)]
+    if threads == 1:
+        return [function(0, 1, *args)]
+    others = []
     try:
+        for thread in range(1, threads):
+            others.append(start(function, thread, threads, *args))
         first = function(0, threads, *args)
     finally:
-        if others:
-            wait(others)
+        wait(others)
     return [first, *(future.result() for future in others)]
 
 
 def _serve(inbox: SimpleQueue[Job]) -> None:
     while True:
-        _run(inbox, *inbox.get())
+        _run_next(inbox)
 
 
-def _run(
-    inbox: SimpleQueue[Job], future: Future[Any], function: Callable[..., Any], args: Any
-) -> None:
+def _run_next(inbox: SimpleQueue[Job]) -> None:
+    future, function, args = inbox.get()
     outcome: Any
     report: Callable[[Any], None]
     try:
         report, outcome = future.set_result, function(*args)
     except BaseException as error:
         report, outcome = future.set_exception, error
+    del function, args  # the caller may expect its arrays to be freed as soon as it has the result
     _idle.append(inbox)
     report(outcome)

@@ -1,6 +1,8 @@
 """`@sparse_tile`."""
 
 import functools
+import inspect
+import pickle
 import pkgutil
 import types
 from collections.abc import Callable
@@ -19,8 +21,26 @@ class Compiled:
 
     def __init__(self, function: types.FunctionType) -> None:
         self.function = function
-        self.rewritten, self.regions = rewritten(source_of(function))
-        self.store = Store()
+        source = source_of(function)
+        self.rewritten, self.regions = rewritten(source)
+        self.tree, self.store = source.tree, Store()
+
+    def __reduce__(self) -> Any:
+        """By name, as functions are pickled."""
+        name = f"{self.function.__module__}:{self.function.__qualname__}"
+        try:
+            found = inspect.unwrap(pkgutil.resolve_name(name))
+        except (ImportError, AttributeError, ValueError):
+            found = None
+        if found is not inspect.unwrap(self.function):
+            raise pickle.PicklingError(f"cannot pickle {name}: it is not found under that name")
+        return _compiled_by_name, (name,)
+
+    def __deepcopy__(self, memo: Any) -> "Compiled":
+        return self
+
+    def __copy__(self) -> "Compiled":
+        return self
 
     def context(
         self,
@@ -30,10 +50,14 @@ class Compiled:
         log: Log | None = None,
     ) -> Context:
         settings = options.block_bytes, bool(options.reorder)
-        # Distributed arguments bring a context of their own.
-        offered = (getattr(type(value), "_context_type", None) for value in arguments)
-        kind = next(filter(None, offered), Context)
-        return kind(self.regions, self.store, options.tiling(), settings, arguments, snapshot, log)
+        kind, threads = Context, None
+        for value in arguments:
+            # Distributed arguments bring a context of their own, and share the cores among ranks.
+            if offered := getattr(type(value), "_context_type", None):
+                kind, threads = offered, getattr(value, "_default_threads", None)
+                break
+        tiling = options.tiling(threads)
+        return kind(self.regions, self.store, tiling, settings, arguments, snapshot, log)
 
 
 class TiledFunction:
@@ -42,6 +66,8 @@ class TiledFunction:
     def __init__(self, compiled: Compiled, options: Options, bound: tuple[Any, ...] = ()) -> None:
         functools.update_wrapper(self, compiled.function)
         self._compiled, self._options, self._bound = compiled, options, bound
+        if bound:  # so that its signature leaves the instance out
+            self.__wrapped__ = self.py_func
 
     @property
     def py_func(self) -> Callable[..., Any]:
@@ -67,18 +93,17 @@ class TiledFunction:
         return TiledFunction(self._compiled, self._options, (instance,))
 
     def __reduce__(self) -> Any:
-        """By name, as functions are pickled, with the options."""
-        function = self._compiled.function
-        return _restored, (function.__module__, function.__qualname__, self._options, self._bound)
+        return TiledFunction, (self._compiled, self._options, self._bound)
 
     def __repr__(self) -> str:
         return f"<sparse_tile {self._compiled.function.__qualname__}>"
 
 
-def _restored(module: str, name: str, options: Options, bound: tuple[Any, ...]) -> TiledFunction:
-    found = pkgutil.resolve_name(f"{module}:{name}")
-    compiled = found._compiled if isinstance(found, TiledFunction) else Compiled(found)
-    return TiledFunction(compiled, options, bound)
+def _compiled_by_name(name: str) -> Compiled:
+    found = inspect.unwrap(pkgutil.resolve_name(name), stop=lambda f: type(f) is TiledFunction)
+    if type(found) is TiledFunction:
+        return found._compiled
+    return Compiled(getattr(found, "py_func", found))
 
 
 @overload

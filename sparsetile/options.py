@@ -1,5 +1,6 @@
 """The options of `@sparse_tile`, checked once."""
 
+from collections.abc import Hashable
 from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
@@ -26,21 +27,27 @@ class Options:
     threads: int | None = None
     coords: np.ndarray | None = field(default=None, repr=False)
     reorder: bool = False
+    _tilings: dict[int, Tiling] = field(default_factory=dict, init=False, repr=False, compare=False)
 
     def updated(self, changes: dict[str, Any]) -> "Options":
-        names = [option.name for option in fields(self)]
+        names = [option.name for option in fields(self) if option.init]
         if unknown := changes.keys() - names:
             raise TypeError(f"unknown option {min(unknown)!r}: choose from {', '.join(names)}")
         return replace(self, **{name: _checked(name, value) for name, value in changes.items()})
 
-    def tiling(self) -> Tiling:
-        if self.coords is None and isinstance(self.partitioner, str):  # noqa: SIM102
-            if self.partitioner in NEED_COORDS:
+    def tiling(self, default_threads: int | None = None) -> Tiling:
+        threads = self.threads or default_threads or available_cpus()
+        if (found := self._tilings.get(threads)) is None:
+            if self.coords is None and str(self.partitioner) in NEED_COORDS:
                 raise ValueError(f"the {self.partitioner!r} partitioner needs the option coords")
-        coords_key = None if self.coords is None else fingerprint(self.coords, 1)
-        threads = self.threads or available_cpus()
-        shaping = self.executor, self.partitioner, self.tile_bytes, self.depth, threads
-        return Tiling(*shaping, self.coords, coords_key)
+            coords_key = None if self.coords is None else fingerprint(self.coords, 1)
+            shaping = self.executor, self.partitioner, self.tile_bytes, self.depth, threads
+            found = self._tilings[threads] = Tiling(*shaping, self.coords, coords_key)
+        return found
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Fingerprints mean nothing in another process."""
+        return vars(self) | {"_tilings": {}}
 
     @property
     def block_bytes(self) -> int:
@@ -52,6 +59,8 @@ def _checked(name: str, value: Any) -> Any:
         raise ValueError(f"unknown executor {value!r}: choose from {', '.join(EXECUTORS)}")
     if name == "partitioner" and not callable(value) and str(value) not in PARTITIONERS:
         raise ValueError(f"unknown partitioner {value!r}: choose from {', '.join(PARTITIONERS)}")
+    if name == "partitioner" and not isinstance(value, Hashable):
+        return lambda graph, parts: value(graph, parts)
     if name == "reorder" and not isinstance(value, bool | np.bool_):
         raise TypeError(f"reorder must be True or False, not {value!r}")
     if value is None:

@@ -1,23 +1,31 @@
 """A function inspected for some arguments."""
 
-import contextlib
+import functools
+import math
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from sparsetile.frontend.frame import DryRunOver
+from sparsetile.inspectors.balancers import METHODS
 from sparsetile.inspectors.checker import Checker
 from sparsetile.inspectors.homes import shared_bytes, with_homes
+from sparsetile.inspectors.schedule import Schedule
 from sparsetile.kernels.fingerprint import fingerprint
 from sparsetile.kernels.storage import StoredMatrix
 from sparsetile.options import Options
 from sparsetile.report import Report, main_pass, report_of
-from sparsetile.runtime.context import Log, Snapshot
+from sparsetile.runtime.context import Context, Limit, Log, Snapshot
 from sparsetile.runtime.shadows import Shadows
+from sparsetile.runtime.signals import TrialOver
+from sparsetile.runtime.trials import Trials
 from sparsetile.tuning import tuned
 
 if TYPE_CHECKING:
     from sparsetile.decorator import Compiled
+
+_TRACED_SECONDS = 1.0
+_TRIALS_IN_A_SEARCH = 100
 
 
 class Plan:
@@ -33,7 +41,9 @@ class Plan:
         keywords: dict[str, Any],
     ) -> None:
         self._compiled, self._bound = compiled, bound
-        self._arguments = (*bound, *args), keywords
+        self._arguments = args, keywords
+        arguments, endings = ((*bound, *args), keywords), (DryRunOver, TrialOver)
+        self._trials = Trials(compiled.rewritten, compiled.tree, arguments, endings)
         self._prepare(options)
 
     def __call__(self, /, *args: Any, **keywords: Any) -> Any:
@@ -93,9 +103,12 @@ class Plan:
 
         Returns its options, for `with_options`.
         """
+        if not 0 < seconds < math.inf:
+            raise ValueError(f"seconds must be positive and finite, not {seconds}")
         if self._log.launches:
+            measure = functools.partial(self._seconds_with, Limit(seconds / _TRIALS_IN_A_SEARCH))
             tile_bytes = main_pass(self._log.launches)[0].scheduler.tile_bytes
-            best = tuned(self._options, tile_bytes, self._seconds_with, seconds)
+            best = tuned(self._options, tile_bytes, measure, seconds)
             if best is not self._options:
                 self._prepare(best)
         names = "executor", "partitioner", "tile_bytes", "depth"
@@ -106,8 +119,12 @@ class Plan:
 
         A thread prefers its own tiles, and steals others when none of them can go on.
         """
-        assert self._context.snapshot is not None
-        homes, measured = self._context.snapshot.homes, {}
+        if method not in METHODS:
+            raise ValueError(f"unknown method {method!r}: choose from {', '.join(METHODS)}")
+        snapshot = self._context.snapshot
+        assert snapshot is not None
+        homes = dict(snapshot.homes)
+        measured: dict[Schedule, Any] = {}
         originals = {new: old for old, new in homes.items()}
         for launch in self._traced().launches:
             for schedule, seconds in launch.task_seconds():
@@ -115,11 +132,15 @@ class Plan:
                 measured[schedule] = launch, total + seconds
         for schedule, (launch, seconds) in measured.items():
             inspection, threads = launch.scheduler.inspection, launch.program.choice.threads
-            if inspection.graph is not None:
+            if threads > 1 and inspection.graph is not None:
                 shared = shared_bytes(schedule, inspection.graph, inspection.block_bytes)
                 balanced = with_homes(schedule, shared, seconds, threads, method)
                 homes[originals.get(schedule, schedule)] = balanced
-        self._context.snapshot.replays.clear()
+        snapshot.homes, snapshot.replays = homes, {}
+
+    def __reduce__(self) -> Any:
+        """As the function and its arguments: machine code cannot leave its process."""
+        return Plan, (self._compiled, self._options, self._bound, *self._arguments)
 
     def __repr__(self) -> str:
         return str(self.report())
@@ -127,20 +148,26 @@ class Plan:
     def _repr_html_(self) -> str:
         return self.report()._repr_html_()
 
-    def _traced(self) -> Log:
-        return self._try(self._options, self._context.snapshot, dry=False)[0]
+    def _shadow(self) -> "Plan":
+        """Another plan may try this one as it is: a call changes only its arguments."""
+        return self
 
-    def _seconds_with(self, options: Options) -> float:
-        return sum(launch.seconds for launch in self._try(options, None, dry=False)[0].launches)
+    def _traced(self) -> Log:
+        return self._try(self._options, self._context.snapshot, Limit(_TRACED_SECONDS))[0]
+
+    def _seconds_with(self, limit: Limit, options: Options) -> float:
+        return sum(launch.seconds for launch in self._try(options, None, limit)[0].launches)
 
     def _prepare(self, options: Options) -> None:
-        log, shadows = self._try(options, None, dry=True)
+        log, shadows = self._try(options, None, None)
         snapshot = Snapshot()
         self._options, self._log, self._originals = options, log, shadows
-        self._context = context = self._compiled.context(options, (), snapshot)
+        args, keywords = self._arguments
+        arguments = *self._bound, *args, *keywords.values()
+        self._context = context = self._compiled.context(options, arguments, snapshot)
         for entry in log.entries:
             snapshot.store.keep(entry, ())
-            context.store.keep(entry, shadows.matrices + _index_arrays(shadows.arrays))
+            context.store.keep(entry, shadows.matrices or _index_arrays(shadows.arrays))
         snapshot.kept = self._stored()
         if log.synced:
             return  # the function's own Python may change its matrices as it goes
@@ -158,24 +185,13 @@ class Plan:
                         *arrays, summed
                     )
 
-    def _try(self, options: Options, snapshot: Snapshot | None, dry: bool) -> tuple[Log, Shadows]:
-        """Call the function on copies of the plan's arguments."""
-        for lends in (True, False):
-            log, shadows = Log(dry), Shadows(lends)
-            args, keywords = shadows.of(self._arguments)
-            context = self._compiled.context(options, (), snapshot, log)
-            try:
-                with contextlib.suppress(DryRunOver), np.errstate(all="ignore"):
-                    self._compiled.rewritten(*args, **keywords, _sparsetile_=context)
-                break
-            except ValueError as error:
-                if not (lends and "read-only" in str(error).lower()):
-                    raise
-        shadows.release()
-        for launch in log.launches:  # let the copies go
-            for call in (op.call for step in launch.steps for op in step.operations if op.call):
-                call.inputs = call.outputs = []
-        return log, shadows
+    def _try(
+        self, options: Options, snapshot: Snapshot | None, limit: Limit | None
+    ) -> tuple[Log, Shadows]:
+        def context_for(arguments: tuple[Any, ...], log: Log) -> Context:
+            return self._compiled.context(options, arguments, snapshot, log)
+
+        return self._trials.run(context_for, limit)
 
     def _stored(self) -> list[StoredMatrix]:
         kept = (item for launch in self._log.launches for item in launch.program.kept)

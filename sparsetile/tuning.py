@@ -16,8 +16,6 @@ def tuned(
     start: Options, tile_bytes: int, measure: Callable[[Options], float], seconds: float
 ) -> Options:
     """The best options found in about this time."""
-    if not seconds > 0:
-        raise ValueError(f"seconds must be positive, not {seconds}")
     deadline, best = time.monotonic() + seconds, start
     tiled = {"executor": "tiled"}
     changes: list[dict[str, Any]] = [

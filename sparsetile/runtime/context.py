@@ -1,5 +1,6 @@
 """What one call of a decorated function, or of a plan, carries along."""
 
+import time
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -18,6 +19,8 @@ from sparsetile.runtime.store import Entry, Settings, Store
 
 # A long plain loop runs as equal pieces, so that all but the first are replayed.
 _PIECE = range(256)
+# A timed run spans a whole number of the deepest tiles.
+_TRIAL_ITERATIONS = 64
 
 
 @dataclass(eq=False)
@@ -61,6 +64,27 @@ class Launch:
 
 
 @dataclass(eq=False)
+class Limit:
+    """Ends timed runs: the first by the clock, and the others at the same iteration."""
+
+    seconds: float
+    iterations: int | None = None
+    _done: int = 0
+    _deadline: float | None = None
+
+    def restart(self) -> None:
+        self._done, self._deadline = 0, None
+
+    def is_reached(self) -> bool:
+        self._done += 1
+        if self.iterations is None and self._done % _TRIAL_ITERATIONS == 0:
+            self._deadline = self._deadline or time.monotonic() + self.seconds
+            if time.monotonic() > self._deadline:
+                self.iterations = self._done
+        return self.iterations is not None and self._done >= self.iterations
+
+
+@dataclass(eq=False)
 class Log:
     """What a plan learns from a call that it makes on copies."""
 
@@ -72,12 +96,15 @@ class Log:
     prints: set[Hashable] = field(default_factory=set)
     diagonal_kinds: set[bool] = field(default_factory=set)
     synced: bool = False
+    limit: Limit | None = None
 
 
 class Context:
     __slots__ = ("arguments", "log", "regions", "settings", "snapshot", "store", "tiling")
     engine_type: Any = None
     """What runs the queued calls, if not the ordinary `Engine`."""
+    session_type: Any = None
+    """What queues them, if not the ordinary `Session`."""
 
     def __init__(
         self,
@@ -119,22 +146,29 @@ class Context:
         if self.log:
             self.log.diagonal_kinds.add(summed)
         key = id(indptr), id(indices), id(data), summed
-        if self.snapshot and key in self.snapshot.diagonals:
-            return self.snapshot.diagonals[key]
+        if self.snapshot and (held := self.snapshot.diagonals.get(key)):
+            return held
         return patterns.diagonal(indptr, indices, data, summed, self.tiling.threads)
 
     def fingerprint(self, array: np.ndarray) -> Hashable:
-        if self.snapshot and id(array) in self.snapshot.prints:
-            return self.snapshot.prints[id(array)][1]
+        if self.snapshot and (held := self.snapshot.prints.get(id(array))):
+            return held[1]
         found = fingerprint(array, self.tiling.threads)
         if self.log:
             self.log.prints.add(found)
         return found
 
+    def verify_snapshot(self, array: np.ndarray) -> None:
+        """A function that changes its own matrix is beyond a snapshot, from now on."""
+        held = self.snapshot and self.snapshot.prints.get(id(array))
+        if self.snapshot and held and held[1] != fingerprint(array, self.tiling.threads):
+            self.snapshot.prints, self.snapshot.diagonals = {}, {}
+
     def check_unchanged(self, arrays: Iterable[np.ndarray]) -> None:
         """Before a plan inspects anything more, the arrays must still be what it took them for."""
-        for array in arrays if self.snapshot else ():
-            if self.fingerprint(array) != fingerprint(array, self.tiling.threads):
+        for array in arrays:
+            held = self.snapshot and self.snapshot.prints.get(id(array))
+            if held and held[1] != fingerprint(array, self.tiling.threads):
                 raise ValueError(
                     "this call needs more than the plan holds, and a matrix or index array has "
                     "changed since the plan was made: make a new plan"

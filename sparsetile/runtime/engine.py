@@ -2,36 +2,31 @@
 
 import time
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
 from sparsetile.executors.buffers import Buffer
-from sparsetile.executors.program import Program, Transfer, link
 from sparsetile.inspectors.inspection import Needs, inspect
-from sparsetile.inspectors.steps import Arrangement
 from sparsetile.kernels.chain import Call, ProductType, Value
 from sparsetile.kernels.matrices import Matrix
 from sparsetile.kernels.storage import StoredMatrix
 from sparsetile.runtime.context import Context, Launch
+from sparsetile.runtime.linking import Linked, Queue, linked
 from sparsetile.runtime.signals import Interrupts
 from sparsetile.runtime.store import Entry
-
-_SHORTEST_TIMED_RUN = 0.01
 
 Output = tuple[Value, np.ndarray]
 
 
-@dataclass(frozen=True, eq=False)
-class Linked:
-    """A program, with the bytes of each of its slots and the arrays that follow them."""
+class Run(NamedTuple):
+    """A program, with the arrays and the words that it was given."""
 
-    program: Program
+    linked: Linked
     entry: Entry
-    slot_bytes: list[int]
     hosts: list[np.ndarray]
+    words: list[int]
 
 
 class Engine:
@@ -44,7 +39,10 @@ class Engine:
         self.held: set[Value] = set()
         """The values that are in buffers."""
         self.launches = 0
-        self.last: Linked | None = None
+        self.last: Run | None = None
+        self.seconds = 0.0
+        """How long the last launch took."""
+        self._covered: set[Hashable] = set()
         self._stored: dict[tuple[Matrix, ProductType], StoredMatrix] = {}
         self._buffers: list[Buffer] = []
         self._slot_of: dict[Value, int] = {}
@@ -58,21 +56,28 @@ class Engine:
     ) -> None:
         """Run the calls and write the outputs. `commit`, or `discard` if undoable, must follow."""
         self._buffers, self._slot_of = [], {}
-        if calls:
-            with self.interrupts.allowed():
-                self._cover(calls)
+        kinds = {(c.kernel, c.size, c.maps, c.sequence, *c.matrices): c for c in calls}
+        if not kinds.keys() <= self._covered:
+            with self.interrupts.abandonable():
+                self._cover(list(kinds.values()))
+            self._covered.update(kinds)
+        if not outputs:
+            if calls:
+                self._launch(calls, live, [], undoable)
+            return
         # These never left the user's numbering, and their source may be about to be overwritten.
         copies = [(value.host.copy(), home) for value, home in outputs if value.host is not None]
         computed = [(value, home) for value, home in outputs if value.host is None]
         if calls or computed:
             self._launch(calls, live | {value for value, _ in computed}, computed, undoable)
-        for copy, home in copies:
-            home[...] = copy
+        if not (self.context.log and self.context.log.dry):
+            for copy, home in copies:
+                home[...] = copy
 
     def commit(self, live: set[Value]) -> None:
+        spare = {*self._buffers, *[value.buffer for value in self.held]}
         for value in live & self._slot_of.keys():
             value.buffer = self._buffers[self._slot_of[value]]
-        spare = {*self._buffers, *(value.buffer for value in self.held)}
         for value in self.held - live:
             value.buffer = None
         self.held = {value for value in live if value.buffer is not None}
@@ -86,6 +91,7 @@ class Engine:
         self.commit(set())
         self.needs, self.entry = Needs(), None
         self._stored.clear()
+        self._covered.clear()
 
     def known_maps(self, key: Hashable) -> tuple[int, bool] | None:
         entries = (entry for store in self.context.stores() for entry in store.entries)
@@ -99,24 +105,10 @@ class Engine:
 
     def _cover(self, calls: list[Call]) -> None:
         """Have an inspection for these calls and all before them, and their code and values."""
-        context, needs, previous = self.context, self.needs, self.entry
         for call in calls:
-            needs.add(call)
-        if previous is None or not needs.keys <= previous.inspection.keys:
-            if previous is not None:
-                self._evacuate()
-                for store in context.stores():
-                    store.drop(previous)  # so that the next call starts with the wider one
-            found = (store.find(needs.keys, context.settings) for store in context.stores())
-            self.entry = next(filter(None, found), None) or self._inspect()
-            # A matrix made inside the function dies with the call, but its arguments may not.
-            anchors = self.anchors + [item for item in context.arguments if sp.issparse(item)]
-            if context.snapshot:
-                context.snapshot.store.keep(self.entry, ())
-            hosts = (value.host for value in calls[0].inputs if value is not None)
-            context.store.keep(self.entry, anchors or [host for host in hosts if host is not None])
-            if context.log:
-                context.log.entries.append(self.entry)
+            self.needs.add(call)
+        if self.entry is None or not self.needs.keys <= self.entry.inspection.keys:
+            self._change_entry(calls)
         assert self.entry is not None
         for call in calls:
             if not call.kernel.is_compiled:
@@ -125,6 +117,25 @@ class Engine:
             for pair in call.products():
                 if pair not in self._stored:
                     self._stored[pair] = self.entry.stored(*pair)
+
+    def _change_entry(self, calls: list[Call]) -> None:
+        context, previous, snapshot = self.context, self.entry, self.context.snapshot
+        if previous is not None:
+            self._evacuate()
+        found = (store.find(self.needs.keys, context.settings) for store in context.stores())
+        self.entry = entry = next(filter(None, found), None) or self._inspect()
+        if previous is not None:
+            if snapshot and previous in snapshot.store.entries:
+                snapshot.store.keep(entry, ())
+            for store in context.stores():
+                store.drop(previous)  # so that the next call starts with the wider one
+        # A matrix made inside the function dies with the call, but its arguments may not.
+        arguments = () if snapshot else context.arguments
+        anchors = self.anchors + [item for item in arguments if sp.issparse(item)]
+        hosts = (value.host for call in calls for value in call.inputs if value is not None)
+        context.store.keep(entry, anchors or [host for host in hosts if host is not None])
+        if context.log:
+            context.log.entries.append(entry)
 
     def _inspect(self) -> Entry:
         (block_bytes, reorder), threads = self.context.settings, self.context.tiling.threads
@@ -148,58 +159,57 @@ class Engine:
             value.host = array
         self.commit(set())
         self._stored.clear()
+        self._covered.clear()
 
     def _launch(
         self, calls: list[Call], live: set[Value], outputs: list[Output], undoable: bool
     ) -> None:
-        context, entry = self.context, self.entry
+        context, entry, log = self.context, self.entry, self.context.log
         assert entry is not None
-        chain = Arrangement(calls, live, undoable)
-        for value, _ in outputs:
-            if value not in chain.slot_of:
-                chain.source(value)
-        resident = {slot: value.buffer for value, slot in chain.sources if value.buffer}
-        inputs = [(value.host, slot) for value, slot in chain.sources if not value.buffer]
-        targets = [
-            home if _is_plain(home) else np.empty_like(home, order="C") for _, home in outputs
-        ]
-        hosts = [np.require(host, requirements="CA") for host, _ in inputs] + targets
-        loads = [Transfer(slot, k) for k, (_, slot) in enumerate(inputs)]
-        stores = [Transfer(chain.slot_of[v], len(loads) + k) for k, (v, _) in enumerate(outputs)]
+        queue = Queue(calls, live, [value for value, _ in outputs], undoable, self._stored)
+        values, homes = queue.values, context.snapshot.homes if context.snapshot else {}
+        key = queue.structure, context.tiling, *homes.values()
+        found = None if log else entry.programs.get(key)
+        if found is None:
+            scheduler = entry.scheduler(context.tiling)
+            with self.interrupts.abandonable():
+                found, steps = linked(queue, scheduler, homes, self._stored)
+            if found.is_reusable and not log:
+                entry.keep_program(key, found)
 
-        cost = sum(call.cost for call in calls)
-        scheduler = entry.scheduler(context.tiling)
-        with self.interrupts.allowed():
-            choice = scheduler.choose(chain.steps, cost + 2 * sum(host.size for host in hosts))
-            passes = scheduler.passes(chain.steps, choice)
-            if context.snapshot and (homes := context.snapshot.homes):
-                passes = [p._replace(schedule=homes.get(p.schedule, p.schedule)) for p in passes]
-            program = link(
-                chain.steps, chain.layouts, loads, stores, scheduler, choice, passes, self._stored
-            )
-        sizes = [size * row_bytes for size, row_bytes in chain.layouts] + [program.scratch_bytes]
-        self._buffers = [resident.get(k) or entry.pool.take(size) for k, size in enumerate(sizes)]
-        self._slot_of = chain.slot_of
+        program, slots, words = found.program, found.slots, found.words(calls)
+        targets = [h if _is_plain(h) else np.empty_like(h, order="C") for _, h in outputs]
+        hosts = [_plain(values[number].host) for number in found.loaded] + targets
+        resident = {slots[number]: values[number].buffer for number in found.resident}
+        take = entry.pool.take
+        self._buffers = [resident.get(k) or take(size) for k, size in enumerate(found.slot_bytes)]
+        self._slot_of = dict(zip(values, slots, strict=True))
         self.launches += 1
-        self.last = Linked(program, entry, sizes, hosts)
+        self.last = Run(found, entry, hosts, words)
 
-        log = context.log
         trace = np.zeros((program.tasks, 3), np.int64) if log and not log.dry else None
         if log and calls:
-            log.launches.append(Launch(scheduler, chain.steps, program, trace))
+            log.launches.append(Launch(scheduler, steps, program, trace))
         if log and log.dry:
             for partials in (partials for call in calls for partials in call.partials):
                 partials.fill(1)
             return
-        *slots, scratch = (buffer.address for buffer in self._buffers)
+        addresses = [buffer.address for buffer in self._buffers]
+        addresses[-1:-1] = [host.ctypes.data for host in hosts] + words
         started = time.perf_counter()
-        program.run([*slots, *(host.ctypes.data for host in hosts), scratch], trace)
-        if calls and (seconds := time.perf_counter() - started) > _SHORTEST_TIMED_RUN:
-            context.store.seconds_per_cost = seconds / max(cost, 1)
+        program.run(addresses, trace)
+        self.seconds = time.perf_counter() - started
+        if calls:
+            context.store.pace.note(found.cost, self.seconds, found.is_open_ended)
         for target, (_, home) in zip(targets, outputs, strict=True):
             if target is not home:
                 home[...] = target
 
 
 def _is_plain(array: np.ndarray) -> bool:
-    return array.flags.c_contiguous and array.flags.aligned
+    flags = array.flags
+    return flags.c_contiguous and flags.aligned
+
+
+def _plain(array: Any) -> np.ndarray:
+    return array if _is_plain(array) else array.copy(order="C")

@@ -43,14 +43,16 @@ class Operands:
         self.watched: dict[int, np.ndarray] = {}
         """Arrays that queued calls read in place, or that an inspection stands for."""
         self.prints = prints
+        self.trusts_snapshot = True
+        """Until plain Python has run between the loops, and perhaps changed a matrix."""
         self.anchors: list[Any] = []
+        self.diagonals: dict[Hashable, tuple[tuple[np.ndarray, ...], Any]] = {}
         self.maps: dict[Hashable, Maps] = {}
         self._by_identity: dict[int, Vector] = {}
         self._matrices: dict[Hashable, tuple[Any, Matrix]] = {}
-        self._diagonals: dict[Hashable, Any] = {}
 
     def known(self, array: np.ndarray) -> Vector | None:
-        return self._by_identity.get(id(array)) or self.homes.get(_memory_key(array))
+        return self._by_identity.get(id(array)) or self.homes.get(memory_key(array))
 
     def admit(self, array: np.ndarray) -> Vector:
         if array.dtype not in NAME_OF_DTYPE:
@@ -59,7 +61,7 @@ class Operands:
             raise NotTileable("an array is empty, or has no axis")
         self.check_current(array)
         vector = Vector(Value(array.shape, array.dtype, array), array)
-        self.homes[_memory_key(array)] = self._by_identity[id(array)] = vector
+        self.homes[memory_key(array)] = self._by_identity[id(array)] = vector
         return vector
 
     def keep_only(self, vectors: Any) -> None:
@@ -88,6 +90,8 @@ class Operands:
     def fingerprint(self, array: np.ndarray) -> Hashable:
         self.watch(array)
         if id(array) not in self.prints:
+            if not self.trusts_snapshot:
+                self.context.verify_snapshot(array)
             self.prints[id(array)] = array, self.context.fingerprint(array)
         return self.prints[id(array)][1]
 
@@ -121,19 +125,20 @@ class Operands:
 
     def diagonal(self, arrays: tuple[np.ndarray, ...], rows: int, summed: bool) -> Any:
         key = *map(id, arrays), rows, summed
-        if key not in self._diagonals:
+        if key not in self.diagonals:
             indptr, indices, data = arrays
             for array in arrays:
-                self.watch(array)
+                self.fingerprint(array)
             indptr = indptr if len(indptr) == rows + 1 else indptr[: rows + 1]
-            self._diagonals[key] = self.context.diagonal_of(indptr, indices, data, summed)
-        return self._diagonals[key]
+            self.diagonals[key] = arrays, self.context.diagonal_of(indptr, indices, data, summed)
+        return self.diagonals[key][1]
 
     def _matrix(self, kind: str, arrays: tuple[np.ndarray, ...], shape: Any, owner: Any) -> Matrix:
         if len(shape) != 2 or not all(shape) or arrays[-1].dtype not in NAME_OF_DTYPE:
             raise NotTileable(f"a matrix of {arrays[-1].dtype} and shape {shape} is not supported")
         found = matrix_of(kind, arrays, [*map(self.fingerprint, arrays)], shape, owner)
-        self.anchors.append(arrays[1] if kind == "rows" else owner)
+        # The next matrix may be built on this one's indices, and then only needs packing.
+        self.anchors += (_base(arrays[-2]),) if kind == "rows" else (_base(arrays[-2]), owner)
         context = self.context
 
         def checked_csr() -> Csr:
@@ -143,5 +148,9 @@ class Operands:
         return replace(found, csr=checked_csr) if context.snapshot else found
 
 
-def _memory_key(array: np.ndarray) -> Hashable:
+def _base(array: np.ndarray) -> np.ndarray:
+    return array.base if type(array.base) is np.ndarray else array
+
+
+def memory_key(array: np.ndarray) -> tuple[Any, ...]:
     return array.ctypes.data, array.shape, array.strides, array.dtype, array.flags.writeable

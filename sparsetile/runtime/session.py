@@ -1,9 +1,13 @@
 """One run of a region: its loops are queued, and run together when something needs their result.
 
 Scalars that depend on a reduction wait in the queue too. So does a test that would leave the loop:
-the loop runs ahead as if it were false, and comes back if it was not.
+the loop runs ahead as if it were false, and comes back if it was not. It does the same with a scalar
+operation that may raise.
 """
 
+import cmath
+import math
+import operator
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass
 from types import CellType
@@ -15,17 +19,19 @@ from sparsetile.kernels.chain import Call, Sequence, Value
 from sparsetile.runtime.context import Context
 from sparsetile.runtime.engine import Engine, Output
 from sparsetile.runtime.operands import Operands, Vector, overlap
-from sparsetile.runtime.signals import Abort, Interrupts, Rollback
+from sparsetile.runtime.pacing import is_open_ended
+from sparsetile.runtime.signals import Abort, Interrupts, Rollback, TrialOver
 
 UNBOUND = object()
 
-_STRETCH_SECONDS = 0.4
 _MOST_CALLS = 4096
 _MOST_HOMES = 128
 # A loop runs ahead of its test by as many iterations as it has done, within these bounds.
 _RUN_AHEAD = 8, 32
-# Where stretches end decides the order of scattered increments, so it must not depend on timing.
-_SCATTER_STRETCH_COST = 1e9
+_MAY_RAISE = {
+    *(operator.truediv, operator.floordiv, operator.mod, operator.pow, pow, divmod, int, round),
+    *(f for module in (math, cmath) for f in vars(module).values() if callable(f)),
+}
 
 
 class Pending:
@@ -41,6 +47,7 @@ class Pending:
 @dataclass(eq=False, slots=True)
 class _Guard:
     test: Any
+    """What to do if it was wrong: an exit of the front end's, or an error to raise."""
     calls: int
     variables: list[Any]
     values: dict[Vector, Value]
@@ -63,7 +70,20 @@ def resolved(value: Any) -> Any:
     return value.value if type(value) is Pending and value.known else value
 
 
+def _failed(guard: _Guard, where: str, result: Pending, function: Any, *args: Any) -> bool:
+    """Compute the result. A dry run, whose scalars are made up, goes on after an error."""
+    result.known, result.value = True, math.nan
+    try:
+        result.value = function(*args)
+    except Exception as error:
+        error.add_note(f"in the statement at {where}")
+        guard.test = error.with_traceback(None)
+    return guard.test is not None
+
+
 class Session:
+    operands_type = Operands
+
     def __init__(
         self,
         context: Context,
@@ -74,7 +94,7 @@ class Session:
         self.context, self.cells, self.interrupts = context, cells, interrupts
         self.dry = context.log is not None and context.log.dry
         self.engine: Engine = (context.engine_type or Engine)(context, interrupts)
-        self.operands = Operands(context, prints)
+        self.operands = self.operands_type(context, prints)
         self.sizes: set[int] = set()
         """The lengths of the sets that loops run over. Other arrays stay with NumPy."""
         self.temporaries: list[Vector] = []
@@ -83,6 +103,7 @@ class Session:
         """The arrays that single elements have lately been read from."""
         self.where = ""
         self.iteration = 0
+        self.emitted = 0
         self.is_pure = True
         """Whether all that happened so far is one chain, which could be replayed."""
         self.outputs: dict[Vector, np.ndarray] = {}
@@ -90,7 +111,16 @@ class Session:
         self._deferred: list[tuple[Any, Callable[..., Any], tuple[Any, ...]]] = []
         self._guards: list[_Guard] = []
         self._changing: dict[Hashable, Any] = {}
-        self._cost, self._scatters, self._stretch_start = 0.0, False, 0
+        self._cost, self._is_open_ended, self._stretch_start = 0.0, False, 0
+        self._before: list[Any] | None = None
+        """The variables that go with the arrays as the user has them."""
+
+    def outside(self, value: Any) -> Any:
+        """What the interpreter takes a value from a variable, attribute or item for."""
+        return value
+
+    def new_home(self, value: Value) -> Any:
+        return np.empty(value.shape, value.dtype)
 
     def vector(self, array: np.ndarray) -> Vector:
         found = self.operands.known(array)
@@ -111,8 +141,13 @@ class Session:
     def emit(self, call: Call) -> None:
         call.iteration = self.iteration
         self._calls.append(call)
+        self.emitted += 1
         self._cost += call.cost
-        self._scatters |= call.sequence == Sequence.EXCLUSIVE
+        self._is_open_ended |= is_open_ended(call.kernel)
+        if call.sequence == Sequence.EXCLUSIVE:
+            self.context.store.pace.scatters = True
+        if self._before is None:
+            self._before = [*map(contents, self.cells)]
 
     def compute(self, function: Callable[..., Any], *args: Any) -> Any:
         """The result of a pure function of scalars, now if they are known."""
@@ -126,17 +161,22 @@ class Session:
 
     def later(self, function: Callable[..., Any], *args: Any) -> Pending:
         result, self.is_pure = Pending(), False
-        self._deferred.append((result, function, args))
+        if function in _MAY_RAISE:
+            guard = self._guard(None)
+            self._deferred.append((guard, _failed, (guard, self.where, result, function, *args)))
+        else:
+            self._deferred.append((result, function, args))
         return result
 
     def effect(self, key: Hashable, target: Any, function: Callable[..., Any], *args: Any) -> None:
         """Change `target` once it is certain that the plain loop would have come this far."""
         self.is_pure = False
-        if self.dry:
+        if self.dry or (key is print and self.context.log):
             return
+        self.interrupts.has_written = True
         if self._deferred:
             self._changing[key] = target
-            self.later(function, *args)
+            self._deferred.append((Pending(), function, args))
         else:
             function(*map(resolved, args))
 
@@ -158,16 +198,17 @@ class Session:
         return value.value
 
     def assume_false(self, condition: Pending, test: Any) -> None:
-        values = {vector: vector.value for vector in self._vectors()}
-        guard = _Guard(test, len(self._calls), [*map(contents, self.cells)], values)
-        self._guards.append(guard)
-        self._deferred.append((guard, bool, (condition,)))
+        self._deferred.append((self._guard(test), bool, (condition,)))
 
     def end_iteration(self) -> bool:
         """Run the queue if it is long enough. True if a dry run has seen enough of this loop."""
         self.iteration += 1
         self.read_in_place.clear()
+        if (log := self.context.log) and log.limit and log.limit.is_reached():
+            self.sync()
+            raise TrialOver
         if self.interrupts.pending or len(self.operands.homes) > _MOST_HOMES:
+            self.is_pure = False
             self.sync()
             self.interrupts.deliver()
         elif self._stretch_is_full():
@@ -187,19 +228,21 @@ class Session:
         """Bring every array and variable up to date, so that any Python may run."""
         self.settle_guards()
         self.outputs = {
-            vector: np.empty(vector.value.shape, vector.value.dtype)
-            if vector.home is None
-            else vector.home
+            vector: self.new_home(vector.value) if vector.home is None else vector.home
             for vector in self._vectors(temporaries=False)
             if vector.is_ahead
         }
         self._run([(vector.value, array) for vector, array in self.outputs.items()])
         for vector, array in self.outputs.items():
             vector.home = array
+        self.interrupts.has_written |= self._before is not None
+        self._before = None
         self.abandon()
 
     def abandon(self) -> None:
         """Forget what is queued, and leave only plain Python values in the variables."""
+        for cell, value in zip(self.cells, self._before or (), strict=False):
+            fill(cell, value)
         for cell in self.cells:
             value = contents(cell)
             if type(value) is Vector:
@@ -209,7 +252,15 @@ class Session:
         self._clear()
         self.temporaries.clear()
         self.engine.forget()
-        self.operands = Operands(self.context, {})
+        self.operands = self.operands_type(self.context, {})
+        self.operands.trusts_snapshot = False
+        self._before = None
+
+    def _guard(self, test: Any) -> _Guard:
+        variables = [*map(contents, self.cells)]
+        values = {vector: vector.value for vector in self._vectors(variables)}
+        self._guards.append(guard := _Guard(test, len(self._calls), variables, values))
+        return guard
 
     def _stretch_is_full(self) -> bool:
         queued, depth = self.iteration - self._stretch_start, self.context.tiling.depth
@@ -221,18 +272,18 @@ class Session:
             return True
         if max(len(self._calls), len(self._deferred)) >= _MOST_CALLS:
             return True
-        if self._scatters:
-            return self._cost >= _SCATTER_STRETCH_COST
-        seconds = self._cost * self.context.store.seconds_per_cost
-        return seconds >= _STRETCH_SECONDS and not (self.dry and queued < 2 * _RUN_AHEAD[1])
+        pace = self.context.store.pace
+        if self.dry and not pace.scatters and queued < 2 * _RUN_AHEAD[1]:
+            return False
+        return pace.is_enough(self._cost, self._is_open_ended)
 
-    def _vectors(self, temporaries: bool = True) -> set[Vector]:
-        found = {value for value in map(contents, self.cells) if type(value) is Vector}
+    def _vectors(self, variables: Any = None, temporaries: bool = True) -> set[Vector]:
+        found = {v for v in variables or map(contents, self.cells) if type(v) is Vector}
         return found.union(self.operands.homes.values(), self.temporaries if temporaries else ())
 
     def _clear(self) -> None:
         self._calls, self._deferred, self._guards, self._changing = [], [], [], {}
-        self._cost, self._scatters, self._stretch_start = 0.0, False, self.iteration
+        self._cost, self._is_open_ended, self._stretch_start = 0.0, False, self.iteration
 
     def _run(self, outputs: list[Output]) -> None:
         self.engine.anchors = self.operands.anchors
@@ -248,6 +299,9 @@ class Session:
                 vector.value = value
             self.operands.keep_only(guard.values)
             self.temporaries.clear()
+            if isinstance(guard.test, Exception):
+                self.sync()
+                raise Abort(guard.test)
             raise Rollback(guard.test)
 
     def _run_queue(self, outputs: list[Output]) -> _Guard | None:

@@ -2,6 +2,7 @@
 
 import contextlib
 import signal
+import sys
 import threading
 from collections.abc import Iterator
 from typing import Any
@@ -29,13 +30,20 @@ class Rollback(BaseException):
         self.test = test
 
 
+class TrialOver(BaseException):
+    """A plan's timed run on copies has gone on for long enough."""
+
+
 class Interrupts:
-    """Holds Ctrl-C back until the arrays are at the end of an iteration."""
+    """Holds Ctrl-C back until the arrays are at the end of an iteration. A second one passes."""
 
     def __init__(self) -> None:
         self.pending = False
+        self.has_written = False
+        """Whether the user's data has changed, and so may be in the middle of an iteration."""
         self._passing = False
         self._handler: Any = None
+        self._raised: type[BaseException] | None = None
 
     def __enter__(self) -> "Interrupts":
         if threading.current_thread() is threading.main_thread():
@@ -59,14 +67,34 @@ class Interrupts:
 
     @contextlib.contextmanager
     def allowed(self) -> Iterator[None]:
-        """For work that may be long, during which the user's arrays are whole."""
+        """For the user's own code, which Ctrl-C interrupts as it always does."""
         self._passing = True
         try:
             yield
         finally:
             self._passing = False
 
+    @contextlib.contextmanager
+    def abandonable(self) -> Iterator[None]:
+        """For inspection and compilation, which are long, and change nothing of the user's."""
+        if self.has_written:
+            yield
+            return
+        self._raised = None
+        try:
+            with self.allowed():
+                self.deliver()
+                yield
+        finally:
+            # LLVM calls back into Python, where an exception is lost or turns into another.
+            if self._raised is not None and not isinstance(sys.exception(), self._raised):
+                raise self._raised
+
     def _receive(self, *_: object) -> None:
-        self.pending = True
-        if self._passing:
-            self.deliver()
+        is_second, self.pending = self.pending, True
+        if self._passing or is_second:
+            try:
+                self.deliver()
+            except BaseException as error:
+                self._raised = type(error)
+                raise

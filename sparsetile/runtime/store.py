@@ -10,9 +10,11 @@ from sparsetile.inspectors.scheduler import Scheduler, Tiling
 from sparsetile.kernels.chain import ProductType
 from sparsetile.kernels.matrices import Csr, Matrix
 from sparsetile.kernels.storage import StoredMatrix
+from sparsetile.runtime.pacing import Pace
 
 _MOST_ENTRIES = 16
 _MOST_SCHEDULERS = 8
+_MOST_PROGRAMS = 64
 
 Settings = tuple[int, bool]
 
@@ -27,6 +29,8 @@ class Entry:
         """For each loop with index arrays: its iterations, and whether their order matters."""
         self.anchors: dict[int, weakref.ref[Any]] = {}
         self.replays: dict[Hashable, list[Any]] = {}
+        self.programs: dict[Hashable, Any] = {}
+        """By the structure of their queues."""
         self._schedulers: dict[Tiling, Scheduler] = {}
         self._packed: weakref.WeakValueDictionary[Hashable, StoredMatrix]
         self._packed = weakref.WeakValueDictionary()
@@ -40,6 +44,11 @@ class Entry:
             found = self._schedulers[tiling] = Scheduler(self.inspection, tiling)
         return found
 
+    def keep_program(self, key: Hashable, program: Any) -> None:
+        if len(self.programs) >= _MOST_PROGRAMS:
+            self.programs.clear()
+        self.programs[key] = program
+
     def stored(self, matrix: Matrix, kind: ProductType, csr: Csr | None = None) -> StoredMatrix:
         """The matrix's values, packed. New ones free those that they replace first."""
         layout_key = storage_key(matrix, kind)
@@ -50,6 +59,7 @@ class Entry:
                 if other == place or (other[0] == layout_key and owner() is None):
                     if values is not found:
                         self.replays.clear()
+                        self.programs.clear()
                     self._latest.pop(other, None)
                 del values
         if found is None:
@@ -64,8 +74,7 @@ class Store:
 
     def __init__(self) -> None:
         self.entries: list[Entry] = []
-        self.seconds_per_cost = 1e-9
-        """How fast its chains have run, to keep each stretch short enough for Ctrl-C."""
+        self.pace = Pace()
 
     def find(self, keys: set[Hashable], settings: Settings) -> Entry | None:
         for entry in self.entries:
@@ -75,8 +84,8 @@ class Store:
 
     def keep(self, entry: Entry, anchors: Iterable[Any]) -> None:
         """Keep the entry until all its anchors are gone."""
-        if not self.entries or self.entries[0] is not entry:
-            others = [other for other in self.entries if other is not entry]
+        if (entries := self.entries)[:1] != [entry]:
+            others = [other for other in entries if other is not entry]
             self.entries = [entry, *others][:_MOST_ENTRIES]
         for anchor in anchors:
             if id(anchor) not in entry.anchors:
