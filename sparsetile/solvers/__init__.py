@@ -3,6 +3,8 @@
 They update `x` in place, and take the decorator's options as further keywords.
 """
 
+from sparsetile.solvers.multigrid import accelerate
+from sparsetile.solvers.operators import as_operator
 from sparsetile.solvers.relaxation import (
     block_jacobi,
     chebyshev,
@@ -14,6 +16,8 @@ from sparsetile.solvers.relaxation import (
 )
 
 __all__ = [
+    "accelerate",
+    "as_operator",
     "block_jacobi",
     "chebyshev",
     "gauss_seidel",

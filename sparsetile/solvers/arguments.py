@@ -68,9 +68,7 @@ def vectors(A: Any, x: Any, b: Any) -> tuple[np.ndarray, np.ndarray]:
     if x.shape != b.shape:
         raise ValueError(f"x and b differ in shape: {x.shape} and {b.shape}")
     if x.dtype not in FLOATS:
-        raise TypeError(
-            f"x must be of float32, float64, complex64 or complex128, not of {x.dtype}"
-        )
+        raise TypeError(f"x must be of float32, float64, complex64 or complex128, not of {x.dtype}")
     if x.dtype.kind != "c" and "c" in (A.dtype.kind, b.dtype.kind):
         raise TypeError(f"x must be complex, as {'A' if A.dtype.kind == 'c' else 'b'} is")
     if b.dtype != x.dtype or np.may_share_memory(x, b):

@@ -5,8 +5,15 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from sparsetile.kernels import patterns
 from sparsetile.kernels.jit import compiled
-from sparsetile.kernels.patterns import check_offsets
+from sparsetile.kernels.threads import available_cpus
+
+
+def diagonal(A: Any) -> np.ndarray:
+    """Of a CSR matrix. Unlike SciPy's, it checks the offsets that it follows."""
+    patterns.check_offsets(A.indptr, A.shape[0], min(len(A.indices), len(A.data)))
+    return patterns.diagonal(A.indptr, A.indices, A.data, True, available_cpus())[0]
 
 
 def row_weights(diagonal: np.ndarray, omega: Any, dtype: np.dtype[Any]) -> np.ndarray:
@@ -25,7 +32,7 @@ def row_weights(diagonal: np.ndarray, omega: Any, dtype: np.dtype[Any]) -> np.nd
 def inverse_blocks(A: Any, blocksize: int) -> np.ndarray:
     """The inverses of the diagonal blocks of a CSR matrix, as pyamg's `Dinv` has them."""
     rows = A.shape[0]
-    check_offsets(A.indptr, rows, min(len(A.indices), len(A.data)))
+    patterns.check_offsets(A.indptr, rows, min(len(A.indices), len(A.data)))
     blocks = np.zeros((rows // blocksize, blocksize, blocksize), np.result_type(A.dtype, 1.0))
     _gather_blocks(A.indptr, A.indices, A.data, blocks.reshape(rows, blocksize))
     try:

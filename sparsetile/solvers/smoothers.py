@@ -27,6 +27,11 @@ class Smoother:
     is_complex: bool = False
     """Whether a parameter is."""
 
+    @property
+    def dtype(self) -> np.dtype[Any]:
+        """The narrowest type of unknowns that keeps the matrix's precision."""
+        return np.result_type(self.A.dtype, 1j if self.is_complex else 1.0)
+
     def run(self, x: Any, b: Any, options: Options) -> None:
         self._apply(with_options(self.loop, options), self.parameters, x, b)
 
@@ -35,7 +40,7 @@ class Smoother:
         loop, parameters = with_options(self.loop, options), self.parameters
         if self.omega is not None:
             if weights is None:
-                weights = diagonals.row_weights(self.A.diagonal(), self.omega, dtype)
+                weights = diagonals.row_weights(diagonals.diagonal(self.A), self.omega, dtype)
             parameters += (weights,)
         x, b = (np.zeros(self.A.shape[0], dtype) for _ in range(2))
         plan = loop.plan(self.A, x, b, *parameters) if len(x) else loop
@@ -52,6 +57,11 @@ class Smoother:
                 loop(self.A, x[:, column], b[:, column], *parameters)
         else:
             loop(self.A, x, b, *parameters)
+
+
+def planned_product(A: Any, options: Options) -> Callable[[np.ndarray], np.ndarray]:
+    plan = with_options(loops.product, options).plan(A, np.zeros(A.shape[1], A.dtype))
+    return functools.partial(plan, A)
 
 
 def with_options(loop: TiledFunction, options: Options) -> TiledFunction:
