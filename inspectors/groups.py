@@ -73,10 +73,13 @@ def _mark_firsts(
 
 
 def contracted(pattern: Pattern, rows: np.ndarray | None, columns: np.ndarray | None) -> Pattern:
-    """The pattern between groups, judged by the first row of each."""
+    """The pattern between groups, judged by one row of each, or by three of a long one."""
     if rows is None and columns is None:
         return pattern
     firsts = np.arange(pattern.rows, dtype=np.int32) if rows is None else rows[:-1]
+    samples = 3 if rows is not None and np.diff(rows).max() > MOST_ROWS else 1
+    if rows is not None and samples > 1:
+        firsts = np.stack([firsts, firsts + np.diff(rows) // 2, rows[1:] - 1], axis=1).ravel()
     count = pattern.columns if columns is None else len(columns) - 1
     group_of = np.arange(count, dtype=np.int32)
     if columns is not None:
@@ -84,7 +87,7 @@ def contracted(pattern: Pattern, rows: np.ndarray | None, columns: np.ndarray | 
     indptr = np.zeros(len(firsts) + 1, np.int64)
     indices = np.empty((pattern.indptr[firsts + 1] - pattern.indptr[firsts]).sum() + 1, np.int32)
     _contract(pattern.indptr, pattern.indices, firsts, group_of, indptr, indices)
-    return Pattern.trusted(indptr, indices, count)
+    return Pattern.trusted(indptr[::samples], indices, count)
 
 
 @compiled

@@ -13,15 +13,17 @@ from sparsetile.inspectors import machine, waves
 from sparsetile.inspectors.groups import contracted, group_starts
 from sparsetile.inspectors.levels import Levels, levels_of
 from sparsetile.inspectors.slices import numbering_of
+from sparsetile.inspectors.strips import strip_starts
 from sparsetile.kernels.jit import compiled
 from sparsetile.kernels.numbering import Numbering
 from sparsetile.kernels.patterns import Pattern
+from sparsetile.kernels.rowwise import concatenated_ranges
 from sparsetile.kernels.vector import LANES
 
 BLOCK_BYTES = 64 << 10
 _MOST_GROUPS = 512
 # Slices need a choice of rows to find eight of one length.
-_FEWEST_GROUPS = 32
+_FEWEST_SLICES = 4
 _LEVELS_IN_CACHE = 6
 
 
@@ -83,17 +85,21 @@ def lay_out(
 ) -> Layout:
     """`weights` has the bytes that a sweep of each set touches; `ordered`, the sets with an order."""
     groups = {size: _groups(size, links, ordered, threads) for size in weights}
+    strips = _strips(links, threads) if len(weights) == 1 and not ordered else None
+    if strips is not None:
+        groups = dict.fromkeys(weights, strips)
     counts = {size: size if g is None else len(g) - 1 for size, g in groups.items()}
     offsets = dict(zip(counts, np.cumsum([0, *counts.values()]).tolist(), strict=False))
     total_bytes = sum(weights.values())
-    target = _groups_per_block(block_bytes, total_bytes / sum(counts.values()))
+    unit = LANES if strips is None else 1
+    target = _groups_per_block(block_bytes, total_bytes / sum(counts.values()), unit)
     directional = not reorder and max(weights, key=weights.__getitem__) in ordered
 
     parts, sequences, levels = [], {}, None
     if reorder or ordered != set(weights):
         graph = _vertex_graph(links, groups, offsets, sum(counts.values()))
         levels = levels_of(graph, total_bytes, machine.cache_for(1) // _LEVELS_IN_CACHE, threads)
-        parts.append(_free_part(levels, [(offsets[size], size) for size in ordered], target))
+        parts.append(_free_part(levels, [(offsets[size], size) for size in ordered], target, unit))
     for size in sorted(ordered):
         sequences[size], breaks = np.arange(size, dtype=np.int32), None
         if reorder and levels is not None:
@@ -104,6 +110,8 @@ def lay_out(
     whole = _joined(parts)
     numberings = {
         size: _numbering(size, whole, offsets[size], groups[size], links, threads)
+        if strips is None
+        else _strip_numbering(whole, strips, threads)
         for size in weights
     }
     block_batches = np.append(whole.block_firsts, len(whole.batch_cuts) - 1)
@@ -127,13 +135,18 @@ def _groups(size: int, links: list[Link], ordered: set[int], threads: int) -> np
     return group_starts(patterns, threads) if patterns and size not in ordered else None
 
 
+def _strips(links: list[Link], threads: int) -> np.ndarray | None:
+    patterns = [link.pattern for link in links if link.is_matrix]
+    return strip_starts(max(patterns, key=lambda p: len(p.indices)), threads) if patterns else None
+
+
 def _matrices(size: int, links: list[Link]) -> list[Pattern]:
     return [link.pattern for link in links if link.is_matrix and link.pattern.rows == size]
 
 
-def _groups_per_block(block_bytes: int, group_bytes: float) -> int:
-    fewest = _FEWEST_GROUPS if block_bytes >= BLOCK_BYTES else LANES
-    return int(np.clip(block_bytes / group_bytes, fewest, _MOST_GROUPS)) // LANES * LANES
+def _groups_per_block(block_bytes: int, group_bytes: float, unit: int) -> int:
+    fewest = unit * (_FEWEST_SLICES if block_bytes >= BLOCK_BYTES and unit > 1 else 1)
+    return int(np.clip(block_bytes / group_bytes, fewest, _MOST_GROUPS)) // unit * unit
 
 
 def _embedded(pattern: Pattern, row: int, column: int, shape: tuple[int, int]) -> sp.csr_array:
@@ -190,7 +203,7 @@ def _conflicts(size: int, links: list[Link]) -> tuple[Pattern, Pattern]:
     return reads, union([link.pattern for link in carried if link.written])
 
 
-def _free_part(levels: Levels, ordered: list[tuple[int, int]], target: int) -> _Part:
+def _free_part(levels: Levels, ordered: list[tuple[int, int]], target: int, unit: int) -> _Part:
     vertices = levels.order
     for first, count in ordered:
         vertices = vertices[(vertices < first) | (vertices >= first + count)]
@@ -200,13 +213,14 @@ def _free_part(levels: Levels, ordered: list[tuple[int, int]], target: int) -> _
     cells = np.flatnonzero(new_cell)
     # The last cell of a level is far from the first of the next, so the two never share a block.
     must_cut = new_level[cells] & (levels.second is not None)
-    cuts = _split(cells[_merged(cells, must_cut, target // 4)], len(vertices), target)
+    least = max(target // 4, min(target, 3 * unit) * (unit > 1), 1)
+    cuts = _split(cells[_merged(cells, must_cut, least)], len(vertices), target, unit)
     blocks = np.arange(len(cuts) - 1)
     return _Part(vertices, cuts, blocks, blocks)
 
 
 def _ordered_part(found: waves.Waves, offset: int, target: int) -> _Part:
-    cuts = _split(np.flatnonzero(_changes(found.wave)), len(found.order), target)
+    cuts = _split(np.flatnonzero(_changes(found.wave)), len(found.order), target, LANES)
     stretch = found.stretch[cuts[:-1]]
     firsts = np.flatnonzero(_merged(cuts[:-1], _changes(stretch), target))
     return _Part(found.order + np.int32(offset), cuts, firsts, stretch[firsts])
@@ -223,13 +237,13 @@ def _merged(starts: np.ndarray, must_cut: np.ndarray, least: int) -> np.ndarray:
     return must_cut | _changes(starts // least)
 
 
-def _split(starts: np.ndarray, end: int, most: int) -> np.ndarray:
-    """Cuts of each run into pieces of equal size, in whole slices, of about `most` at most."""
+def _split(starts: np.ndarray, end: int, most: int, unit: int) -> np.ndarray:
+    """Cuts of each run into pieces of equal size, in whole units, of about `most` at most."""
     lengths = np.diff(starts, append=end)
     pieces = np.maximum(1, (lengths + most * 3 // 4) // most)
     run = np.repeat(np.arange(len(starts)), pieces)
     piece = np.arange(len(run)) - np.repeat(np.cumsum(pieces) - pieces, pieces)
-    cuts = starts[run] + lengths[run] * piece // pieces[run] // LANES * LANES
+    cuts = starts[run] + lengths[run] * piece // pieces[run] // unit * unit
     return np.append(cuts[_changes(cuts)], end)
 
 
@@ -258,3 +272,10 @@ def _numbering(
         counts = np.diff(pattern.indptr)
         lengths += counts if groups is None else np.maximum.reduceat(counts, starts[:-1])
     return numbering_of(members, cuts, starts, lengths, threads)
+
+
+def _strip_numbering(whole: _Part, strips: np.ndarray, threads: int) -> Numbering:
+    """Strips are taken apart into rows, which keep their order because all count as one length."""
+    firsts, rows = concatenated_ranges(strips[whole.vertices], np.diff(strips)[whole.vertices])
+    starts, lengths = np.arange(len(rows) + 1, dtype=np.int32), np.zeros(len(rows), np.int32)
+    return numbering_of(rows.astype(np.int32), firsts[whole.batch_cuts], starts, lengths, threads)

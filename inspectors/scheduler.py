@@ -122,8 +122,10 @@ class Scheduler:
 
     def _default_tile_bytes(self) -> int:
         threads = self.tiling.threads
-        share = min(machine.cache_for(threads), self.inspection.total_bytes) // threads
-        return max(share, 1)
+        share = machine.cache_for(threads) // max(threads, 2)
+        if self.inspection.layout.second is None and self.tiling.partitioner == "levels":
+            share //= 2  # levels are thin, so half the room gives nearly the same reuse
+        return max(1, min(share, self.inspection.total_bytes // threads))
 
     def _tiled_cuts(self, steps: list[Step]) -> list[int]:
         turns, direction = [0], Sequence.ANY
@@ -176,7 +178,6 @@ class Scheduler:
                 *(inspection.layout, inspection.graph, inspection.block_bytes),
                 steps=len(kinds),
                 tile_bytes=self.tile_bytes,
-                threads=self.tiling.threads,
                 backward=backward,
             )
         else:

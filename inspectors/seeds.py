@@ -20,13 +20,12 @@ def level_seeds(
     *,
     steps: int,
     tile_bytes: int,
-    threads: int,
     backward: bool,
 ) -> np.ndarray:
     """Windows that slide down the levels as fast as the dependences make them.
 
     Their size then stays the same for any number of steps. With a second coordinate they come in
-    bands, as wide as the tiles that run at the same time are long together.
+    bands, and are about as wide as long.
     """
     step = np.arange(steps, dtype=np.int32)[:, None]
     first = layout.first.max() - layout.first if backward else layout.first
@@ -36,7 +35,7 @@ def level_seeds(
     if layout.second is not None:
         second_rate = _rate(layout.second, graph)
         cell_bytes = _typical_cell(first // first_rate, layout.second // second_rate, block_bytes)
-        side = min(np.sqrt(threads * tile_bytes / cell_bytes), tile_bytes / cell_bytes)
+        side = min(np.sqrt(tile_bytes / cell_bytes), tile_bytes / cell_bytes)
         width = max(1, round(side * second_rate))
         if width < layout.second.max():
             cell = cell + span * ((layout.second + second_rate * step) // width)

@@ -31,7 +31,11 @@ def numbering_of(
     results = order, position, lanes, rows, batch_slices
     on_threads(threads_for(8 * size, threads), _number_batches, given, results)
     used = lanes > 0
-    return Numbering(order, position, batch_starts, batch_slices.cumsum(), lanes[used], rows[used])
+    continues = np.full(size, size > len(groups))
+    if size > len(groups):
+        continues[group_starts[:-1]] = False
+    slices = batch_slices.cumsum(), lanes[used], rows[used]
+    return Numbering(order, position, batch_starts, *slices, continues)
 
 
 @compiled
@@ -76,8 +80,8 @@ def _number_batches(
                 if unlike or group_starts[group + 1] - group_starts[group] != rows:
                     break
                 lanes += 1
-            for row in range(rows):
-                for lane in range(lanes):
+            for lane in range(lanes):
+                for row in range(rows):
                     order[at] = user = group_starts[ranked[k + lane]] + row
                     position[user] = at
                     at += 1

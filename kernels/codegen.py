@@ -22,7 +22,7 @@ from sparsetile.kernels import accesses, ir
 from sparsetile.kernels.scalar_types import dtype_of, stored
 
 SCRATCH_HEADER = 64
-SCRATCH_SLACK = 128
+SCRATCH_SLACK = 384
 
 _HEADER = """\
 import math

@@ -49,21 +49,17 @@ def add_in_any_order(_: Any, total: Any, term: Any) -> Any:
     return total(total, total), emit
 
 
-def emit_prefetch(builder: Any, address: Any, bytes_ahead: int = 0) -> None:
-    byte = builder.bitcast(address, ir.IntType(8).as_pointer())
-    kind = ir.FunctionType(ir.VoidType(), [byte.type, _INT32, _INT32, _INT32])
-    function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
-    for_reading, keep, data = _INT32(0), _INT32(3), _INT32(1)
-    builder.call(function, [builder.gep(byte, [_INT64(bytes_ahead)]), for_reading, keep, data])
-
-
 @intrinsic
 def prefetch(_: Any, array: Any, index: Any) -> Any:
     """Start to load an element of a contiguous array. An index out of bounds does no harm."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
         data = context.make_array(array)(context, builder, args[0]).data
-        emit_prefetch(builder, builder.gep(data, [args[1]]))
+        byte = builder.bitcast(builder.gep(data, [args[1]]), ir.IntType(8).as_pointer())
+        kind = ir.FunctionType(ir.VoidType(), [byte.type, _INT32, _INT32, _INT32])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        for_reading, keep, is_data = _INT32(0), _INT32(3), _INT32(1)
+        builder.call(function, [byte, for_reading, keep, is_data])
 
     return types.void(array, types.int64), emit
 

@@ -10,8 +10,8 @@ import numpy as np
 class Numbering:
     """Positions are cut into batches, which kernels run whole, and batches into slices.
 
-    A slice has up to eight lanes, each with the same number of rows. Row r of lane l is at
-    position `r * lanes + l` of its slice.
+    A slice has up to eight lanes, each with a group of the same number of rows. A group's rows are
+    consecutive in both numberings.
     """
 
     order: np.ndarray
@@ -21,6 +21,8 @@ class Numbering:
     batch_slices: np.ndarray
     slice_lanes: np.ndarray
     slice_rows: np.ndarray
+    continues: np.ndarray
+    """For each of the user's indices, whether it is in the group of the one before."""
 
     @functools.cached_property
     def addresses(self) -> list[int]:

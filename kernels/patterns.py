@@ -5,9 +5,12 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
+from numba.cpython.unsafe.numbers import trailing_zeros
 
+from sparsetile.kernels.intrinsics import prefetch
 from sparsetile.kernels.jit import compiled
 from sparsetile.kernels.threads import on_threads, threads_for
+from sparsetile.kernels.vector import SEARCH_LANES, matches
 
 LARGEST_SET = 2**31 - 64
 
@@ -80,6 +83,8 @@ def diagonal(
     """The sum (or the last) of each row's diagonal entries, and whether it has any."""
     rows = len(indptr) - 1
     check_offsets(indptr, rows, min(len(indices), len(data)))
+    if indices.itemsize < 4:  # a row's number must fit the type that it is compared in
+        indices = indices.astype(np.int32)
     values, found = np.empty(rows, data.dtype), np.empty(rows, bool)
     arrays = (frozen(np.ascontiguousarray(array)) for array in (indptr, indices, data))
     on_threads(threads_for(len(data), threads), _find_diagonal, *arrays, summed, values, found)
@@ -97,16 +102,25 @@ def _find_diagonal(
     values: np.ndarray,
     found: np.ndarray,
 ) -> None:
-    rows = len(values)
-    for row in range(rows * thread // threads, rows * (thread + 1) // threads):
-        first, last = np.uint64(indptr[row]), np.uint64(indptr[row + 1])
-        count, where = 0, np.uint64(0)
-        for k in range(first, last):  # without a branch, this loop runs in vectors
-            count += indices[k] == row
-            where += k if indices[k] == row else np.uint64(0)
-        found[row] = count > 0
-        values[row] = data[where] if count == 1 else 0
-        if count > 1:
-            for k in range(first, last):
-                if indices[k] == row:
-                    values[row] = values[row] + data[k] if summed else data[k]
+    rows, ahead = len(values), 64
+    first_row, last_row = rows * thread // threads, rows * (thread + 1) // threads
+    places = np.empty(ahead, np.int64)
+    for start in range(first_row, last_row, ahead):
+        # Find a few rows' entries first and read them afterwards, so that the misses overlap.
+        for row in range(start, min(start + ahead, last_row)):
+            k, last = np.int64(indptr[np.uint64(row)]), np.int64(indptr[np.uint64(row + 1)])
+            count = where = 0
+            while k < last and k + SEARCH_LANES <= len(indices):
+                bits = matches(indices, k, row) & ((1 << min(last - k, SEARCH_LANES)) - 1)
+                count += (bits != 0) + (bits & (bits - 1) != 0)
+                where += k + trailing_zeros(bits) if bits else 0
+                k += SEARCH_LANES
+            places[row - start] = where if count == 1 and k >= last else -1
+            prefetch(data, where)
+        for row in range(start, min(start + ahead, last_row)):
+            where = places[row - start]
+            found[row], values[row] = where >= 0, data[where] if where >= 0 else 0
+            if where < 0:
+                for k in range(np.int64(indptr[row]), np.int64(indptr[row + 1])):
+                    if indices[k] == row:
+                        found[row], values[row] = True, values[row] + data[k] if summed else data[k]
