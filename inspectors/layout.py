@@ -24,7 +24,7 @@ BLOCK_BYTES = 64 << 10
 _MOST_GROUPS = 512
 # Slices need a choice of rows to find eight of one length.
 _FEWEST_SLICES = 4
-_LEVELS_IN_CACHE = 6
+_LEVELS_IN_CACHE = 14
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,5 +1,6 @@
 """Breadth-first levels as coordinates: neighbours in the graph differ by at most one in each."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -23,22 +24,29 @@ class Levels:
     small_world: bool
 
 
-def wavefronts(graph: Pattern) -> tuple[np.ndarray, np.ndarray]:
-    """The vertices in breadth-first order from the rim of each component, and their levels."""
-    level = np.full(graph.rows, _UNSEEN, np.int32)
+def wavefronts(graph: Pattern) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The vertices in breadth-first order from the rim of each component, and their levels.
+
+    Also, for each level, whether it is the first of a component.
+    """
+    level, is_root = np.full(graph.rows, _UNSEEN, np.int32), np.zeros(graph.rows, bool)
     order = np.empty(graph.rows + 1, np.uint32)
-    _search_components(graph.indptr, graph.indices, level, order)
-    return order[:-1].view(np.int32), level
+    _search_components(graph.indptr, graph.indices, level, order, is_root)
+    return order[:-1].view(np.int32), level, is_root
 
 
 def levels_of(graph: Pattern, total_bytes: int, level_bytes: int, threads: int) -> Levels:
     """One coordinate, or two if a typical level would hold more than `level_bytes`."""
-    order, first = wavefronts(graph)
+    order, first, is_root = wavefronts(graph)
     shares = np.bincount(first) / max(1, graph.rows)
     small_world = shares.max(initial=0) > _SMALL_WORLD
     if small_world or total_bytes * (shares**2).sum() <= level_bytes:
         return Levels(order, first, None, small_world)
-    first, second = _flat_levels(graph, order, first, int(shares.argmax()), threads)
+    component_of_level = np.cumsum(is_root[: len(shares)])
+    members = np.flatnonzero((component_of_level == component_of_level[shares.argmax()])[first])
+    flat = _flat_levels(graph, members, first[members] - first[members].min(), threads)
+    first, second = first + np.int32(flat[0].max() + 1), np.zeros_like(first)
+    first[members], second[members] = flat
     return Levels(sorted_by(first, sorted_by(second, order)), first, second, False)
 
 
@@ -51,39 +59,53 @@ def sorted_by(keys: np.ndarray, items: np.ndarray) -> np.ndarray:
 
 
 def _flat_levels(
-    graph: Pattern, order: np.ndarray, curved: np.ndarray, widest: int, threads: int
+    graph: Pattern, members: np.ndarray, from_a: np.ndarray, threads: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Two families of flat levels at right angles, in the component that holds the widest level.
+    """Two families of flat levels at right angles, for the vertices of one component.
 
     Levels round a point are spheres, and two families of spheres meet at all angles. But the
-    difference of two squared distances is linear in space, and levels from its median are flat.
+    difference of two squared distances is linear in space, and levels from where it is zero are flat.
     """
-    inside = np.flatnonzero(curved == widest)[:1]
-    from_inside = _distances(graph, inside)
-    component = np.flatnonzero(from_inside != _UNSEEN)
-    from_a = curved[component] - curved[component].min()
-    from_b = _distances(graph, component[[from_a.argmax()]])[component]
-    off_axis = from_a + from_b - np.abs(from_a - from_b) // 2
-    from_c = _distances(graph, component[[off_axis.argmax()]])[component]
-    a, b, c = (np.square(distance, dtype=np.float32) for distance in (from_a, from_b, from_c))
-    along, across = a - b, c - a
-    along -= along.mean()
-    across -= along * ((across * along).sum() / max((along * along).sum(), 1))
 
-    def from_median(coordinate: np.ndarray) -> np.ndarray:
-        upper = np.zeros(graph.rows, bool)
-        upper[component] = coordinate > np.median(coordinate[:: 1 + len(coordinate) // 9999])
-        cut = np.zeros(graph.rows, bool)
+    def levels_from_zero(coordinate: np.ndarray) -> np.ndarray:
+        upper, cut = np.zeros((2, graph.rows), bool)
+        upper[members] = is_upper = coordinate > 0
         _mark_cut(graph.indptr, graph.indices, upper, cut)
-        signed = (np.where(upper, 1, -1) * _distances(graph, np.flatnonzero(cut)))[component]
+        distance = _distances(graph, np.flatnonzero(cut))[members]
+        signed = np.where(is_upper, distance, -distance)
         return signed - signed.min()
 
-    coordinates, count = (along, across), min(threads, 2)
-    shares = on_threads(count, lambda t, n: [from_median(field) for field in coordinates[t::n]])
-    flat_first, flat_second = (field for share in shares for field in share)
-    first, second = curved + np.int32(flat_first.max() + 1), np.zeros_like(curved)
-    first[component], second[component] = flat_first, flat_second
-    return first, second
+    from_b = _distances(graph, members[[from_a.argmax()]])[members]
+    off_axis = from_a + from_b - np.abs(from_a - from_b) // 2
+    first, from_c = _side_by_side(
+        threads,
+        lambda: levels_from_zero(from_a - from_b),
+        lambda: _distances(graph, members[[off_axis.argmax()]])[members],
+    )
+
+    def across(coordinate: np.ndarray) -> np.ndarray:
+        means = np.bincount(first, coordinate) / np.maximum(1, np.bincount(first))
+        return levels_from_zero(coordinate - means[first])
+
+    # On a grid, distances are not those of space, but the user's numbering is a coordinate.
+    seconds = _side_by_side(
+        threads,
+        lambda: across(np.square(from_c, dtype=float) - np.square(from_a, dtype=float)),
+        lambda: across(members.astype(float)),
+    )
+    return first, min(seconds, key=lambda second: _crowding(first, second))
+
+
+def _side_by_side(threads: int, *searches: Callable[[], np.ndarray]) -> list[np.ndarray]:
+    if threads < len(searches):
+        return [search() for search in searches]
+    return on_threads(len(searches), lambda thread, _: searches[thread]())
+
+
+def _crowding(first: np.ndarray, second: np.ndarray) -> float:
+    """Grows with the number of vertices that share both coordinates."""
+    cell = first.astype(np.int64) * (second.max() + 1) + second
+    return float(np.square(np.bincount(cell % len(cell)), dtype=float).sum())
 
 
 def _distances(graph: Pattern, sources: np.ndarray) -> np.ndarray:
@@ -124,11 +146,11 @@ def _search(
 
 @compiled
 def _search_components(
-    indptr: np.ndarray, indices: np.ndarray, level: np.ndarray, queue: np.ndarray
+    indptr: np.ndarray, indices: np.ndarray, level: np.ndarray, queue: np.ndarray, is_root: np.ndarray
 ) -> None:
     done = base = np.int64(0)
     for start in range(len(level)):
-        rim = start
+        rim = np.int64(start)
         # The first search only finds a far vertex. On a directed graph, that may not lead back.
         for attempt in range(3):
             if level[start] != _UNSEEN:
@@ -141,6 +163,7 @@ def _search_components(
                 for k in range(done, tail):
                     level[queue[k]] = _UNSEEN
             else:
+                is_root[base] = True
                 done, base = tail, level[rim] + 1
 
 

@@ -4,8 +4,7 @@ Step s may run on a block once step s - 1 has run on all its neighbours. That ru
 on what the steps compute, so one schedule serves every chain with the same kinds of steps.
 """
 
-import functools
-from dataclasses import dataclass
+from dataclasses import dataclass, field, fields
 
 import numpy as np
 import scipy.sparse as sp
@@ -34,20 +33,19 @@ class Schedule:
     """Tasks of other tiles that must be done first."""
     homes: np.ndarray
     """The thread that each tile prefers, or -1."""
+    words: np.ndarray = field(init=False)
+    """For the workers: the number of tiles, then the address of each array above."""
+    address: int = field(init=False)
 
     @property
     def tiles(self) -> int:
         return len(self.tile_tasks) - 1
 
-    @functools.cached_property
-    def words(self) -> np.ndarray:
-        """The number of tiles, then the address of each array."""
-        arrays = (getattr(self, name) for name in self.__dataclass_fields__)
-        return np.array([self.tiles, *(array.ctypes.data for array in arrays)])
-
-    @functools.cached_property
-    def address(self) -> int:
-        return int(self.words.ctypes.data)
+    def __post_init__(self) -> None:
+        arrays = (getattr(self, part.name) for part in fields(self) if part.init)
+        words = np.array([self.tiles, *(array.ctypes.data for array in arrays)])
+        object.__setattr__(self, "words", words)
+        object.__setattr__(self, "address", words.ctypes.data)
 
     def task_sums(self, per_block: np.ndarray) -> np.ndarray:
         before = np.concatenate([[0], np.cumsum(per_block)])

@@ -8,6 +8,7 @@ import numpy as np
 from sparsetile.kernels.jit import compiled
 from sparsetile.kernels.threads import on_threads, threads_for
 
+_KEPT_WHOLE = 2048
 _SPAN = 1024
 # Drawn afresh in each process, so no edit is more likely than another to go unnoticed.
 _KEYS = np.frombuffer(os.urandom(8 * _SPAN), np.uint64)
@@ -16,6 +17,8 @@ _ODD = np.uint64(0x9E3779B97F4A7C15)
 
 
 def fingerprint(array: np.ndarray, threads: int) -> Hashable:
+    if array.nbytes <= _KEPT_WHOLE:
+        return array.dtype, array.shape, array.tobytes()
     raw = np.ascontiguousarray(array).reshape(-1).view(np.uint8)
     whole = len(raw) & -8
     words = raw[:whole].view(np.uint64)

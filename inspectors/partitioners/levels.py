@@ -8,7 +8,7 @@ from sparsetile.kernels.patterns import Pattern
 
 
 def levels(graph: Graph, parts: int, seed: int, threads: int) -> np.ndarray:
-    order, _ = wavefronts(Pattern.trusted(graph.indptr, graph.indices, graph.size))
+    order = wavefronts(Pattern.trusted(graph.indptr, graph.indices, graph.size))[0]
     weights = np.ones(graph.size) if graph.weights is None else graph.weights[order]
     middles, part = np.cumsum(weights) - weights / 2, np.arange(parts)
     starts = np.searchsorted(middles, part * (weights.sum() / parts))
