@@ -1,17 +1,20 @@
 """The simple statements of a region: assignments, updates in place, and the usual bookkeeping."""
 
 import ast
+import functools
 import operator
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from sparsetile.frontend import arrays, expressions, terms
-from sparsetile.frontend.expressions import Evaluator, Iterations, evaluator, is_constant
+from sparsetile.frontend import arrays, calls, expressions, lookups, matrices, stores, terms
+from sparsetile.frontend.expressions import Evaluator, evaluator
 from sparsetile.frontend.frame import Frame, Scope
+from sparsetile.frontend.iterators import Iterations
+from sparsetile.frontend.lookups import is_constant
 from sparsetile.frontend.terms import Term
-from sparsetile.kernels.scalar_types import NAME_OF_DTYPE, UFUNCS
+from sparsetile.kernels.scalar_types import UFUNCS
 from sparsetile.runtime.operands import Vector
 from sparsetile.runtime.signals import NotTileable, OutOfDate
 
@@ -21,13 +24,19 @@ Writer = Callable[[Frame, Any], None]
 def action(scope: Scope, node: ast.stmt) -> Callable[[Frame], None]:
     match node:
         case ast.Assign([ast.Tuple(targets)], ast.Tuple(values)) if len(targets) == len(values):
-            if all(_is_variable(scope, target) for target in targets):
-                return _assign_all(scope, targets, values)
+            computes = [evaluator(scope, value) for value in values]
+            return _assign_all(scope, targets, lambda frame: [each(frame) for each in computes])
+        case ast.Assign([ast.Tuple(targets)], value):
+            items = functools.partial(_unpacked, evaluator(scope, value), len(targets))
+            return _assign_all(scope, targets, items)
         case ast.Assign([target], value) | ast.AnnAssign(target, _, ast.expr() as value):
             compute, write = evaluator(scope, value), _writer(scope, target)
             return lambda frame: write(frame, compute(frame))
+        case ast.Assign(targets, value):
+            compute = evaluator(scope, value)
+            return _assign_all(scope, targets, lambda f: [bindable(f, compute(f))] * len(targets))
         case ast.AugAssign(target, op, value) if type(op) in expressions.OPERATORS:
-            return _update(scope, target, type(op), evaluator(scope, value))
+            return _update(scope, target, op, evaluator(scope, value))
         case ast.Expr(ast.Call() as call):
             return _procedure(scope, call)
     return _refusal("it is not an array statement")
@@ -40,10 +49,6 @@ def _refusal(reason: str) -> Callable[..., None]:
     return refuse
 
 
-def _is_variable(scope: Scope, node: ast.expr) -> bool:
-    return isinstance(node, ast.Name) and node.id in scope.cell_of
-
-
 def bindable(frame: Frame, value: Any, iterated: bool = False) -> Any:
     """The value as a variable can hold it."""
     kind = type(value)
@@ -54,7 +59,7 @@ def bindable(frame: Frame, value: Any, iterated: bool = False) -> Any:
             raise NotTileable("it keeps a view of an array")
         frame.session.temporaries.append(vector := Vector(terms.value_of(frame.session, value)))
         return vector
-    if kind is arrays.Operator or (kind is Iterations and not iterated):
+    if kind is matrices.Operator or (kind is Iterations and not iterated):
         raise NotTileable("it makes a new matrix or iterator")
     return frame.session.force(value) if iterated else value
 
@@ -79,18 +84,49 @@ def binder(scope: Scope, target: ast.expr) -> Writer:
     return unpack
 
 
+def _unpacked(compute: Evaluator, count: int, frame: Frame) -> list[Any]:
+    value = compute(frame)
+    if type(value) not in (tuple, list, np.ndarray) or lookups.length(frame, value) != count:
+        raise NotTileable(f"it unpacks a {type(value).__name__}")
+    return [lookups.item(frame, value, k) for k in range(count)]
+
+
 def _assign_all(
-    scope: Scope, targets: list[ast.expr], values: list[ast.expr]
+    scope: Scope, targets: list[ast.expr], values: Callable[[Frame], list[Any]]
 ) -> Callable[[Frame], None]:
-    binders = [binder(scope, target) for target in targets]
-    computes = [evaluator(scope, value) for value in values]
+    """Nothing is stored before it is certain that all can be."""
+    rebound = {ast.unparse(target) for target in targets}
+    inner = (n for t in targets for part in ast.iter_child_nodes(t) for n in ast.walk(part))
+    if any(isinstance(node, ast.expr) and ast.unparse(node) in rebound for node in inner):
+        return _refusal("one of its targets depends on another")
+    preparers = [_preparer(scope, target) for target in targets]
 
     def run(frame: Frame) -> None:
-        results = [bindable(frame, compute(frame)) for compute in computes]
-        for bind, result in zip(binders, results, strict=True):
-            bind(frame, result)
+        pairs = zip(preparers, values(frame), strict=True)
+        for store in [prepare(frame, value) for prepare, value in pairs]:
+            store()
 
     return run
+
+
+def _preparer(scope: Scope, target: ast.expr) -> Callable[[Frame, Any], Any]:
+    match target:
+        case ast.Name(name) if name in scope.cell_of:
+            cell = scope.cell_of[name]
+            return lambda frame, value: functools.partial(frame.set, cell, bindable(frame, value))
+        case ast.Attribute(base, name):
+            holder = evaluator(scope, base)
+            return lambda frame, value: stores.attribute_store(frame, holder(frame), name, value)
+        case ast.Subscript(base, index):
+            container, key = evaluator(scope, base), evaluator(scope, index)
+
+            def prepare(frame: Frame, value: Any) -> stores.Store:
+                if type(items := container(frame)) not in (list, dict):
+                    raise NotTileable("it writes into an array, and somewhere else at once")
+                return stores.item_store(frame, items, key(frame), value)
+
+            return prepare
+    return _refusal("it assigns to a global name, or unpacks a nested value")
 
 
 def _writer(scope: Scope, target: ast.expr) -> Writer:
@@ -100,81 +136,49 @@ def _writer(scope: Scope, target: ast.expr) -> Writer:
             return lambda frame, value: frame.set(cell, bindable(frame, value))
         case ast.Subscript(base, index):
             container, key = evaluator(scope, base), evaluator(scope, index)
-            return lambda frame, value: _set_item(frame, container(frame), key(frame), value)
-        case ast.Attribute(base, name):
-            holder = evaluator(scope, base)
-            return lambda frame, value: _set_attribute(frame, holder(frame), name, value)
-    return _refusal("it assigns to a global name, or unpacks a value")
-
-
-def _set_attribute(frame: Frame, base: Any, name: str, value: Any) -> None:
-    is_simple = (
-        type(base).__setattr__ is object.__setattr__ or type(base).__name__ == "SimpleNamespace"
-    )
-    if not (is_constant(value) and is_simple and expressions.is_stored_attribute(base, name)):
-        raise NotTileable("it stores an array, or a new attribute, in an object")
-    frame.session.effect((id(base), name), base, setattr, base, name, value)
-
-
-def _set_item(frame: Frame, base: Any, index: Any, value: Any) -> None:
-    session = frame.session
-    index = session.force(index)
-    if type(base) in (list, dict) and is_constant(index) and is_constant(value):
-        session.effect(id(base), base, operator.setitem, base, index, value)
-        return
-    if type(base) not in (Vector, np.ndarray):
-        raise NotTileable(f"it writes into a {type(base).__name__}")
-    parts = index if type(index) is tuple else (index,)
-    axes = len(arrays.shape_of(base))
-    if type(base) is np.ndarray and len(parts) == axes and all(map(expressions.is_integer, parts)):
-        if type(value) not in arrays.SCALARS or base.dtype not in NAME_OF_DTYPE:
-            raise NotTileable("it stores an object in an array")
-        _ = base[index]  # an index out of bounds must raise now
-        session.operands.check_unshared(base)
-        session.effect(id(base), base, operator.setitem, base, index, value)
-        return
-    is_whole = expressions.is_whole(index) and len(parts) <= axes
-    target = base if is_whole else expressions.item(frame, base, index)
-    if arrays.is_queued(session, (target, value)):
-        arrays.assign(session, target, value)
-    else:
-        _change_eagerly(frame, target, lambda array, new: array.__setitem__(..., new), value)
-
-
-def _change_eagerly(
-    frame: Frame, target: Any, change: Callable[[Any, Any], Any], value: Any
-) -> None:
-    """Change an array that is not part of the chain."""
-    session = frame.session
-    if type(target) is not np.ndarray:
-        raise NotTileable(f"it changes a {type(target).__name__}")
-    session.settle_guards()
-    session.operands.check_unshared(target)
-    arrays.eagerly(session, (lambda *_: None) if session.dry else change, target, value)
+            return lambda frame, value: stores.set_item(frame, container(frame), key(frame), value)
+    prepare = _preparer(scope, target)
+    return lambda frame, value: prepare(frame, value)()
 
 
 def _update(
-    scope: Scope, target: ast.expr, op: type, compute: Evaluator
+    scope: Scope, target: ast.expr, op: ast.operator, compute: Evaluator
 ) -> Callable[[Frame], None]:
-    read, write = evaluator(scope, target), _writer(scope, target)
-    function, name = expressions.OPERATORS[op]
+    read, write, operate = (
+        evaluator(scope, target),
+        _writer(scope, target),
+        expressions.operation(op),
+    )
+    function, ufunc = expressions.OPERATORS[type(op)]
     in_place = getattr(operator, "i" + function.__name__.rstrip("_"))
-    whole = None
-    if isinstance(target, ast.Subscript) and ast.unparse(target.slice) in (":", "..."):
-        whole = evaluator(scope, target.value)
+    holder = evaluator(scope, getattr(target, "value", None))
+    key = evaluator(scope, getattr(target, "slice", None))
 
-    def run(frame: Frame) -> None:
-        current, value = read(frame), compute(frame)
-        if whole is not None and type(base := whole(frame)) in arrays.ARRAYS:
-            current = base
-        if is_constant(current):
-            write(frame, expressions.operate(op, frame, current, value))
+    def change(frame: Frame, current: Any, value: Any) -> None:
+        if type(current) not in arrays.ARRAYS and is_constant(current):
+            write(frame, operate(frame, current, value))
         elif arrays.is_queued(frame.session, (current, value)):
-            arrays.update(frame.session, name, current, current, value)
+            arrays.update(frame.session, ufunc, current, current, value)
         else:
-            _change_eagerly(frame, current, in_place, value)
+            stores.change_eagerly(frame, current, in_place, value)
 
-    return run
+    def update_item(frame: Frame) -> None:
+        base, index, value = holder(frame), frame.session.force(key(frame)), compute(frame)
+        if type(base) in arrays.ARRAYS and type(index) is not tuple:
+            if lookups.is_whole(index) and arrays.shape_of(base):
+                return change(frame, base, value)
+            if type(value) in arrays.SCALARS and stores.is_partial(frame, base, index):
+                return stores.update_part(frame, base, index, ufunc, value)
+        return change(frame, lookups.item(frame, base, index), value)
+
+    def update_attribute(frame: Frame) -> None:
+        base, name, value = holder(frame), target.attr, compute(frame)  # type: ignore[attr-defined]
+        if not stores.count_up(frame, base, name, function, value):
+            change(frame, lookups.attribute(frame, base, name), value)
+
+    if isinstance(target, ast.Name):
+        return lambda frame: change(frame, read(frame), compute(frame))
+    return update_item if isinstance(target, ast.Subscript) else update_attribute
 
 
 def _procedure(scope: Scope, node: ast.Call) -> Callable[[Frame], None]:
@@ -192,15 +196,15 @@ def _procedure(scope: Scope, node: ast.Call) -> Callable[[Frame], None]:
             raise NotTileable(unknown)
         args = [argument(frame) for argument in arguments]
         given = {name: keyword(frame) for name, keyword in keywords.items()}
-        function = expressions.attribute(frame, base, method) if base is np and method else base
+        function = lookups.attribute(frame, base, method) if base is np and method else base
         values = (*args, *given.values())
-        if method == "append" and type(base) is list and not given and is_constant(values):
-            session.effect(id(base), base, base.append, *args)
+        if method == "append" and type(base) is list and not given:
+            stores.append(frame, base, *args)
         elif method is None and base is print and is_constant(values):
             scope.note(frame, node, "prints in order, each time that a tiled stretch ends")
-            session.effect(print, None, expressions.with_keywords(print, given), *values)
-        elif method == "fill" and arrays.is_queued(session, (base,)) and len(values) == 1:
-            arrays.assign(session, base, *(arg for arg in args if type(arg) in arrays.SCALARS))
+            session.effect(print, None, calls.with_keywords(print, given), *values)
+        elif method == "fill" and arrays.is_queued(session, (base,)) and is_constant(values):
+            arrays.assign(session, base, *args)
         elif (
             function is np.copyto
             and len(args) == 2

@@ -1,31 +1,22 @@
-"""The variables of a running region, and plain Python that runs on them."""
+"""The state of a running region, and what its statements have in common."""
 
 import ast
-import copy
-from collections.abc import Callable
-from types import CellType, CodeType, FunctionType
+from collections.abc import Callable, Hashable
+from types import CellType
 from typing import Any
 
-from sparsetile.frontend.source import Source
+import numpy as np
+
+from sparsetile.frontend.source import Source, names_in, root_of
 from sparsetile.runtime.replay import Reads
-from sparsetile.runtime.session import Session
-from sparsetile.runtime.signals import NotTileable, OutOfDate
+from sparsetile.runtime.session import Pending, Session, resolved
+from sparsetile.runtime.signals import OutOfDate
 
 BREAK, CONTINUE = "break", "continue"
 # How a statement ends: None to go on, one of the above, or a tuple with the value to return.
 Outcome = str | tuple[Any] | None
 
-_WRAPPER = """\
-def outer({names}):
-    def plain():
-        {declarations}
-        for _sparsetile_once in (0,):
-            pass
-            return None
-        else:
-            return "continue"
-        return "break"
-"""
+_MOST_MADE = 16
 
 
 class DryRunOver(BaseException):
@@ -35,12 +26,20 @@ class DryRunOver(BaseException):
 class Frame:
     """The region's variables are the cells of the user's own function."""
 
-    __slots__ = ("cells", "namespace", "reads", "session", "set_cells")
-
     def __init__(self, cells: list[CellType], namespace: dict[str, Any], session: Session) -> None:
         self.cells, self.namespace, self.session = cells, namespace, session
         self.reads = Reads()
         self.set_cells: set[int] = set()
+        self.compute: Callable[..., Any] = session.compute
+        """Applies a pure function to scalars, now or when they are known."""
+        self.statement: Any = None
+        """The one at hand, as a `Plain`."""
+        self.stored: dict[Hashable, tuple[Any, Any, Any]] = {}
+        """The container, key and value of the latest store to each place, if it is in the queue."""
+        self.skipped: set[str] = set()
+        """The variables that plain Python would have set, if this were not a dry run."""
+        self._made: dict[Hashable, Any] = {}
+        self._made_for = session.operands
 
     def set(self, cell: int, value: Any) -> None:
         self.cells[cell].cell_contents = value
@@ -53,101 +52,76 @@ class Frame:
             session.context.log.synced = True
         session.sync()
 
+    def made(self, key: Hashable, make: Callable[[], Any]) -> Any:
+        """An array or matrix of the interpreter's own, kept until plain Python next runs."""
+        if self._made_for is not self.session.operands:
+            self._made, self._made_for = {}, self.session.operands
+        if key not in self._made:
+            if len(self._made) >= _MOST_MADE:
+                raise OutOfDate(f"it makes a new array each time, and {_MOST_MADE} are waiting")
+            self.session.is_pure = False
+            self._made[key] = make()
+        return self._made[key]
+
+    def note_store(self, container: Any, key: Any, value: Any) -> None:
+        place = self._place(container, key)
+        if self.session.dry or type(value) is Pending:
+            self.stored[place] = container, key, value
+        else:
+            self.stored.pop(place, None)
+
+    def just_stored(self, container: Any, key: Any) -> tuple[Any] | None:
+        """Spares `history[-1]` the wait for the `append` before it. A dry run has only these."""
+        holder, stored_key, value = self.stored.get(self._place(container, key), (None,) * 3)
+        if holder is container and type(stored_key) is type(key) and stored_key == key:
+            return (resolved(value),) if self.session.dry or not value.known else None
+        return None
+
+    def _place(self, container: Any, key: Any) -> Hashable:
+        """Stores to different places cannot overwrite each other. Any two arrays might overlap."""
+        if type(container) is np.ndarray:
+            return None
+        return id(container), key if type(key) is str or self.session.dry else None
+
 
 class Scope:
-    """What the statements of a region have in common."""
-
-    def __init__(self, source: Source, names: list[str], global_names: set[str]) -> None:
+    def __init__(
+        self, source: Source, body: list[ast.stmt], names: list[str], global_names: set[str]
+    ) -> None:
         self.source, self.global_names = source, global_names
         self.cell_of = {name: number for number, name in enumerate(names)}
-        self.changed_names: set[str] = set()
+        loops = [n for s in body for n in ast.walk(s) if isinstance(n, ast.For | ast.While)]
+        self.rebound_names = names_in(*loops, context=ast.Store)
+        self.changed_names = _changed_names(loops)
         """Names whose arrays the region's loops may write."""
+        self.captured_names = _captured_names(source.tree)
+        """Names that the function's inner functions read."""
+        self.set_names: set[str] = set()
+        """Names of arrays that loops over a sparse structure write."""
 
     def note(self, frame: Frame, node: ast.AST, remark: str) -> None:
         if log := frame.session.context.log:
             log.notes[self.source.place(node), self.source.text(node)] = remark
 
 
-class Plain:
-    """A statement or an expression, to run as the undecorated function would."""
-
-    def __init__(self, scope: Scope, node: ast.stmt | ast.expr) -> None:
-        self.scope, self.node = scope, node
-        self._code: CodeType | None = None
-
-    def __call__(self, frame: Frame, reason: str | None) -> Any:
-        """The outcome of a statement, or the value of an expression."""
-        frame.sync()
-        if reason is not None:
-            self.scope.note(frame, self.node, f"runs untiled, as plain Python: {reason}")
-        if frame.session.dry:
-            if isinstance(self.node, ast.expr | ast.Return | ast.Raise):
-                raise DryRunOver
-            return None
-        code = self._code = self._code or self._compile()
-        closure = tuple(frame.cells[self.scope.cell_of[name]] for name in code.co_freevars)
-        with frame.session.interrupts.allowed():
-            outcome = FunctionType(code, frame.namespace, None, None, closure)()
-        return outcome[0] if isinstance(self.node, ast.expr) else outcome
-
-    def _compile(self) -> CodeType:
-        scope, node = self.scope, copy.deepcopy(self.node)
-        declarations = [f"nonlocal {name}" for name in scope.cell_of]
-        declarations += [f"global {name}" for name in scope.global_names]
-        module: Any = ast.parse(
-            _WRAPPER.format(
-                names=", ".join(scope.cell_of), declarations="; ".join([*declarations, "pass"])
-            )
-        )
-        for part in ast.walk(module):
-            ast.copy_location(part, node)
-        statement = (
-            ast.copy_location(ast.Return(node), node) if isinstance(node, ast.expr) else node
-        )
-        module.body[0].body[0].body[-2].body[0] = _Embed().visit(statement)
-        code = compile(ast.fix_missing_locations(module), scope.source.file, "exec")
-        for _ in range(2):
-            code = next(constant for constant in code.co_consts if isinstance(constant, CodeType))
-        return code.replace(co_name=scope.source.function.__name__)
+def _changed_names(loops: list[Any]) -> set[str]:
+    nodes = [node for loop in loops for node in ast.walk(loop)]
+    lookups = (n for n in nodes if isinstance(n, ast.Assign) and _is_lookup(n.value))
+    bound = (target for node in lookups for target in node.targets)
+    aliases = {id(n) for t in bound for n in getattr(t, "elts", [t]) if isinstance(n, ast.Name)}
+    stores = (node for node in nodes if isinstance(getattr(node, "ctx", None), ast.Store))
+    return {root_of(node) for node in stores if id(node) not in aliases}
 
 
-def attempt(frame: Frame, fast: Callable[[Frame], Any], plain: Plain) -> Any:
-    """Queue a statement or expression; failing that, run it as plain Python.
-
-    Real errors go this way too, so that Python itself raises them, with the arrays up to date.
-    """
-    for is_retry in (False, True):
-        frame.session.temporaries.clear()
-        try:
-            return fast(frame)
-        except NotTileable as refusal:
-            reason, may_help = str(refusal), isinstance(refusal, OutOfDate)
-        except Exception as error:
-            reason, may_help = f"{type(error).__name__}: {error}", False
-        if is_retry or not may_help:
-            break
-        plain.scope.note(frame, plain.node, f"ends a tiled stretch: {reason}")
-        frame.sync()
-    return plain(frame, reason)
+def _is_lookup(node: ast.expr) -> bool:
+    """As in `data = A.data`, which only gives an array a shorter name."""
+    return all(isinstance(part, ast.Attribute) for part in getattr(node, "elts", [node]))
 
 
-class _Embed(ast.NodeTransformer):
-    """Make a statement fit the wrapper, whose variables are all nonlocal."""
-
-    def visit_Return(self, node: ast.Return) -> ast.AST:
-        node.value = ast.Tuple([node.value or ast.Constant(None)], ast.Load())
-        return node
-
-    def visit_AnnAssign(self, node: ast.AnnAssign) -> ast.AST:
-        plain = ast.Pass() if node.value is None else ast.Assign([node.target], node.value)
-        return ast.copy_location(plain, node)
-
-    def visit_Global(self, node: ast.AST) -> ast.AST:
-        return ast.copy_location(ast.Pass(), node)
-
-    visit_Nonlocal = visit_Global
-
-    def visit_FunctionDef(self, node: ast.AST) -> ast.AST:
-        return node
-
-    visit_AsyncFunctionDef = visit_ClassDef = visit_FunctionDef
+def _captured_names(function: ast.FunctionDef) -> set[str]:
+    nodes = (node for statement in function.body for node in ast.walk(statement))
+    captured = set()
+    for inner in (node for node in nodes if isinstance(node, ast.FunctionDef | ast.Lambda)):
+        own = {node.arg for node in ast.walk(inner) if isinstance(node, ast.arg)}
+        captured |= names_in(inner) - names_in(inner, context=ast.Store) - own
+    return captured

@@ -5,6 +5,7 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 import scipy.sparse as sp
 
 from sparsetile.frontend.frame import DryRunOver, Frame, Scope
@@ -20,8 +21,7 @@ class Region:
     def __init__(
         self, source: Source, body: list[ast.stmt], names: list[str], global_names: set[str]
     ) -> None:
-        self.scope, self.body = Scope(source, names, global_names), body
-        self.scope.changed_names = _changed_names(body)
+        self.scope, self.body = Scope(source, body, names, global_names), body
         self.is_last = False
 
     @functools.cached_property
@@ -32,13 +32,15 @@ class Region:
         # Python sorts the cells of a closure by name, as the scope does.
         cells, namespace = names.__closure__ or (), names.__globals__
         prints: replay.Prints = {}
-        if context.log is None:
+        if context.log is None and context.session_type is None:
             for known in replay.replays_of(context, self):
                 if known.run(context, cells, namespace, prints):
                     return None
         try:
             with Interrupts() as interrupts:
-                session = Session(context, list(cells), interrupts, prints)
+                session = (context.session_type or Session)(
+                    context, list(cells), interrupts, prints
+                )
                 return self._interpret(Frame(list(cells), namespace, session))
         except Abort as abort:
             error = abort.cause
@@ -49,11 +51,14 @@ class Region:
 
     def _interpret(self, frame: Frame) -> Any:
         session = frame.session
-        for value in map(contents, frame.cells):
-            if sp.issparse(value):
+        action = self.action
+        for name, value in zip(self.scope.cell_of, map(contents, frame.cells), strict=True):
+            if type(value) is np.ndarray:
+                session.sizes.update(value.shape[: name in self.scope.set_names])
+            elif sp.issparse(value):
                 session.sizes.update(value.shape)
         try:
-            outcome = self.action(frame)
+            outcome = action(frame)
             operands = session.operands
             session.sync()
         except Exception:
@@ -64,17 +69,7 @@ class Region:
             session.abandon()
         if session.dry and self.is_last:
             raise DryRunOver
-        if outcome is None and session.context.log is None:
+        context = session.context
+        if outcome is None and context.log is None and context.session_type is None:
             replay.record(self, session, frame.reads, operands, frame.cells, frame.set_cells)
         return outcome
-
-
-def _changed_names(body: list[ast.stmt]) -> set[str]:
-    loops = (n for s in body for n in ast.walk(s) if isinstance(n, ast.For | ast.While))
-    changed = set()
-    for node in (inner for loop in loops for inner in ast.walk(loop)):
-        if isinstance(getattr(node, "ctx", None), ast.Store):
-            while isinstance(node, ast.Subscript):
-                node = node.value
-            changed.add(ast.unparse(node))
-    return changed

@@ -35,7 +35,7 @@ def rewritten(source: Source) -> tuple[FunctionType, list[Region]]:
     outer = ast.parse(f"def outer({', '.join(free)}): pass")
     outer.body[0].body = [tree]  # type: ignore[attr-defined]
     tree.name = "_sparsetile_function"  # its real name must keep its meaning inside
-    code = _inner(_inner(compile(ast.fix_missing_locations(outer), source.file, "exec")), tree.name)
+    code = _inner(_inner(source.compiled(outer)), tree.name)
     code = code.replace(co_name=function.__code__.co_name, co_qualname=function.__qualname__)
     cells = dict(zip(free, function.__closure__ or (), strict=True))
     closure = tuple(cells[name] for name in code.co_freevars)
@@ -98,7 +98,7 @@ class _Rewriter(ast.NodeTransformer):
 
     def region(self, body: list[ast.stmt]) -> list[ast.stmt]:
         loop, iterations = body[0], None
-        if len(body) == 1 and isinstance(loop, ast.For) and _only_repeats(loop):
+        if len(body) == 1 and isinstance(loop, ast.For) and self.only_repeats(loop):
             iterations, loop.iter = loop.iter, ast.copy_location(ast.Name(_PIECE, ast.Load()), loop)
         mentioned = names_in(*body) | {n for s in body for n in _bound_without_name_nodes(s)}
         names = sorted(mentioned & {*self.own, *self.free, _PIECE})
@@ -109,6 +109,14 @@ class _Rewriter(ast.NodeTransformer):
         (pieces,) = _parsed(f"for {_PIECE} in {CONTEXT}.pieces(): pass", loop)
         pieces.iter.args, pieces.body = [iterations], run  # type: ignore[attr-defined]
         return [pieces]
+
+    def only_repeats(self, loop: ast.For) -> bool:
+        """Whether each iteration is like the others, so that the loop can be run in pieces."""
+        leaves = contains(loop, ast.Break, ast.Return) or loop.orelse
+        counts = isinstance(loop.iter, ast.Call) and names_in(loop.iter.func) == {"range"}
+        unseen = self.own - names_in(self.source.tree, context=ast.Load)
+        is_private = isinstance(loop.target, ast.Name) and loop.target.id in unseen
+        return counts and is_private and not leaves
 
     def visit_Call(self, node: ast.Call) -> ast.AST:
         self.generic_visit(node)
@@ -136,13 +144,6 @@ def _parsed(text: str, place: ast.AST) -> list[ast.stmt]:
     for node in ast.walk(module):
         ast.copy_location(node, place)
     return module.body
-
-
-def _only_repeats(loop: ast.For) -> bool:
-    """Whether each iteration is like the others, so that the loop can be run in pieces."""
-    leaves = contains(loop, ast.Break, ast.Return) or loop.orelse
-    counts = isinstance(loop.iter, ast.Call) and names_in(loop.iter.func) == {"range"}
-    return counts and not leaves and not names_in(loop.target) & names_in(*loop.body)
 
 
 def _bound_without_name_nodes(statement: ast.stmt) -> set[str]:

@@ -1,11 +1,14 @@
 """The syntax tree of a function, and places in it."""
 
+import __future__
+
 import ast
 import inspect
+import itertools
 import linecache
 from dataclasses import dataclass
 from pathlib import PurePath
-from types import FunctionType
+from types import CodeType, FunctionType
 
 from sparsetile.errors import TilingError
 
@@ -15,9 +18,15 @@ _UNSUPPORTED = inspect.CO_GENERATOR | inspect.CO_COROUTINE | inspect.CO_ASYNC_GE
 class Unsupported(Exception):
     """Something in an explicit loop that cannot be compiled."""
 
-    def __init__(self, node: ast.AST, reason: str, remedy: str, source: "Source | None" = None):  # noqa: ANN204
+    def __init__(
+        self, node: ast.AST, reason: str, remedy: str, source: "Source | None" = None
+    ) -> None:
         super().__init__(reason)
         self.node, self.reason, self.remedy, self.source = node, reason, remedy, source
+
+    def again(self) -> "Unsupported":
+        """A copy without the traceback, which would keep the user's arrays alive."""
+        return Unsupported(self.node, self.reason, self.remedy, self.source)
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,6 +39,10 @@ class Source:
     @property
     def file(self) -> str:
         return self.function.__code__.co_filename
+
+    def compiled(self, module: ast.Module) -> CodeType:
+        flags = self.function.__code__.co_flags & __future__.annotations.compiler_flag
+        return compile(ast.fix_missing_locations(module), self.file, "exec", flags)
 
     def text(self, node: ast.AST) -> str:
         number = getattr(node, "lineno", self.tree.lineno) - self.function.__code__.co_firstlineno
@@ -76,9 +89,7 @@ def source_of(function: FunctionType) -> Source:
 def _spell_out_method(tree: ast.FunctionDef, qualified_name: str) -> None:
     """Do what the compiler does inside a class: mangle private names, and complete `super()`."""
     scopes = qualified_name.split(".")
-    classes = [
-        s for s, inner in zip(scopes, scopes[1:], strict=False) if "<locals>" not in (s, inner)
-    ]
+    classes = [s for s, inner in itertools.pairwise(scopes) if "<locals>" not in (s, inner)]
     if not classes:
         return
 
@@ -103,6 +114,17 @@ def _spell_out_method(tree: ast.FunctionDef, qualified_name: str) -> None:
 def names_in(*nodes: ast.AST, context: type = ast.expr_context) -> set[str]:
     found = (node for root in nodes for node in ast.walk(root))
     return {n.id for n in found if isinstance(n, ast.Name) and isinstance(n.ctx, context)}
+
+
+def subscripts_in(*nodes: ast.AST) -> list[ast.Subscript]:
+    return [node for root in nodes for node in ast.walk(root) if isinstance(node, ast.Subscript)]
+
+
+def root_of(node: ast.AST) -> str:
+    """The text of what is indexed, however often."""
+    while isinstance(node, ast.Subscript):
+        node = node.value
+    return ast.unparse(node)
 
 
 def contains(node: ast.AST, *kinds: type) -> bool:

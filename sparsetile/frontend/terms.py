@@ -130,6 +130,10 @@ def unary(function: str, term: Term, type_name: str, row: tuple[int, ...] | None
     return Term(_form(function, type_name, row, (term.form,)), term.size, term.operands)
 
 
+def as_column(term: Term) -> Term:
+    return unary("reshape", term, term.form.type, (1,))
+
+
 def broadcast(term: Term, shape: tuple[int, ...]) -> Term:
     if term.shape == shape:
         return term

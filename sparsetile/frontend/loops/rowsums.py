@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
-from sparsetile.frontend.scalars import constant
+from sparsetile.frontend.loops.scalars import constant
 from sparsetile.kernels import ir
 from sparsetile.kernels import scalar_types as types
 from sparsetile.kernels.matrices import DIAGONAL, LOWER, UPPER, WHOLE
@@ -17,6 +17,9 @@ _KEPT = {
         "not_equal": LOWER | UPPER,
     },
 }
+
+
+Body = tuple[ir.Node, ...]
 
 
 class MatrixSpec(NamedTuple):
@@ -58,28 +61,34 @@ class RowSums:
     matrices: list[MatrixSpec] = field(default_factory=list)
     diagonals: list[DiagonalSpec] = field(default_factory=list)
 
-    def extracted(self, body: tuple[ir.Node, ...]) -> tuple[ir.Node, ...]:
+    def extracted(self, body: Body, earlier: Body = (), later: Body = ()) -> Body:
         result: list[ir.Node] = []
         for at, node in enumerate(body):
-            lengths = [(found, len(found)) for found in self._lists()]
-            try:
-                if not isinstance(node, ir.For):
-                    raise _NoMatch
-                result += _Row(self, node, body[:at], body[at + 1 :]).statements()
-            except _NoMatch:
-                for found, length in lengths:
-                    del found[length:]
-                result.append(node)
+            around = earlier + body[:at], body[at + 1 :] + later
+            if isinstance(node, ir.If):
+                test: Body = (node.test,)
+                first = self.extracted(node.body, around[0] + test, node.otherwise + around[1])
+                second = self.extracted(node.otherwise, around[0] + test, node.body + around[1])
+                result.append(ir.If(node.test, first, second))
+            else:
+                result += self._sums(node, *around) if isinstance(node, ir.For) else [node]
         return tuple(result)
+
+    def _sums(self, loop: ir.For, before: Body, after: Body) -> list[ir.Node]:
+        lengths = [(found, len(found)) for found in self._lists()]
+        try:
+            return _Row(self, loop, before, after).statements()
+        except _NoMatch:
+            for found, length in lengths:
+                del found[length:]
+            return [loop]
 
     def _lists(self) -> list[list]:  # type: ignore[type-arg]
         return [self.arrays, self.products, self.matrices, self.diagonals]
 
 
 class _Row:
-    def __init__(
-        self, found: RowSums, loop: ir.For, before: tuple[ir.Node, ...], after: tuple[ir.Node, ...]
-    ) -> None:
+    def __init__(self, found: RowSums, loop: ir.For, before: Body, after: Body) -> None:
         self.found, self.loop, self.before = found, loop, before
         self.entry = ir.Counter("int", loop.level)
         self.outside = set(ir.walk(*before, *after))
@@ -112,7 +121,7 @@ class _Row:
             raise _NoMatch
         self.indices = array
 
-    def block(self, body: tuple[ir.Node, ...], kept: int) -> tuple[list[ir.Node], int]:
+    def block(self, body: Body, kept: int) -> tuple[list[ir.Node], int]:
         """The statements for the entries in `kept`, and which of those reach the end."""
         result: list[ir.Node] = []
         for original in body:
@@ -164,7 +173,9 @@ class _Row:
         ]
         if kept != DIAGONAL or len(assignments) > 1:
             raise _NoMatch
-        has_default = any(isinstance(n, ir.Assign) and n.target == target for n in self.before)
+        has_default = any(
+            isinstance(n, ir.Assign) and n.target == target for n in ir.walk(*self.before)
+        )
         entry, found = self.diagonal(value, summed=False, required=not has_default)
         assign = ir.Assign(target, types.cast(entry, target.type))
         return ir.If(found, (assign,)) if has_default else assign

@@ -13,39 +13,10 @@ from sparsetile.kernels.scalar_types import PYTHON_TYPES, cast, dtype_of
 
 _PYTHON_KINDS = {"b": "bool", "i": "int", "u": "int", "f": "float", "c": "complex"}
 _LARGEST_WHOLE_POWER = 16
+_SAME_NAMES = """sqrt cbrt exp exp2 expm1 log log2 log10 log1p fabs fmod sin cos tan sinh cosh tanh
+hypot copysign degrees radians erf erfc gamma lgamma"""
 _MATH_AS_UFUNC = {
-    **{
-        name: name
-        for name in [
-            "sqrt",
-            "cbrt",
-            "exp",
-            "exp2",
-            "expm1",
-            "log",
-            "log2",
-            "log10",
-            "log1p",
-            "fabs",
-            "fmod",
-        ]
-    },
-    **{
-        name: name
-        for name in [
-            "sin",
-            "cos",
-            "tan",
-            "sinh",
-            "cosh",
-            "tanh",
-            "hypot",
-            "copysign",
-            "degrees",
-            "radians",
-        ]
-    },
-    **{name: name for name in ("erf", "erfc", "gamma", "lgamma")},
+    **{name: name for name in _SAME_NAMES.split()},
     **{f"a{name}": f"arc{name}" for name in ["sin", "cos", "tan", "tan2", "sinh", "cosh", "tanh"]},
     "pow": "power",
 }
@@ -70,7 +41,13 @@ def truth(value: ir.Expr) -> ir.Expr:
     return cast(value, "bool")
 
 
-def _unless(value: ir.Expr, failed: ir.Expr, error: int) -> ir.Expr:
+def negation(test: ir.Expr) -> ir.Expr:
+    if isinstance(test, ir.Constant):
+        return constant(not test.value)
+    return as_type(types.ufunc("logical_not", test), "bool")
+
+
+def unless(value: ir.Expr, failed: ir.Expr, error: int) -> ir.Expr:
     return ir.Apply(value.type, "unless", (value, failed, constant(error)))
 
 
@@ -91,7 +68,7 @@ def operation(function: Callable[..., Any], name: str, *args: ir.Expr) -> ir.Exp
     divisor = args[-1]
     is_safe = isinstance(divisor, ir.Constant) and divisor.value != 0
     if name in ("divide", "floor_divide", "remainder") and not is_safe:
-        return _unless(result, types.ufunc("equal", divisor, constant(0)), ir.ZERO_DIVISION)
+        return unless(result, types.ufunc("equal", divisor, constant(0)), ir.ZERO_DIVISION)
     if name == "power" and result.type == "float":
         return _like_math(result, args, ir.MATH_RANGE)
     return result
@@ -105,7 +82,7 @@ def _power(base: ir.Expr, exponent: ir.Expr) -> ir.Expr:
     if isinstance(whole, int) and 0 <= whole <= _LARGEST_WHOLE_POWER:
         return ir.Apply(result.type, "whole_power", (result.args[0], exponent))
     if types.is_integer(result.type):
-        return _unless(result, types.ufunc("less", exponent, constant(0)), ir.NEGATIVE_POWER)
+        return unless(result, types.ufunc("less", exponent, constant(0)), ir.NEGATIVE_POWER)
     return result
 
 
@@ -132,7 +109,7 @@ def _whole(rounding: str, value: ir.Expr) -> ir.Expr:
         return as_type(value, "int")
     rounded = as_type(types.ufunc(rounding, value), "int")
     is_lost = types.ufunc("logical_not", types.ufunc("isfinite", value))
-    return _unless(rounded, is_lost, ir.MATH_DOMAIN)
+    return unless(rounded, is_lost, ir.MATH_DOMAIN)
 
 
 def _math(name: str, args: list[ir.Expr]) -> ir.Expr | None:
@@ -166,6 +143,8 @@ def library_call(function: Any, args: list[ir.Expr]) -> ir.Expr | None:
     if function is np.where and len(args) == 3:
         found = choice("where", truth(args[0]), *args[1:])
         return as_type(found, types.stored(found.type))
+    if function is np.clip and len(args) == 3:
+        return types.ufunc("minimum", types.ufunc("maximum", *args[:2]), args[2])
     if function is pow and len(args) == 2:
         return operation(pow, "power", *args)
     if len(args) != 1:
@@ -174,6 +153,8 @@ def library_call(function: Any, args: list[ir.Expr]) -> ir.Expr | None:
         return operation(abs, "absolute", *args)
     if function in (int, round):
         return _whole("trunc" if function is int else "rint", *args)
+    if function in (np.round, np.around):
+        return args[0] if types.is_integer(args[0].type) else types.ufunc("rint", *args)
     if function in (np.real, np.imag):
         return part(name, *args)
     is_type = isinstance(function, type) and function in types.NAME_OF_CLASS

@@ -6,10 +6,12 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
-from sparsetile.frontend import scalars
-from sparsetile.frontend.elements import ArraySlot, Lowering, Unit, widest
-from sparsetile.frontend.loop_kinds import Operand
-from sparsetile.frontend.rowsums import DiagonalSpec, MatrixSpec, RowSums
+from sparsetile.frontend.loops import scalars
+from sparsetile.frontend.loops.dataflow import read_before_set, without_dead_code
+from sparsetile.frontend.loops.reductions import kernel_kind, widest
+from sparsetile.frontend.loops.rowsums import DiagonalSpec, MatrixSpec, RowSums
+from sparsetile.frontend.loops.statements import Lowering
+from sparsetile.frontend.loops.variables import Unit
 from sparsetile.frontend.source import Source, Unsupported
 from sparsetile.kernels import accesses, ir
 from sparsetile.kernels.chain import Kernel
@@ -22,13 +24,15 @@ class ArrayKind(NamedTuple):
     small: bool
     longer: bool
     """Whether it has more elements than the loop's own set."""
+    length: int | None
+    """Given if it is short enough to be used whole."""
 
 
 class Signature(NamedTuple):
     """All that a kernel depends on besides the text of its loop."""
 
     operands: tuple[Any, ...]
-    """An `ArraySlot`, an `ir.Scalar`, a function, or None for anything else."""
+    """A `View`, an `ir.Scalar`, a truth value, a function, module or dtype, or else None."""
     arrays: tuple[ArrayKind, ...]
     scalars: tuple[str, ...]
     backward: bool
@@ -60,35 +64,35 @@ def compile_loop(
     signature: Signature,
 ) -> CompiledLoop:
     kinds, operands = signature.arrays, list(signature.operands)
-    unit = Unit([kind.array for kind in kinds], _written(body, operands))
+    unit = Unit([kind.array for kind in kinds], [kind.length for kind in kinds])
     lowering = Lowering(unit, source, operands, reductions)
-    lowered = _without_dead_code(lowering.lowered(body, {ast.unparse(node.target): ir.OWN_INDEX}))
+    lowered = without_dead_code(lowering.lowered(body, {ast.unparse(node.target): ir.OWN_INDEX}))
 
     for slot in unit.tables:
         unit.arrays[slot] = replace(unit.arrays[slot], table=True)
     fixed = {slot for slot, kind in enumerate(kinds) if kind.fixed} - unit.written
     sums = RowSums(unit.arrays, fixed, {slot for slot, kind in enumerate(kinds) if kind.longer})
-    lowered = _without_dead_code(sums.extracted(lowered))
-    for name in _read_before_set(lowered, set()):
+    lowered = without_dead_code(sums.extracted(lowered))
+    for name in read_before_set(lowered, set()):
         raise Unsupported(
             _first_read(node, name),
             f"`{name}` may carry a value from one iteration to the next",
             "set it in each iteration; or only add to it, or write m = max(m, value)",
         )
     for helper in unit.helpers:
-        for name in _read_before_set(
+        for name in read_before_set(
             helper.body, {parameter.name for parameter in helper.parameters}
         ):
             raise Unsupported(node, f"{helper.name} may read `{name}` before it is set", "set it")
 
-    term_types = [lowering.types.get(name, "int") for name in reductions]
+    term_types = [lowering.variables.types.get(name, "int") for name in reductions]
     loop = ir.Loop(
         lowered,
         tuple(unit.arrays),
         signature.scalars + ("int",) * (3 if signature.stride else 0),
         tuple(sums.products),
         tuple(
-            ir.Reduction(k, widest(t, k))
+            ir.Reduction(kernel_kind(k), widest(t, k))
             for k, t in zip(reductions.values(), term_types, strict=True)
         ),
         tuple(unit.helpers),
@@ -116,18 +120,6 @@ def compile_loop(
         term_types,
         unit.assumptions,
     )
-
-
-def _written(body: list[ast.stmt], operands: list[Any]) -> set[int]:
-    written = set()
-    for node in (inner for statement in body for inner in ast.walk(statement)):
-        if isinstance(node, ast.Subscript) and isinstance(node.ctx, ast.Store):
-            base: ast.expr = node
-            while isinstance(base, ast.Subscript):
-                base = base.value
-            if isinstance(base, Operand) and isinstance(operands[base.number], ArraySlot):
-                written.add(operands[base.number].slot)
-    return written
 
 
 def _active(first_slot: int, stride: int) -> ir.Expr | None:
@@ -158,73 +150,6 @@ def _with_tables(loop: ir.Loop, fixed: set[int], kinds: tuple[ArrayKind, ...]) -
         if indices and (kinds[slot].small or (in_order and arrays[slot].set)):
             arrays[slot] = replace(arrays[slot], table=True)
     return replace(loop, arrays=tuple(arrays))
-
-
-def _without_dead_code(body: tuple[ir.Node, ...]) -> tuple[ir.Node, ...]:
-    while True:
-        nodes = list(ir.walk(*body))
-        targets = {id(node.target) for node in nodes if isinstance(node, ir.Assign)}
-        read = {
-            node.name for node in nodes if isinstance(node, ir.Local) and id(node) not in targets
-        }
-        if (pruned := _pruned(body, read)) == body:
-            return body
-        body = pruned
-
-
-def _pruned(body: tuple[ir.Node, ...], read: set[str]) -> tuple[ir.Node, ...]:
-    result = []
-    for node in body:
-        if isinstance(node, ir.If):
-            node = ir.If(node.test, _pruned(node.body, read), _pruned(node.otherwise, read))
-            if not (node.body or node.otherwise or _may_fail(node)):
-                continue
-        elif isinstance(node, ir.For | ir.While):
-            node = replace(node, body=_pruned(node.body, read))
-        elif isinstance(node, ir.Assign) and node.target.name not in read and not _may_fail(node):
-            continue
-        result.append(node)
-    return tuple(result)
-
-
-def _may_fail(node: ir.Node) -> bool:
-    """Whether it calls code that may raise, which must run even if its result is not used."""
-    return any(
-        isinstance(part, ir.Call) or getattr(part, "function", "") == "like_math"
-        for part in ir.walk(node)
-    )
-
-
-def _read_before_set(body: tuple[ir.Node, ...], assigned: set[str]) -> list[str]:
-    """The locals that may be read before this iteration sets them. Updates `assigned`."""
-
-    def unset(*parts: ir.Node) -> list[str]:
-        return [
-            n.name for n in ir.walk(*parts) if isinstance(n, ir.Local) and n.name not in assigned
-        ]
-
-    found = []
-    for node in body:
-        match node:
-            case ir.Assign(target, value):
-                found += unset(value)
-                assigned.add(target.name)
-            case ir.If(test, first, second):
-                found += unset(test)
-                sides = [(side, set(assigned)) for side in (first, second)]
-                found += [name for side, after in sides for name in _read_before_set(side, after)]
-                leaving = ir.Jump | ir.Fail | ir.Return
-                staying = [
-                    after for side, after in sides if not (side and isinstance(side[-1], leaving))
-                ]
-                assigned |= set.intersection(*staying) if staying else set()
-            case ir.For(_, start, stop, _, inner):
-                found += unset(start, stop) + _read_before_set(inner, set(assigned))
-            case ir.While(test, inner):
-                found += unset(test) + _read_before_set(inner, set(assigned))
-            case _:
-                found += unset(node)
-    return found
 
 
 def _first_read(loop: ast.For, name: str) -> ast.AST:

@@ -1,0 +1,209 @@
+"""NumPy's reductions and other functions, on arrays that are in the queue."""
+
+import functools
+import math
+import operator
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from sparsetile.frontend import terms
+from sparsetile.frontend.arrays import eagerly, mask_of, part, shape_of, ufunc, view
+from sparsetile.frontend.frame import Frame
+from sparsetile.frontend.terms import Term, combined, term_of
+from sparsetile.runtime.operands import Vector
+from sparsetile.runtime.session import Pending
+from sparsetile.runtime.signals import NotTileable
+
+
+def dot(frame: Frame, left: Any, right: Any) -> Pending:
+    first, second = term_of(frame.session, left), term_of(frame.session, right)
+    if len(first.shape) != 1 or first.shape != second.shape:
+        raise NotTileable("it is a product with a dense matrix")
+    return terms.reduced(frame.session, "sum", combined("multiply", first, second))
+
+
+def _conjugate(frame: Frame, value: Any) -> Term:
+    term = term_of(frame.session, value)
+    return combined("conjugate", term) if term.dtype.kind == "c" else view(term)
+
+
+def _as_float(term: Term) -> Term:
+    return term if term.dtype.kind in "fc" else terms.cast(term, np.dtype(float))
+
+
+def _sum(frame: Frame, a: Any) -> Pending:
+    term = term_of(frame.session, a)
+    return terms.reduced(
+        frame.session, "sum", terms.cast(term, np.zeros(1, term.dtype).sum().dtype)
+    )
+
+
+def _mean(frame: Frame, a: Any) -> Any:
+    term = _as_float(term_of(frame.session, a))
+    return frame.compute(operator.truediv, _sum(frame, term), math.prod(term.shape))
+
+
+def _extreme(kind: str, frame: Frame, a: Any) -> Pending:
+    term = term_of(frame.session, a)
+    if term.dtype.kind == "c":
+        raise NotTileable("it orders complex numbers")
+    return terms.reduced(frame.session, kind, term)
+
+
+def _truth(kind: str, frame: Frame, a: Any) -> Pending:
+    return terms.reduced(frame.session, kind, terms.cast(term_of(frame.session, a), np.dtype(bool)))
+
+
+def _norm(frame: Frame, x: Any, ord: Any = None) -> Any:
+    term = _as_float(term_of(frame.session, x))
+    if ord is None or (ord == (2 if len(term.shape) == 1 else "fro")):
+        parts = [part(frame.session, name, term) for name in ("real", "imag")]
+        squares = [
+            combined("square", each) for each in (parts if term.dtype.kind == "c" else [term])
+        ]
+        total = terms.reduced(
+            frame.session, "sum", functools.reduce(functools.partial(combined, "add"), squares)
+        )
+        return frame.compute(np.sqrt, total)
+    if len(term.shape) == 1 and ord in (1, math.inf):
+        return terms.reduced(
+            frame.session, "sum" if ord == 1 else "maximum", combined("absolute", term)
+        )
+    raise NotTileable(f"the norm of order {ord} is not supported")
+
+
+def _allclose(frame: Frame, a: Any, b: Any, rtol: Any = 1e-5, atol: Any = 1e-8) -> Any:
+    apply = functools.partial(ufunc, frame.session)
+    a, b = (_stored(frame, value) for value in (a, b))
+    b = _as_float(b)
+    allowed = apply("add", atol, apply("multiply", rtol, apply("absolute", b)))
+    near = apply("less_equal", apply("absolute", apply("subtract", a, b)), allowed)
+    close = apply(
+        "logical_or", apply("logical_and", near, apply("isfinite", b)), apply("equal", a, b)
+    )
+    return frame.compute(bool, terms.reduced(frame.session, "minimum", close))
+
+
+def _stored(frame: Frame, value: Any) -> Term:
+    """A term that is cheap to use several times."""
+    term = term_of(frame.session, value)
+    return (
+        term
+        if term.size is None
+        else term_of(frame.session, Vector(terms.value_of(frame.session, term)))
+    )
+
+
+def _copy(frame: Frame, a: Any) -> Term:
+    return term_of(frame.session, a)._replace(is_view=False)
+
+
+def _astype(frame: Frame, a: Any, dtype: Any) -> Term:
+    return terms.cast(term_of(frame.session, a), np.dtype(dtype))
+
+
+def _filled_like(fill: int, frame: Frame, a: Any, dtype: Any = None) -> Term:
+    term = term_of(frame.session, a)
+    return filled(fill, frame, term.shape, term.dtype if dtype is None else dtype)
+
+
+def filled(fill: int, frame: Frame, shape: Any, dtype: Any = float) -> Any:
+    shape = tuple(map(operator.index, shape if type(shape) is tuple else (shape,)))
+    if not shape or shape[0] not in frame.session.sizes or len(shape) > 2:
+        return eagerly(frame, functools.partial(np.full, shape), fill, np.dtype(dtype))
+    return terms.broadcast(terms.cast(term_of(frame.session, fill), np.dtype(dtype)), shape)
+
+
+def _clip(frame: Frame, a: Any, low: Any, high: Any) -> Term:
+    raised = a if low is None else ufunc(frame.session, "maximum", a, low)
+    return _copy(frame, raised) if high is None else ufunc(frame.session, "minimum", raised, high)
+
+
+def _only_one_axis(frame: Frame, a: Any) -> Any:
+    if len(shape_of(a)) != 1:
+        raise NotTileable("the built-in sum runs over rows")
+    return _sum(frame, a)
+
+
+def _built_in_extreme(kind: str, frame: Frame, a: Any) -> Pending:
+    """Python's `max` and `min` pass over a NaN, unless it comes first."""
+    term = _stored(frame, a)
+    if len(term.shape) != 1:
+        raise NotTileable("the built-in max and min run over rows")
+    if term.dtype.kind == "f":
+        apply = functools.partial(ufunc, frame.session)
+        counts = apply("logical_or", mask_of(frame, term.shape[0], 0), apply("equal", term, term))
+        term = apply("where", counts, term, -math.inf if kind == "maximum" else math.inf)
+    return _extreme(kind, frame, term)
+
+
+def checked_norm(frame: Frame, a: Any, ord: Any = None, check_finite: bool = True) -> Any:
+    """`scipy.linalg.norm`."""
+
+    def checked(norm: Any, is_finite: bool) -> Any:
+        if not is_finite:
+            raise ValueError("array must not contain infs or NaNs")
+        return float(norm) if uses_blas else norm
+
+    term = _stored(frame, a)
+    uses_blas = ord in (None, 2) and len(term.shape) == 1 and term.dtype.kind in "fc"
+    is_finite = _truth("minimum", frame, combined("isfinite", term)) if check_finite else True
+    return frame.compute(checked, _norm(frame, term, ord), is_finite)
+
+
+def _count_nonzero(frame: Frame, a: Any) -> Any:
+    count = _sum(frame, _astype(frame, a, bool))
+    return frame.compute(type(np.count_nonzero(np.zeros(1))), count)
+
+
+def _flat(frame: Frame, a: Any) -> Term:
+    if len(shape_of(a)) != 1:
+        raise NotTileable("it flattens an array of several axes")
+    return _copy(frame, a)
+
+
+def _same(frame: Frame, a: Any) -> Any:
+    return a
+
+
+_partial = functools.partial
+# Each takes the frame, then the arguments. Any others raise TypeError, and so run untiled.
+FUNCTIONS: dict[Any, Callable[..., Any]] = {
+    np.dot: dot,
+    np.inner: dot,
+    np.vdot: lambda frame, a, b: dot(frame, _conjugate(frame, a), b),
+    np.linalg.norm: _norm,
+    np.sum: _sum,
+    sum: _only_one_axis,
+    np.mean: _mean,
+    **dict.fromkeys((np.max, np.amax), _partial(_extreme, "maximum")),
+    **dict.fromkeys((np.min, np.amin), _partial(_extreme, "minimum")),
+    np.any: _partial(_truth, "maximum"),
+    np.all: _partial(_truth, "minimum"),
+    np.allclose: _allclose,
+    np.where: lambda frame, test, a, b: ufunc(frame.session, "where", test, a, b),
+    np.clip: _clip,
+    np.real: lambda frame, a: part(frame.session, "real", a),
+    np.imag: lambda frame, a: part(frame.session, "imag", a),
+    np.copy: _copy,
+    np.array: _copy,
+    np.asarray: _same,
+    np.count_nonzero: _count_nonzero,
+    max: _partial(_built_in_extreme, "maximum"),
+    min: _partial(_built_in_extreme, "minimum"),
+    np.zeros_like: _partial(_filled_like, 0),
+    np.empty_like: _partial(_filled_like, 0),
+    np.ones_like: _partial(_filled_like, 1),
+    abs: lambda frame, a: ufunc(frame.session, "absolute", a),
+}
+CONSTRUCTORS = {np.zeros: 0, np.empty: 0, np.ones: 1}
+METHODS: dict[str, Callable[..., Any]] = {
+    **{name: FUNCTIONS[getattr(np, name)] for name in ("dot", "sum", "mean", "max", "min")},
+    **{name: FUNCTIONS[getattr(np, name)] for name in ("any", "all", "clip", "copy")},
+    **dict.fromkeys(("conj", "conjugate"), _conjugate),
+    "astype": _astype,
+    "flatten": _flat,
+    "ravel": lambda frame, a: _flat(frame, a)._replace(is_view=type(a) is not Term or a.is_view),
+}

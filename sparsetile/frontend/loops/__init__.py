@@ -1,0 +1,1 @@
+"""Explicit loops over elements: from their syntax to calls of compiled kernels."""

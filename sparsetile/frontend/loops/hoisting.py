@@ -1,0 +1,74 @@
+"""Separate an explicit loop's body from the arrays, scalars and functions that it takes in."""
+
+import ast
+import copy
+
+from sparsetile.frontend.source import contains, names_in, subscripts_in
+
+_ROW_METHODS = "sum", "mean", "dot", "max", "min", "any", "all", "copy", "conj", "conjugate"
+
+
+class Operand(ast.expr):
+    """Stands in the body for an expression that is the same in every iteration."""
+
+    _fields = ("number",)
+    number: int
+    text: str
+
+
+class Hoister(ast.NodeTransformer):
+    def __init__(self, loop: ast.For) -> None:
+        self.assigned = names_in(loop.target, *loop.body, context=ast.Store)
+        stores = (s for s in subscripts_in(*loop.body) if isinstance(s.ctx, ast.Store))
+        self.stored = {ast.unparse(self._row_first(s).value) for s in stores}
+        self.operands: list[ast.expr] = []
+        self.body = [self.visit(copy.deepcopy(statement)) for statement in loop.body]
+
+    def visit(self, node: ast.AST) -> ast.AST:
+        match node:
+            case ast.Raise():
+                return node
+            case ast.Assert():
+                node.test = self.visit(node.test)  # type: ignore[assignment]
+                return node
+            case ast.Call(ast.Attribute(base, name)) if name in _ROW_METHODS:
+                method, node.func = node.func, base
+                self.generic_visit(node)
+                method.value, node.func = node.func, method  # type: ignore[attr-defined]
+                return node
+            case ast.Subscript():
+                node = self._row_first(node)
+        if not (_is_looked_up(node) and self._is_invariant(node)):
+            return self.generic_visit(node)
+        texts = [ast.unparse(operand) for operand in self.operands]
+        if (text := ast.unparse(node)) not in texts:
+            self.operands.append(node)  # type: ignore[arg-type]
+        operand = ast.copy_location(Operand(number=[*texts, text].index(text)), node)
+        operand.text = text
+        return operand
+
+    def _is_invariant(self, node: ast.AST) -> bool:
+        changes = any(ast.unparse(inner.value) in self.stored for inner in subscripts_in(node))
+        return not (changes or names_in(node) & self.assigned or contains(node, ast.Store))
+
+    def _row_first(self, node: ast.Subscript) -> ast.Subscript:
+        """`V[t, i]` as `V[t][i]`, if only `i` changes."""
+        match node.slice:
+            case ast.Tuple([first, *rest]) if rest and not names_in(first) & self.assigned:
+                if names_in(*rest) & self.assigned and not contains(first, ast.Slice):
+                    row = ast.copy_location(ast.Subscript(node.value, first, ast.Load()), node)
+                    index = rest[0] if len(rest) == 1 else ast.Tuple(rest, ast.Load())
+                    return ast.copy_location(ast.Subscript(row, index, node.ctx), node)
+        return node
+
+
+def _is_looked_up(node: ast.AST) -> bool:
+    """Whether the interpreter should work it out: a path, a length, or a test of an option."""
+    match node:
+        case ast.Name() | ast.Attribute() | ast.Subscript() | ast.Call(ast.Name("len")):
+            return True
+        case ast.Compare(_, [ast.Is() | ast.IsNot() | ast.In() | ast.NotIn()]):
+            return True
+        case ast.Compare(_, _, [ast.Constant(str())]):
+            return True
+    return False

@@ -1,0 +1,110 @@
+"""Tell a loop over elements from a loop over time, as far as syntax can."""
+
+import ast
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from sparsetile.frontend.loops.headers import is_range
+from sparsetile.frontend.source import names_in, subscripts_in
+
+
+class Sweep(NamedTuple):
+    """An inner loop whose range is the same in every iteration of the outer one."""
+
+    loop: ast.For
+    overwrites: bool
+    """Whether it writes to the same places each time."""
+    feeds_back: bool
+    """Whether it reads an array that it writes."""
+
+
+def _bindings(loop: ast.For) -> Iterator[tuple[set[str], ast.expr]]:
+    """The names that each statement of the body binds, and what it computes them from."""
+    for node in (inner for statement in loop.body for inner in ast.walk(statement)):
+        match node:
+            case ast.Assign(targets, value):
+                yield names_in(*targets, context=ast.Store), value
+            case ast.AugAssign(target, _, value) | ast.For(target, value):
+                yield names_in(target, context=ast.Store), value
+            case ast.comprehension(target, value):
+                yield names_in(target), value
+
+
+def _derived(loop: ast.For, names: set[str]) -> set[str]:
+    """These names, and all that the body computes from them."""
+    bindings = [(bound, names_in(value)) for bound, value in _bindings(loop)]
+    while more := {n for bound, used in bindings if used & names for n in bound} - names:
+        names = names | more
+    return names
+
+
+def _left_factor(node: ast.AST) -> ast.expr | None:
+    match node:
+        case ast.Call(ast.Attribute(ast.Name("np" | "numpy"), "dot"), [left, _]):
+            return left
+        case ast.BinOp(left, ast.MatMult()) | ast.Call(ast.Attribute(left, "dot"), [_]):
+            return left
+    return None
+
+
+def may_run_over_elements(loop: ast.For) -> bool:
+    varying = _derived(loop, names_in(loop.target))
+    factors = filter(None, map(_left_factor, ast.walk(loop)))
+    indexes = any(names_in(node.slice) & varying for node in subscripts_in(*loop.body))
+    return indexes and all(names_in(factor) & varying for factor in factors)
+
+
+def is_indirect(loop: ast.For) -> bool:
+    """Whether it indexes by what it reads from an array, as a loop over a sparse structure does."""
+    varying = _derived(loop, names_in(loop.target))
+
+    def looks_up(node: ast.AST) -> bool:
+        return any(names_in(inner.slice) & varying for inner in subscripts_in(node))
+
+    looked_up = _derived(
+        loop, {n for bound, value in _bindings(loop) if looks_up(value) for n in bound}
+    )
+    return any(
+        looks_up(node.slice) or names_in(node.slice) & looked_up for node in subscripts_in(loop)
+    )
+
+
+def sweeps_in(loop: ast.For) -> Iterator[Sweep]:
+    varying = _derived(loop, names_in(loop.target))
+    for inner in (node for statement in loop.body for node in ast.walk(statement)):
+        if not isinstance(inner, ast.For):
+            continue
+        bounds = names_in(*inner.iter.args if is_range(inner.iter) else [inner.iter])  # type: ignore[attr-defined]
+        if bounds and not bounds & varying:
+            subscripts = subscripts_in(*inner.body)
+            stores = [s for s in subscripts if isinstance(s.ctx, ast.Store)]
+            loaded = {ast.dump(s.value) for s in subscripts if isinstance(s.ctx, ast.Load)}
+            overwrites = any(not names_in(store) & varying for store in stores)
+            yield Sweep(inner, overwrites, any(ast.dump(s.value) in loaded for s in stores))
+
+
+def read_after(function: ast.FunctionDef, loop: ast.For, names: set[str]) -> set[str]:
+    """Those of the names whose next use in the text, after the loop, reads them."""
+    first, last = loop.lineno, loop.end_lineno or loop.lineno
+    around = (n for n in ast.walk(function) if isinstance(n, ast.For | ast.While))
+    outer = next(n for n in around if n.lineno <= first and last <= (n.end_lineno or n.lineno))
+    comprehensions = (n for n in ast.walk(function) if hasattr(n, "generators"))
+    hidden = {
+        id(node)
+        for each in comprehensions
+        for node in ast.walk(each)
+        if getattr(node, "id", None) in names_in(each, context=ast.Store)
+    }
+    # The text goes on to the end of the outermost loop, round it again, and then past it.
+    next_time: dict[str, tuple[bool, int, bool]] = {}
+    afterwards: dict[str, tuple[bool, int, bool]] = {}
+    for node in ast.walk(function):
+        name = node.target if isinstance(node, ast.AugAssign) else node
+        if isinstance(name, ast.Name) and name.id in names and id(name) not in hidden:
+            line = name.lineno
+            use = line < first, line, name is node and isinstance(name.ctx, ast.Store)
+            if line > last:
+                afterwards[name.id] = min(use, afterwards.get(name.id, use))
+            if outer.lineno <= line < first or last < line <= (outer.end_lineno or last):
+                next_time[name.id] = min(use, next_time.get(name.id, use))
+    return {name for uses in (next_time, afterwards) for name, use in uses.items() if not use[2]}

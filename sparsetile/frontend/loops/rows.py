@@ -1,0 +1,162 @@
+"""Arrays inside one iteration of an explicit loop: rows, slices and small temporaries.
+
+None of them exists in the kernel. Those of a known size are written out element by element, and
+those whose length varies become inner loops.
+"""
+
+import functools
+import operator
+from collections.abc import Callable
+from dataclasses import dataclass
+from enum import Enum
+from typing import Any
+
+import numpy as np
+
+from sparsetile.frontend.loops import scalars
+from sparsetile.kernels import ir
+from sparsetile.kernels import scalar_types as types
+
+LONGEST_ROW = 64
+
+
+class CannotLower(Exception):
+    """Takes the reason and the remedy. Whoever catches it knows the place."""
+
+
+class Kind(Enum):
+    VIEW = "its items are places, and stay so in a variable"
+    PICKED = "its items are places, but a variable gets a copy"
+    NEW = "its items are values"
+    TUPLE = "a Python tuple or list of values"
+
+
+@dataclass(frozen=True)
+class View:
+    """An array from outside the loop, indexed along some of its axes."""
+
+    slot: int
+    indices: tuple[ir.Expr, ...] = ()
+
+
+@dataclass(frozen=True, eq=False)
+class Row:
+    """An array of a size that the compiler knows, as a NumPy array of expressions."""
+
+    items: np.ndarray
+    kind: Kind = Kind.NEW
+
+
+@dataclass(frozen=True, eq=False)
+class Span:
+    """A slice such as `data[lo:hi]`, or an expression of such slices."""
+
+    start: ir.Expr
+    stop: ir.Expr
+    at: Callable[[ir.Expr], Any]
+    """The value at a position from `start` to `stop`."""
+    is_view: bool = False
+
+
+Value = ir.Expr | View | Row | Span
+
+
+def objects(items: Any) -> np.ndarray:
+    return np.array(items, object)
+
+
+def mapped(function: Callable[..., Any], *arrays: Any) -> Any:
+    try:
+        return np.frompyfunc(function, len(arrays), 1)(*arrays)
+    except ValueError:
+        shapes = " and ".join(str(np.shape(array)) for array in arrays)
+        raise CannotLower(f"rows of shapes {shapes} do not match", "check the shapes") from None
+
+
+def new(items: Any) -> ir.Expr | Row:
+    return Row(items) if isinstance(items, np.ndarray) else items
+
+
+def elementwise(function: Callable[..., Any], *values: ir.Expr | Row | Span) -> Value:
+    spans = [value for value in values if isinstance(value, Span)]
+    rows = [value for value in values if isinstance(value, Row)]
+    if not spans:
+        if any(row.kind is Kind.TUPLE for row in rows):
+            raise CannotLower("it computes with a tuple or a list", "wrap it in np.array")
+        return new(mapped(function, *(v.items if isinstance(v, Row) else v for v in values)))
+    if rows:
+        raise CannotLower("it combines a slice with a row", "write an inner loop")
+
+    def at(position: ir.Expr) -> Any:
+        parts = [v.at(position) if isinstance(v, Span) else v for v in values]
+        if not all(isinstance(part, ir.Expr) for part in parts):
+            raise CannotLower("it computes with a slice of rows", "write an inner loop")
+        return function(*parts)
+
+    return Span(*common_bounds(spans), at)
+
+
+def common_bounds(spans: list[Span]) -> tuple[ir.Expr, ir.Expr]:
+    if len({(span.start, span.stop) for span in spans}) > 1:
+        raise CannotLower("it combines slices with different bounds", "write an inner loop")
+    return spans[0].start, spans[0].stop
+
+
+def depends_on(value: Value) -> set[str | int]:
+    """The locals and the arrays whose change would alter what a variable with this value means."""
+    if isinstance(value, View):
+        parts = [*value.indices]
+    elif isinstance(value, Span):
+        sample = value.at(ir.Counter("int", 1 << 20))
+        parts = [value.start, value.stop, *(_indices(sample) if value.is_view else [sample])]
+    else:
+        items = value.items.flat if isinstance(value, Row) else ()
+        parts = [index for item in items for index in _indices(item)]
+    nodes = list(ir.walk(*(p for part in parts for p in getattr(part, "indices", [part]))))
+    found: set[str | int] = {node.name for node in nodes if isinstance(node, ir.Local)}
+    return found | {node.array for node in nodes if isinstance(node, ir.Element)}
+
+
+def _indices(place: Any) -> list[Any]:
+    if isinstance(place, ir.Element):
+        return [place.index, *place.rest]
+    return [*place.indices] if isinstance(place, View) else []
+
+
+add = functools.partial(scalars.operation, operator.add, "add")
+subtract = functools.partial(scalars.operation, operator.sub, "subtract")
+multiply = functools.partial(scalars.operation, operator.mul, "multiply")
+divide = functools.partial(scalars.operation, operator.truediv, "divide")
+
+
+def shifted(index: ir.Expr, offset: int) -> ir.Expr:
+    return add(index, scalars.constant(offset)) if offset else index
+
+
+def folded(function: Callable[..., Any], items: np.ndarray, axis: int | None = None) -> Any:
+    if not items.size:
+        raise CannotLower("it reduces an empty row", "leave it out")
+    if axis is None:
+        return functools.reduce(function, items.flat)
+    return np.frompyfunc(function, 2, 1).reduce(items, axis)
+
+
+def matmul(left: np.ndarray, right: np.ndarray) -> ir.Expr | Row:
+    if left.ndim > 2 or right.ndim > 2 or left.shape[-1] != right.shape[0]:
+        reason = f"rows of shapes {left.shape} and {right.shape} cannot be multiplied"
+        raise CannotLower(reason, "check the shapes")
+    terms = mapped(multiply, left[..., None] if right.ndim == 2 else left, right)
+    return new(folded(add, terms, left.ndim - 1))
+
+
+def cross(a: np.ndarray, b: np.ndarray) -> Row:
+    if not a.shape == b.shape == (3,):
+        raise CannotLower("np.cross needs rows of 3 numbers", "write out the products")
+    pairs = (1, 2), (2, 0), (0, 1)
+    return Row(objects([subtract(multiply(a[j], b[k]), multiply(a[k], b[j])) for j, k in pairs]))
+
+
+def of_one_type(items: np.ndarray, type_name: str | None = None) -> Row:
+    """As `np.array` would store them."""
+    name = type_name or types.promoted(*(types.stored(item.type) for item in items.flat))
+    return Row(mapped(lambda item: scalars.as_type(item, types.stored(name)), items))

@@ -1,0 +1,187 @@
+"""Indexing inside an explicit loop: elements, rows, slices and rows picked by an index array."""
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from sparsetile.frontend.loops import rows, scalars
+from sparsetile.frontend.loops.rows import LONGEST_ROW, CannotLower, Kind, Row, Span, Value, View
+from sparsetile.frontend.loops.scalars import as_type, constant
+from sparsetile.frontend.loops.variables import Unit, Variables
+from sparsetile.kernels import ir
+from sparsetile.kernels import scalar_types as types
+
+INNER_LOOP = "write an inner loop over a range, and index down to single numbers"
+
+
+class Slice(NamedTuple):
+    start: ir.Expr | None
+    stop: ir.Expr | None
+
+
+class Subscripts:
+    def __init__(self, unit: Unit, is_helper: bool) -> None:
+        self.unit, self.variables = unit, Variables(unit, is_helper)
+        self.level = 0
+        self.certain = True
+        """Whether every iteration of the loop at this level comes here."""
+
+    def length(self, view: View) -> int | None:
+        return (self.unit.lengths[view.slot], *self.unit.arrays[view.slot].row)[len(view.indices)]
+
+    def subscript(self, base: Value, parts: list[Any]) -> Value:
+        """Each part is a value, a `Slice` or None."""
+        while parts and parts[-1] == Slice(None, None) and not isinstance(base, ir.Expr):
+            parts = parts[:-1]
+        if not parts:
+            return base
+        first, *rest = parts
+        if isinstance(base, View) and isinstance(first, ir.Expr):
+            return self.subscript(self.at(base, first), rest)
+        if isinstance(base, View) and isinstance(first, View | Row | Span):
+            return self._picked(base, self.operand(first), rest)
+        if isinstance(base, View) and isinstance(first, Slice) and not rest:
+            return self._sliced(base, first)
+        if isinstance(base, Span) and not rest:
+            return self._part_of_span(base, first)
+        if isinstance(base, View | Row):
+            row = self.places(base)
+            items = row.items[tuple(map(_literal, parts))]
+            return Row(items, row.kind) if isinstance(items, np.ndarray) else items
+        raise CannotLower("it has more indices than axes", INNER_LOOP)
+
+    def at(self, view: View, index: ir.Expr) -> ir.Element | View:
+        indices = (*view.indices, integer(self.variables.current(index)))
+        array = self.unit.arrays[view.slot]
+        if len(indices) <= len(array.row):
+            return View(view.slot, indices)
+        index = indices[0]
+        if not self.variables.is_static(index):
+            if view.slot in self.unit.written:
+                raise CannotLower(
+                    "the index of an array that the loop writes depends on the loop's own data",
+                    "compute the indices into an array before the loop",
+                )
+            self.unit.tables.add(view.slot)
+        while isinstance(index, ir.Apply) and index.function == "cast" and index.type == "int":
+            if not types.is_integer(index.args[0].type):
+                break
+            index = index.args[0]
+        levels = [node.level for node in ir.walk(index) if isinstance(node, ir.Counter)]
+        certain = self.certain and max(levels, default=0) == self.level
+        return ir.Element(array.type, view.slot, index, indices[1:], certain)
+
+    def places(self, value: Value) -> Row:
+        """An array of a known size, item by item."""
+        if isinstance(value, Row):
+            return value
+        length = self.length(value) if isinstance(value, View) else None
+        if not isinstance(value, View) or length is None:
+            raise CannotLower("it uses a whole array, or a slice of varying length", INNER_LOOP)
+        return self._row([self.at(value, constant(k)) for k in range(length)], Kind.VIEW)
+
+    def operand(self, value: Value) -> ir.Expr | Row | Span:
+        """The value, ready for arithmetic."""
+        if isinstance(value, View | Row):
+            row = self.places(value)
+            return Row(rows.mapped(self.variables.current, row.items), row.kind)
+        return self.variables.current(value) if isinstance(value, ir.Expr) else value
+
+    def span(self, value: Value) -> Span:
+        """The value, ready for an inner loop to run over."""
+        if isinstance(value, Span):
+            return value
+        if isinstance(value, View) and (length := self.length(value)) is not None:
+            return Span(constant(0), constant(length), lambda k: self.at(value, k), True)
+        raise CannotLower("an inner loop runs over a whole array, or a temporary one", INNER_LOOP)
+
+    def _row(self, parts: list[Any], kind: Kind) -> Row:
+        items = rows.objects([p if isinstance(p, ir.Expr) else self.places(p).items for p in parts])
+        if not 0 < items.size <= LONGEST_ROW:
+            raise CannotLower(f"a row is empty, or has more than {LONGEST_ROW} items", INNER_LOOP)
+        return Row(items, kind)
+
+    def _picked(self, base: View, index: Any, rest: list[Any]) -> Row | Span:
+        if not all(isinstance(part, ir.Expr | Slice) for part in rest):
+            raise CannotLower("it indexes by several arrays", INNER_LOOP)
+
+        def pick(position: Any) -> Value:
+            if not isinstance(position, ir.Expr):
+                raise CannotLower("it indexes by an array of several axes", INNER_LOOP)
+            return self.subscript(self.at(base, position), rest)
+
+        if isinstance(index, Span):
+            return Span(index.start, index.stop, lambda k: pick(index.at(k)))
+        if index.kind is Kind.TUPLE:
+            raise CannotLower("it indexes by a tuple or a list", "write the indices out")
+        return self._row([pick(position) for position in index.items], Kind.PICKED)
+
+    def _sliced(self, base: View, part: Slice) -> Row | Span:
+        length, start, stop = self.length(base), part.start or constant(0), part.stop
+        if length is not None and all(isinstance(end, ir.Constant | None) for end in part):
+            picked = range(length)[_literal(part)]
+            return self._row([self.at(base, constant(k)) for k in picked], Kind.VIEW)
+        if stop is None and length is not None:
+            stop = constant(length)
+        # Python clips a slice that hangs over an end. Offsets from arrays are taken to be in range.
+        if stop is None or not (_is_offset(start) and _is_offset(stop)):
+            raise CannotLower("a slice may hang over an end of its array", INNER_LOOP)
+        match stop:
+            case ir.Apply(_, "add", (same, ir.Constant(_, int(count)))) if _bare(same) == start:
+                parts = [self.at(base, rows.shifted(start, k)) for k in range(count)]
+                return self._row(parts, Kind.VIEW)
+        return Span(as_type(start, "int"), as_type(stop, "int"), lambda k: self.at(base, k), True)
+
+    def _part_of_span(self, span: Span, part: Any) -> Value:
+        if isinstance(part, Slice):
+            ends = _literal(part)
+            if (ends.start or 0) < 0 or (ends.stop is not None and ends.stop >= 0):
+                raise CannotLower("it takes a slice of a slice", INNER_LOOP)
+            start = rows.shifted(span.start, ends.start or 0)
+            return replace(span, start=start, stop=rows.shifted(span.stop, ends.stop or 0))
+        if not isinstance(part, ir.Expr):
+            raise CannotLower("it indexes a slice by an array", INNER_LOOP)
+        index = as_type(integer(self.variables.current(part)), "int")
+        is_negative = types.ufunc("less", index, constant(0))
+        position = rows.add(scalars.choice("where", is_negative, span.stop, span.start), index)
+        is_outside = types.ufunc(
+            "logical_or",
+            types.ufunc("less", position, span.start),
+            types.ufunc("greater_equal", position, span.stop),
+        )
+        return span.at(scalars.unless(position, is_outside, ir.OUT_OF_RANGE))
+
+
+def integer(value: ir.Expr) -> ir.Expr:
+    if not types.is_integer(value.type):
+        raise CannotLower(f"an index or bound is a {value.type}", "make it an integer")
+    return value
+
+
+def _bare(value: ir.Expr) -> ir.Expr:
+    is_cast = isinstance(value, ir.Apply) and value.function == "cast"
+    return _bare(value.args[0]) if is_cast else value  # type: ignore[attr-defined]
+
+
+def _is_offset(bound: ir.Expr) -> bool:
+    """Whether it comes from an array, or else cannot be negative."""
+    match bound:
+        case ir.Constant(_, value):
+            return value.real >= 0
+        case ir.Apply(_, "add" | "multiply" | "cast", args):
+            return all(map(_is_offset, args))
+        case ir.Apply(_, "subtract", (first, ir.Constant())):
+            return any(isinstance(node, ir.Element) for node in ir.walk(first))
+    return isinstance(bound, ir.Element) or bound == ir.OWN_INDEX
+
+
+def _literal(part: Any) -> Any:
+    if isinstance(part, Slice):
+        return slice(*map(_literal, part))
+    if part is None or (isinstance(part, ir.Constant) and types.is_integer(part.type)):
+        return part and part.value
+    raise CannotLower(
+        "a temporary array, or a slice, has an index that is not a literal number",
+        "loop over a literal range of at most 8, such as range(3)",
+    )

@@ -1,0 +1,167 @@
+"""The variables of one iteration of an explicit loop, or of one call of a helper function.
+
+An index must be known before the loop runs. So integer locals that only depend on loop variables
+and on index arrays are replaced by their definitions as they are read.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from types import FunctionType
+from typing import Any
+
+import numpy as np
+
+from sparsetile.frontend.loops import rows, scalars
+from sparsetile.frontend.loops.rows import CannotLower, Kind, Row, Value
+from sparsetile.kernels import ir
+from sparsetile.kernels import scalar_types as types
+
+
+@dataclass(eq=False)
+class Unit:
+    """What a loop and its helper functions share."""
+
+    arrays: list[ir.Array]
+    lengths: list[int | None]
+    """Of the arrays that are short enough to be used whole."""
+    written: set[int] = field(default_factory=set)
+    errors: list[ir.Error] = field(default_factory=lambda: list(ir.BUILT_IN_ERRORS))
+    helpers: list[ir.Helper] = field(default_factory=list)
+    helper_slots: dict[Any, int] = field(default_factory=dict)
+    assumptions: list[tuple[Callable[[], Any], Any]] = field(default_factory=list)
+    """The globals of helpers, which are compiled in: how to read each, and what it was."""
+    tables: set[int] = field(default_factory=set)
+    """Arrays with an index that is only known at run time."""
+    callers: list[FunctionType] = field(default_factory=list)
+
+
+class Variables:
+    def __init__(self, unit: Unit, is_helper: bool) -> None:
+        self.unit, self.is_helper = unit, is_helper
+        self.types: dict[str, str] = {}
+        """A local's type covers all that is assigned to it."""
+        self.array_names: set[str] = set()
+        self.restart()
+
+    def restart(self) -> None:
+        self.known: dict[str, ir.Expr] = {}
+        self.arrays: dict[str, Value] = {}
+        self.dynamic_levels: set[int] = set()
+        self._temporaries = 0
+
+    def is_static(self, value: ir.Expr) -> bool:
+        """Whether the inspector can work the value out."""
+        return not self.is_helper and all(
+            types.dtype_of(node.type).kind in "biu"  # type: ignore[attr-defined]
+            and not isinstance(node, ir.Local | ir.Call)
+            and not (isinstance(node, ir.Element) and node.array in self.unit.written)
+            and not (isinstance(node, ir.Counter) and node.level in self.dynamic_levels)
+            for node in ir.walk(value)
+        )
+
+    def widen(self, name: str, type_name: str) -> str:
+        self.types[name] = types.promoted(self.types.get(name, type_name), type_name)
+        return self.types[name]
+
+    def read(self, name: str) -> Value:
+        if name in self.arrays:
+            return self.arrays[name]
+        if name in self.array_names:
+            reason = f"the array `{name}` depends on a branch, or on data that has changed since"
+            raise CannotLower(reason, "take it just before its use")
+        return self.number(name)
+
+    def number(self, name: str) -> ir.Expr:
+        return self.known.get(name) or ir.Local(self.types.get(name, "int"), name)
+
+    def current(self, place: ir.Expr) -> ir.Expr:
+        """What an item of a row holds now."""
+        return self.number(place.name) if isinstance(place, ir.Local) else place
+
+    def bind(self, name: str, value: Value) -> list[ir.Node]:
+        if name in (self.array_names if isinstance(value, ir.Expr) else self.types):
+            raise CannotLower(f"`{name}` is both a number and an array", "use two names")
+        if isinstance(value, ir.Expr):
+            local = ir.Local(self.widen(name, value.type), name)
+            self.changed(name)
+            if self.is_static(value):
+                self.known[name] = value
+            return [ir.Assign(local, types.cast(value, local.type))]
+        self.array_names.add(name)
+        if isinstance(value, Row) and value.kind is not Kind.VIEW:
+            return self._bind_copy(name, value)
+        if isinstance(value, Row) and isinstance(value.items.flat[0], ir.Local):
+            raise CannotLower(f"`{name}` is a second name for a temporary array", "copy it")
+        self.arrays[name] = value
+        return []
+
+    def _bind_copy(self, name: str, row: Row) -> list[ir.Node]:
+        nodes, held = self.hold_all(row.items)
+        places = np.empty(held.shape, object)
+        for number, index in enumerate(np.ndindex(held.shape)):
+            part = f"{number}_of_{name}"
+            nodes += self.bind(part, held[index])
+            places[index] = ir.Local(self.types[part], part)
+        self.arrays[name] = Row(places, Kind.TUPLE if row.kind is Kind.TUPLE else Kind.VIEW)
+        return nodes
+
+    def temporary(self) -> str:
+        self._temporaries += 1
+        return f"{self._temporaries}_held"
+
+    def hold(self, value: ir.Expr) -> tuple[list[ir.Node], ir.Expr]:
+        name = self.temporary()
+        return self.bind(name, self.current(value)), self.number(name)
+
+    def hold_all(self, items: np.ndarray) -> tuple[list[ir.Node], np.ndarray]:
+        held = [self.hold(item) for item in items.flat]
+        values = rows.objects([value for _, value in held]).reshape(items.shape)
+        return [node for nodes, _ in held for node in nodes], values
+
+    def changed(self, what: str | int) -> None:
+        """A local, or an array, has been written."""
+        self.known.pop(what, None)  # type: ignore[arg-type]
+        self.arrays = {n: a for n, a in self.arrays.items() if what not in rows.depends_on(a)}
+
+    def forget(self, rebound: set[str], updated: set[str]) -> None:
+        """Drop what does not hold in every iteration of an inner loop."""
+        changing = {*rebound, *updated, *self.unit.written}
+        changing |= {name for name in self.types if name.partition("_of_")[2] in changing}
+        self.known = {name: v for name, v in self.known.items() if name not in changing}
+        self.arrays = {
+            name: array
+            for name, array in self.arrays.items()
+            if not rows.depends_on(array) & changing and (name not in rebound or _is_local(array))
+        }
+
+    def state(self) -> tuple[dict[str, ir.Expr], dict[str, Value]]:
+        return dict(self.known), dict(self.arrays)
+
+    def merge(self, test: ir.Expr, known: dict[str, ir.Expr], arrays: dict[str, Value]) -> None:
+        """Join with the state in which the branch for a true test ended."""
+        merged = {}
+        for name in known.keys() & self.known.keys():
+            if known[name] == self.known[name]:
+                merged[name] = known[name]
+            elif self.is_static(test):
+                merged[name] = scalars.choice("where", test, known[name], self.known[name])
+        self.known = merged
+        self.arrays = {n: a for n, a in self.arrays.items() if _alike(a, arrays.get(n))}
+
+    def leave_loop(self, at_start: dict[str, Value]) -> None:
+        """Every iteration must find the arrays that the first one found."""
+        for name, array in at_start.items():
+            if not _alike(array, self.arrays.get(name)):
+                reason = f"an inner loop makes `{name}` another kind of array"
+                raise CannotLower(reason, "use two names")
+        self.arrays = at_start
+
+
+def _is_local(array: Value | None) -> bool:
+    return isinstance(array, Row) and isinstance(array.items.flat[0], ir.Local)
+
+
+def _alike(first: Any, second: Any) -> bool:
+    if _is_local(first) and _is_local(second):
+        return (first.items.shape, first.kind) == (second.items.shape, second.kind)
+    return first == second

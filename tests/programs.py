@@ -1,0 +1,237 @@
+"""Random programs of the loop language, with random data for them.
+
+There are two sets, of sizes n and m. Every value that is stored passes through a bounded
+function or is scaled down, so that rounding errors stay small.
+"""
+
+import linecache
+import math
+import random
+import textwrap
+
+import numpy as np
+import scipy.sparse as sp
+
+VECTORS = {"n": ["x", "y", "z"], "m": ["u", "v"]}
+# By the set of their rows, then that of their columns.
+MATRICES = {("n", "n"): ["A", "B"], ("m", "m"): ["M"], ("n", "m"): ["P"], ("m", "n"): ["R"]}
+PARAMETERS = "n, m, x, y, z, u, v, X, A, B, M, P, R, to_n, to_m, pairs, c, log"
+
+
+def bend(a, b=0.5):
+    return a * b if a > b else math.cos(a)
+
+
+class Writer:
+    def __init__(self, seed):
+        self.random = random.Random(seed)
+        self.pick = self.random.choice
+        self.names = 0
+
+    def program(self):
+        body = [self.statement() for _ in range(self.random.randint(2, 5))]
+        count = self.pick([1, 2, 3, 5, 11])
+        head = self.pick(
+            [f"for t in range({count}):", f"t = 0\nwhile t < {count} and s != 77:\n    t += 1"]
+        )
+        lines = "\n".join(["s = 0.5", head, indented(body), "return s, t, x, y, z, u, v"])
+        return f"def program({PARAMETERS}):\n{indented([lines])}\n"
+
+    def statement(self):
+        kinds = [self.array_statement] * 5 + [self.element_loop] * 3 + [self.row_loop] * 2
+        return self.pick([*kinds, self.reduction, self.exit, self.bookkeeping, self.compound])(
+            self.pick("nnm")
+        )
+
+    def fresh(self):
+        self.names += 1
+        return f"a{self.names}"
+
+    def vector(self, size):
+        return self.pick(VECTORS[size])
+
+    def scalar(self):
+        return self.pick(["0.5", "0.25", "math.sin(s)", "c[t % 4]", "(1 / (t + 2))"])
+
+    def array(self, size, depth=2):
+        if depth == 0:
+            return self.vector(size)
+        a, b, other = self.array(size, depth - 1), self.array(size, 0), self.pick("nm")
+        operand = self.array(other, depth - 1)
+        return self.pick(
+            [
+                f"({self.pick(MATRICES[size, other])} @ {operand})",
+                f"{self.pick(MATRICES[size, other])}.dot({operand})",
+                f"({self.pick(MATRICES[other, size])}.T @ {operand})",
+                f"({a} - {self.scalar()} * {b})",
+                f"({a} * {b})",
+                f"np.where({b} > 0.123, {a}, {self.scalar()})",
+            ]
+        )
+
+    def array_statement(self, size):
+        (a, b), value = self.random.sample(VECTORS[size], 2), self.array(size)
+        return self.pick(
+            [
+                f"{a} = np.sin({value})",
+                f"{a}[:] = np.cos({value})",
+                f"{a} += 0.1 * np.tanh({value})",
+                f"{a} *= 0.5\n{a} -= 0.1 * {self.array(size, 1)}",
+                f"{a}, {b} = {b}, {a}",
+                f"{a} = {b}" + self.pick(["", ".copy()"]),
+                f"{a}[{self.pick(['0', '::3', f'to_{size}', f'{b} > 0.321'])}] = {self.scalar()}",
+                "X[:] = np.sin(A @ X) * x[:, None]",
+            ]
+        )
+
+    def index(self, loop, size):
+        """An index into the set `size`, in a loop over the set `loop`."""
+        options = [f"to_{size}[i]", f"(i + 1) % {size}", f"to_{size}[to_{loop}[i]]"]
+        options += ["i", "i", "i", "i - 1"] * (loop == size)
+        return self.pick(options + ["pairs[i, 0]", "pairs[i][1]"] * ((loop, size) == ("m", "n")))
+
+    def element(self, loop):
+        size = self.pick("nm")
+        return f"{self.vector(size)}[{self.index(loop, size)}]"
+
+    def number(self, loop):
+        a, b, j = self.element(loop), self.element(loop), self.index(loop, "n")
+        return self.pick(
+            [
+                a,
+                f"{a} * {b}",
+                f"{a} - c[i % 4] * t",
+                f"bend({a})",
+                f"({a} if {b} > 0.123 else 0.5)",
+                f"max({a}, {b})",
+                f"X[{j}, 1]",
+                f"np.dot(X[{j}], X[{self.index(loop, 'n')}, :])",
+            ]
+        )
+
+    def store(self, loop, value):
+        target, j = self.element(loop), self.index(loop, "n")
+        return self.pick(
+            [
+                f"{target} = math.sin({value})",
+                f"{self.vector(loop)}[i] = np.cos({value})",
+                f"{target} += 0.05 * math.tanh({value})",
+                f"{target} -= 0.05 * math.sin({value})",
+                f"X[{j}] += 0.02 * np.sin(X[{self.index(loop, 'n')}] - ({value}))",
+            ]
+        )
+
+    def header(self, size):
+        ranges = [size] * 4 + [f"1, {size} - 1", f"{size} - 1, -1, -1", f"0, {size}, 2"]
+        return f"for i in range({self.pick(ranges)}):"
+
+    def element_loop(self, size):
+        q, total = self.fresh(), self.fresh()
+        body = [f"{q} = {self.number(size)}"]
+        for _ in range(self.random.randint(1, 2)):
+            store = self.store(size, f"{q} + {self.number(size)}")
+            tests = f"{q} > 0.234", "i % 3", "to_n[i] > 5"
+            body += [
+                self.pick(
+                    [
+                        *[store] * 3,
+                        f"if {self.pick(tests)}:\n    {store}",
+                        f"if {self.pick(tests)}:\n    continue\n{store}",
+                        f"for k in range(i % 3):\n    {q} *= 0.5\n    {store}",
+                    ]
+                )
+            ]
+        fold = self.pick([f"{total} += {q}", f"{total} = max({total}, {q})", "pass", "pass"])
+        loop = f"{total} = 0.0\n{self.header(size)}\n{indented([*body, fold])}"
+        return loop + f"\ns = 0.5 * s + {total} / {size}" * (fold != "pass")
+
+    def row_loop(self, size):
+        other, q = self.pick([size, size, "n", "m"]), self.fresh()
+        A, x = self.pick(MATRICES[size, other]), self.vector(other)
+        bounds = f"{A}.indptr[i]", f"{A}.indptr[i + 1]"
+        entries, row = "range({}, {})".format(*bounds), "[{}:{}]".format(*bounds)
+        term = f"{A}.data[k] * {x}[{A}.indices[k]]"
+        test = f"{A}.indices[k] {self.pick(['!=', '<', '>=', '=='])} i"
+        own = self.vector(size)
+        inner = self.pick(
+            [
+                f"for k in {entries}:\n    {q} -= {term}",
+                f"for k in {entries}:\n    if {test}:\n        {q} += {term}",
+                f"for k in {entries}:\n    {own}[i] += {term}",
+                f"for k in {entries}:\n    {x}[{A}.indices[k]] += 0.1 * {A}.data[k] * {q}",
+                f"for j in {A}.indices{row}:\n    {q} += 0.1 * {x}[j]",
+                f"{q} += {A}.data{row} @ {x}[{A}.indices{row}]",
+                f"{q} += sum({term} for k in {entries} if {test})",
+            ]
+        )
+        last = self.pick([f"{own}[i] = math.sin({q})"] * 2 + [self.store(size, q)])
+        return f"{self.header(size)}\n{indented([f'{q} = {self.element(size)}', inner, last])}"
+
+    def measure(self, size):
+        a, b = self.array(size, 1), self.vector(size)
+        return self.pick(
+            [f"np.linalg.norm({a}) / {size} ** 0.5", f"{a} @ {b} / {size}", f"abs({a}).max()"]
+        )
+
+    def reduction(self, size):
+        return f"s = {self.measure(size)}"
+
+    def exit(self, size):
+        test = f"{self.measure(size)} + 0.1 * t > {self.random.uniform(0.3, 1.6):.4f}"
+        last = self.pick(["break", "break", "return t, x, u", "continue", "s = 77"])
+        return f"if {test}:\n{indented([self.pick(['pass', self.array_statement(size)]), last])}"
+
+    def bookkeeping(self, size):
+        a = self.vector(size)
+        return self.pick(
+            [
+                f"log.append({self.measure(size)})",
+                f"log.append({a}.copy())",
+                f"log.append({a}[1])",
+                f"if t % 3 == 1:\n    log.extend({a}[:2])",
+                f"if t == 2:\n    np.put({a}, 1, 0.75)",
+                "if t == 2:\n    A.data *= 0.5",
+                f"if t == 1:\n    to_{size}[:] = to_{size}[::-1].copy()",
+            ]
+        )
+
+    def compound(self, size):
+        head = self.pick(["for _ in range(2):", "if t % 2:"])
+        return f"{head}\n{indented([self.array_statement(size), self.statement()])}"
+
+
+def indented(statements):
+    return textwrap.indent("\n".join(statements), "    ")
+
+
+def function_of(source):
+    name = f"<program {hash(source):x}>"
+    linecache.cache[name] = len(source), None, source.splitlines(keepends=True), name
+    namespace = {"np": np, "math": math, "bend": bend}
+    exec(compile(source, name, "exec"), namespace)
+    return namespace["program"]
+
+
+def random_arguments(seed):
+    rng = np.random.default_rng(seed)
+    n, m = (int(size) for size in rng.integers(40, 160, 2))
+    m = n if rng.random() < 0.15 else m
+    reach = rng.choice([0.03, 0.1, 1.0])
+
+    def near(rows, count, size):
+        """Indices below `size`, about where the rows are among `count`."""
+        return ((rows / count + reach * rng.uniform(-1, 1, rows.shape)) * size).astype(int) % size
+
+    def matrix(rows, columns):
+        lengths = rng.integers(0, 6, rows)
+        indices = near(np.repeat(np.arange(rows), lengths), rows, columns)
+        arrays = rng.uniform(-0.3, 0.3, len(indices)), indices, np.cumsum([0, *lengths])
+        return sp.csr_array(arrays, shape=(rows, columns))
+
+    vectors = [rng.uniform(-1, 1, shape) for shape in (n, n, n, m, m, (n, 2))]
+    if rng.random() < 0.15:
+        vectors[1] = vectors[0]
+    matrices = [matrix(*shape) for shape in ((n, n), (n, n), (m, m), (n, m), (m, n))]
+    maps = [near(np.arange(max(n, m)), max(n, m), size) for size in (n, m)]
+    pairs = near(np.arange(2 * m).reshape(m, 2), 2 * m, n).astype(np.int32)
+    return [n, m, *vectors, *matrices, *maps, pairs, rng.random(4), []]
