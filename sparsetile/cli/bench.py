@@ -134,7 +134,7 @@ def _print(problem: "Problem", facts: dict[str, Any], results: dict[str, "Result
         chosen = (f"{key}={value!r}" for key, value in facts["tuned"].items() if value is not None)
         print(f"Tuned: @sparse_tile({', '.join(chosen)})")
     print(
-        "Medians of {rounds} rounds of {sweeps} sweeps, in turns. SciPy uses one thread.\n"
+        "Medians, timed in turns (rounds: {rounds}, sweeps: {sweeps}). SciPy uses one thread.\n"
         "Inspection leaves out compiling, which is done once and kept on disk.".format(**facts)
     )
 

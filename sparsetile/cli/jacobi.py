@@ -4,7 +4,10 @@ from typing import Any
 
 import numpy as np
 
+from sparsetile.cli.flags import SWEEPS
 from sparsetile.decorator import sparse_tile
+
+__all__ = ["SWEEPS", "jacobi"]
 
 
 @sparse_tile

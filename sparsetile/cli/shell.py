@@ -7,10 +7,14 @@ import scipy.sparse as sp
 
 from sparsetile.inspectors.machine import last_level_cache
 from sparsetile.readers import Problem
+from sparsetile.readers.errors import in_file
+from sparsetile.readers.memory import check_bytes
 
+_NAME = "generated shell"
 _UNKNOWNS = 6  # three displacements and three rotations
 _NODE_BYTES = 7 * _UNKNOWNS**2 * 12  # in CSR, with the six neighbours that a node has on average
 _TIMES_THE_CACHE = 5
+_COPIES = 4  # the matrix, a packed copy for the sweeps, and one for each timed inspection
 _FEWEST_BYTES, _MOST_BYTES = 100 * 10**6, 800 * 10**6
 
 
@@ -20,13 +24,15 @@ def default_bytes() -> int:
 
 def shell(csr_bytes: int) -> Problem:
     """A square of triangles, numbered line by line, with random values and a dominant diagonal."""
+    with in_file(_NAME):
+        check_bytes(_COPIES * csr_bytes, "timing it")
     rng, side = np.random.default_rng(0), max(2, math.isqrt(csr_bytes // _NODE_BYTES))
     graph = _triangulated_square(side, rng)
     blocks = rng.uniform(-1.5, -0.5, (graph.nnz, _UNKNOWNS, _UNKNOWNS))
     A = sp.bsr_array((blocks, graph.indices, graph.indptr)).tocsr()
     A.setdiag(1.01 * (A.diagonal() - A.sum(axis=1)))
     points = np.column_stack(np.divmod(np.arange(A.shape[0]) // _UNKNOWNS, side))
-    return Problem(A, None, points.astype(float), "generated shell")
+    return Problem(A, None, points.astype(float), _NAME)
 
 
 def _triangulated_square(side: int, rng: np.random.Generator) -> sp.csr_array:

@@ -51,8 +51,9 @@ def compare(
         progress.show(f"timing, round {number + 1} of {rounds}")
         for name, function in functions.items():
             turns[name].append(_turn(function, arguments) / sweeps)
-        for name in variants if number < _INSPECTIONS else ():
-            inspections[name].append(_timed_inspection(variants[name], arguments))
+        if number < _INSPECTIONS:
+            for name, seconds in _timed_inspections(variants, arguments).items():
+                inspections[name].append(seconds)
 
     results, baseline = {}, statistics.median(turns[BASELINE])
     for name in functions:
@@ -93,9 +94,15 @@ def _timed_call(function: Callable[..., Any], arguments: tuple[Any, ...]) -> flo
         return time.perf_counter() - started
 
 
-def _timed_inspection(options: Options, arguments: tuple[Any, ...]) -> float:
+def _timed_inspections(
+    variants: dict[str, Options], arguments: tuple[Any, ...]
+) -> dict[str, float]:
     """A function decorated anew knows no matrix, but finds its machine code already loaded."""
-    function = sparse_tile(jacobi.py_func, **options)
-    started = time.perf_counter()
-    function.plan(*arguments)
-    return time.perf_counter() - started
+    seconds, plans = {}, []
+    for name, options in variants.items():
+        function = sparse_tile(jacobi.py_func, **options)
+        started = time.perf_counter()
+        # Kept, because memory that was just freed would make the next one look faster.
+        plans.append(function.plan(*arguments))
+        seconds[name] = time.perf_counter() - started
+    return seconds

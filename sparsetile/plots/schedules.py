@@ -9,7 +9,7 @@ from matplotlib.collections import LineCollection
 from sparsetile.inspectors.schedule import Schedule
 from sparsetile.inspectors.steps import Step
 from sparsetile.plots.style import COLUMNS, FAINT, INK, count_along, counted, label, sample
-from sparsetile.plots.tiles import Excerpt, Tiles
+from sparsetile.plots.tiles import Excerpt
 
 _MOST_NAMED_STEPS = 16
 _MOST_TASKS = 20_000
@@ -18,19 +18,16 @@ _MIDDLES = (np.arange(COLUMNS) + 0.5) / COLUMNS
 
 
 def draw_iterations(axes: Axes, excerpt: Excerpt) -> None:
-    """A row for each step, coloured by the tile that runs each iteration."""
-    layout, order = excerpt.main.inspection.layout, _block_order(excerpt.main)
-    blocks = {}
-    for size in layout.numberings:
-        ends = np.cumsum(np.diff(layout.block_starts(size))[order])
-        blocks[size] = order[np.searchsorted(ends, _MIDDLES * size)]
-    steps = [step for tiles in excerpt.passes for step in tiles.steps]
-    image = [
-        tiles.colours[tiles.of_blocks[number][blocks[_size(step, max(blocks))]]]
-        for tiles in excerpt.passes
-        for number, step in enumerate(tiles.steps)
-    ]
-    sizes = {_size(step, max(blocks)) for step in steps}
+    """A row for each step. Each is sorted by tile: no one order keeps all steps legible."""
+    layout = excerpt.main.inspection.layout
+    image, steps, sizes = [], [], set()
+    for tiles in excerpt.passes:
+        for step, tile_of_block in zip(tiles.steps, tiles.of_blocks, strict=True):
+            size = _size(step, default=max(layout.numberings))
+            ends = np.cumsum(np.bincount(tile_of_block, np.diff(layout.block_starts(size))))
+            image.append(tiles.colours[np.searchsorted(ends, _MIDDLES * size)])
+            steps.append(step)
+            sizes.add(size)
     width, unit = (min(sizes), "iterations") if len(sizes) == 1 else (100, "% of the iterations")
     extent = 0, width, 0.5, len(steps) + 0.5
     axes.imshow(image, origin="lower", extent=extent, aspect="auto", interpolation="nearest")
@@ -46,7 +43,7 @@ def draw_iterations(axes: Axes, excerpt: Excerpt) -> None:
     span = counted(len(main.steps), "loop") + ", then a barrier" * bool(len(barriers))
     title = f"Iterations: {counted(main.schedule.tiles, 'tile')} over {span}"
     title += f"; {main.sharing_a_hue} tiles share a hue" * (main.sharing_a_hue > 1)
-    label(axes, title, f"{unit} of the loop, grouped by tile", "loop")
+    label(axes, title, f"{unit} of the loop, sorted by tile", "loop")
 
 
 def draw_graph(axes: Axes, excerpt: Excerpt) -> None:
@@ -54,7 +51,8 @@ def draw_graph(axes: Axes, excerpt: Excerpt) -> None:
     costs = [each.schedule.task_sums(each.inspection.block_bytes) for each in excerpt.passes]
     tasks, total = sum(map(len, costs)), max(1, sum(cost.sum() for cost in costs))
     dot = float(np.clip(6000 / tasks, 1.5, 45))
-    elapsed, critical = 0.0, []
+    elapsed = 0.0
+    critical: list[np.ndarray] = []
     for tiles, cost in zip(excerpt.passes, costs, strict=True):
         schedule = tiles.schedule
         if critical:
@@ -71,7 +69,7 @@ def draw_graph(axes: Axes, excerpt: Excerpt) -> None:
         axes.add_collection(LineCollection(list(points[lives]), color=tiles.colours, linewidth=1))
         shown = sample(len(cost), _MOST_TASKS)
         colours = tiles.colours[schedule.task_tile[shown]]
-        axes.scatter(*points[shown].T, dot, colours, linewidths=0, zorder=3, rasterized=True)
+        axes.scatter(*points[shown].T, s=dot, c=colours, linewidths=0, zorder=3, rasterized=True)
         critical.append(points[schedule.critical_path(cost)])
         elapsed = finish.max()
     path = np.concatenate(critical)
@@ -106,11 +104,6 @@ def draw_timeline(axes: Axes, excerpt: Excerpt) -> None:
     share = (ends - starts).sum() / (span * threads)
     title = f"Timeline: {counted(threads, 'thread')}, in a task {share:.0%} of the time"
     label(axes, title, "milliseconds", "thread")
-
-
-def _block_order(tiles: Tiles) -> np.ndarray:
-    """Blocks that go through the same tiles stand together, or the picture would be noise."""
-    return np.lexsort(tiles.of_blocks[::-1])
 
 
 def _size(step: Step, default: int) -> int:

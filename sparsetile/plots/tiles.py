@@ -38,7 +38,7 @@ class Tiles:
 
     @property
     def sharing_a_hue(self) -> int:
-        """Hundreds of colours would blur to grey, so consecutive tiles then differ only in shade."""
+        """Hundreds of colours would blur to grey, so runs of tiles then differ only in shade."""
         count = self.schedule.tiles
         return 1 if count <= _MOST_TILES_APART else -(-count // _HUES_FOR_MANY)
 
@@ -62,7 +62,7 @@ class Tiles:
 
 @dataclass(frozen=True, eq=False)
 class Excerpt:
-    """The deepest pass of a run and, if it is short, some that follow. Barriers lie between them."""
+    """The deepest pass of a run and, if it is short, some that follow, each after a barrier."""
 
     launch: Launch
     first: int
