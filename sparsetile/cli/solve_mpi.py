@@ -1,0 +1,49 @@
+"""`sparsetile solve --mpi`. Rank 0 reads, prints and writes; all ranks share the sweeps."""
+
+import argparse
+import functools
+import time
+from typing import Any
+
+from sparsetile import mpi
+from sparsetile.cli import solve
+from sparsetile.cli.jacobi import SWEEPS, jacobi
+from sparsetile.cli.output import Progress
+from sparsetile.mpi.team import Team, is_shared
+
+_MISTAKE = 2
+
+
+def run(args: argparse.Namespace) -> int:
+    team = Team.of(None)
+    try:
+        return _run(args, team)
+    except (ValueError, OSError, ImportError, MemoryError) as error:
+        if team.rank > 0 and is_shared(error):
+            return _MISTAKE  # rank 0 says why
+        raise
+
+
+def _run(args: argparse.Namespace, team: Team) -> int:
+    system: Any = None
+    with team.together("reads the problem"):
+        if team.rank == 0:
+            system = solve.load(args)
+    with Progress(args.quiet or team.rank > 0) as progress:
+        progress.show("sharing out the rows, and inspecting; a first run also compiles")
+        started = time.perf_counter()
+        A = mpi.scatter(system and system.A)
+        dinv, b, x = (mpi.scatter(getattr(system, name, None), A) for name in ("dinv", "b", "x"))
+        options = team.comm.bcast(system and system.options)
+        plan = jacobi.with_options(**options).plan(A, dinv, b, x, SWEEPS)
+        setup = time.perf_counter() - started
+        sweep = functools.partial(plan, A, dinv, b, x)
+        residual = functools.partial(solve.relative_residual, A, b, x)
+        outcome = solve.iterate(sweep, residual, A.nnz // team.size, args, progress)
+    solution, report, code = mpi.gather(x), plan.report(), 0
+    details = {"ranks": team.size, "halo_depth": A.statistics()["depth"]}
+    details |= {"executor": report.executor, "threads": report.threads, "setup_seconds": setup}
+    with team.together("writes the result"):
+        if team.rank == 0:
+            code = solve.finish(system, solution, outcome, args, details)
+    return team.comm.bcast(code)

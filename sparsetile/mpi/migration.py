@@ -1,0 +1,121 @@
+"""Move rows from ranks that took long to ranks that did not.
+
+Each rank clumps its rows into tasks, which share its measured time by their entries. The graph of
+all tasks is small, so one rank balances it.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from sparsetile.inspectors.balancers import balance
+from sparsetile.mpi.distribution import Distributed, Distribution
+from sparsetile.mpi.matrices import DistributedMatrix, assembled
+from sparsetile.mpi.team import Route
+from sparsetile.mpi.vectors import DistributedVector, wrapped
+from sparsetile.partitioning import partition
+
+_TASKS_PER_RANK = 64
+# What a row's vectors cost, in matrix entries.
+_ROW_COST = 3
+
+
+def rebalance(
+    A: DistributedMatrix, *others: Distributed, seconds: float | None = None, tolerance: float = 0.1
+) -> tuple[Any, ...]:
+    """`A` and the others, with rows moved so that the ranks take equally long. Collective.
+
+    `seconds` is this rank's time; by default, what its tiles have taken with `A`. If the slowest
+    rank is within `tolerance` of the mean, the arguments themselves come back.
+    """
+    if not isinstance(A, DistributedMatrix):
+        raise TypeError(f"the first argument must be a DistributedMatrix, not {type(A).__name__}")
+    team = A._distribution.team
+    kinds = [(getattr(each, "shape", None), getattr(each, "dtype", None)) for each in others]
+    with team.together(f"rebalances a matrix and {kinds}, with tolerance={tolerance}"):
+        for other in others:
+            if not isinstance(other, Distributed):
+                raise TypeError(f"rebalance moves distributed data, not {type(other).__name__}")
+            A._check_alike(other)
+        seconds = float(A._statistics.compute_seconds if seconds is None else seconds)
+        if not (0 <= seconds < math.inf and tolerance >= 0):
+            raise ValueError(f"seconds and tolerance must be 0 or more: not {seconds}, {tolerance}")
+    times = team.stacked(seconds if len(A.rows) else 0.0)
+    if times.max() <= (1 + tolerance) * times.mean():
+        return A, *others
+    destinations = _destinations(A, seconds)
+    with team.in_lockstep():
+        if not team.stacked((destinations != team.rank).any()).any():
+            return A, *others
+        route = Route(team, destinations)
+        order = np.argsort(rows := route.send(A.rows))
+        distribution = Distribution(team, rows[order], A.shape[0])
+        moved = {id(each): _moved(each, route, order, distribution) for each in (A, *others)}
+    return tuple(moved[id(each)] for each in (A, *others))
+
+
+def even_parts(matrix: sp.csr_array, parts: int) -> np.ndarray:
+    """A part for each row. Clumps are balanced after the partitioner, whose tolerance is wider."""
+    if parts == 1 or matrix.shape[0] <= parts:
+        return np.arange(matrix.shape[0]) % parts
+    costs = np.diff(matrix.indptr) + _ROW_COST
+    task = _tasks(matrix, costs, _TASKS_PER_RANK * parts)
+    graph = _between(task, matrix.indptr, matrix.indices, task.max() + 1)
+    loads = np.bincount(task, costs)
+    first = partition(graph, parts, weights=loads)
+    return _balanced(graph, loads, parts, first, "graph")[task]
+
+
+def _destinations(A: DistributedMatrix, seconds: float) -> np.ndarray:
+    team, count, (indptr, indices, _) = A._distribution.team, len(A.rows), A._own
+    costs = np.diff(indptr) + _ROW_COST
+    with team.together("clumps its rows"):
+        pattern = np.ones(len(indices), bool), indices, indptr
+        own = sp.csr_array(pattern, (count, count + len(A._ghosts)))[:, :count]
+        task = _tasks(own, costs, _TASKS_PER_RANK)
+        loads = np.bincount(task, costs) * seconds / max(1, costs.sum())
+    with team.in_lockstep():
+        counts = team.stacked(len(loads))
+        task_of_columns = A._with_ghosts(task + (first := counts[: team.rank].sum()))
+        shared = _between(task_of_columns, indptr, indices, counts.sum())
+        everything = team.comm.gather((shared[first : first + len(loads)], loads))
+    shares = None
+    with team.together("balances the tasks"):
+        if team.rank == 0:
+            graphs, all_loads = zip(*everything, strict=True)
+            previous = np.repeat(np.arange(team.size), counts)
+            problem = sp.vstack(graphs), np.concatenate(all_loads), team.size, previous
+            shares = np.split(_balanced(*problem, "repartition"), np.cumsum(counts)[:-1])
+    return team.comm.scatter(shares)[task]
+
+
+def _balanced(graph: Any, loads: np.ndarray, parts: int, previous: Any, method: str) -> np.ndarray:
+    try:
+        return balance(graph, loads, parts, previous=previous, method=method)
+    except ImportError:  # no Scotch
+        return balance(graph, loads, parts, previous=previous, method="refine")
+
+
+def _tasks(matrix: sp.csr_array, costs: np.ndarray, most: int) -> np.ndarray:
+    if len(costs) <= most:
+        return np.arange(len(costs))
+    return partition(matrix, most, weights=costs).astype(np.int64)
+
+
+def _between(task: np.ndarray, indptr: Any, indices: Any, tasks: int) -> sp.csr_array:
+    """How many entries join each two tasks. `task` is by column, and the rows come first."""
+    task = task.astype(np.int32)
+    heads = np.repeat(task[: len(indptr) - 1], np.diff(indptr))
+    tails = task[indices[indptr[0] : indptr[-1]]]
+    cut = heads != tails
+    return sp.csr_array((np.ones(cut.sum()), (heads[cut], tails[cut])), (tasks, tasks))
+
+
+def _moved(value: Any, route: Route, order: np.ndarray, distribution: Distribution) -> Any:
+    if isinstance(value, DistributedVector):
+        return wrapped(route.send(value.local)[order], distribution)
+    leaving = value._with_numbers(value._own.chosen(route.order))
+    arrived = leaving.delivered(route.team, route.counts_out, route.counts_in)
+    return assembled(arrived.chosen(order), distribution)

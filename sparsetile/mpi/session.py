@@ -1,0 +1,223 @@
+"""Show the interpreter whole matrices and vectors, so that every rank queues the same calls.
+
+It only needs their shapes and types. The engine then runs each call on the rank's own part.
+"""
+
+import linecache
+from collections.abc import Callable, Hashable, Iterable
+from dataclasses import replace
+from typing import Any, NoReturn
+
+import numpy as np
+
+from sparsetile.errors import TilingError
+from sparsetile.kernels.chain import Call, Value
+from sparsetile.kernels.matrices import DIAGONAL, LOWER, UPPER, Matrix
+from sparsetile.kernels.scalar_types import NAME_OF_DTYPE
+from sparsetile.mpi.calls import checked
+from sparsetile.mpi.distribution import Distributed, Distribution
+from sparsetile.mpi.engine import RankEngine
+from sparsetile.mpi.loops import NotLocal
+from sparsetile.mpi.matrices import CsrArray, DistributedMatrix
+from sparsetile.mpi.vectors import DistributedVector, wrapped
+from sparsetile.runtime.context import Context
+from sparsetile.runtime.operands import Operands, Vector
+from sparsetile.runtime.pacing import Pace
+from sparsetile.runtime.session import Session, contents, fill
+from sparsetile.runtime.signals import Abort, NotTileable
+from sparsetile.runtime.store import Store
+
+_IN_SCOPE = (
+    "on distributed data, write array statements, or loops over rows i that write at i and gather "
+    "through `for k in range(A.indptr[i], A.indptr[i + 1])` from arrays that they do not write"
+)
+
+
+class StandIns:
+    """Arrays with the shape and type of a whole matrix's indptr, indices and data, and no memory."""
+
+    def __init__(self) -> None:
+        self._of: dict[CsrArray, np.ndarray] = {}
+        self._by_base: dict[int, CsrArray] = {}
+
+    def of(self, array: CsrArray) -> np.ndarray:
+        if array not in self._of:
+            base = np.zeros(1, array.dtype)
+            base.flags.writeable = False
+            self._of[array] = np.ndarray(array.shape, array.dtype, base, strides=(0,))
+            self._by_base[id(base)] = array
+        return self._of[array]
+
+    def behind(self, value: Any) -> CsrArray | None:
+        """What a stand-in stands for. A view of one is of no use."""
+        found = self._by_base.get(id(value.base)) if type(value) is np.ndarray else None
+        if found is not None and value is not self._of[found]:
+            raise NotTileable(f"it takes a part of the matrix's {found.name}")
+        return found
+
+    def removed(self, value: Any) -> Any:
+        if type(value) is tuple:
+            parts = tuple(map(self.removed, value))
+            return value if all(a is b for a, b in zip(parts, value, strict=True)) else parts
+        found = self.behind(value)
+        return value if found is None else found
+
+
+class RankOperands(Operands):
+    context: "RankContext"
+
+    def known(self, array: Any) -> Vector | None:
+        if isinstance(array, DistributedVector):
+            return self.homes.get(id(array))
+        return super().known(array)
+
+    def admit(self, array: Any) -> Vector:
+        if (csr_array := self.context.stand_ins.behind(array)) is not None:
+            return Vector(Value(array.shape, array.dtype, csr_array), array)  # type: ignore[arg-type]
+        if not isinstance(array, DistributedVector):
+            if array.ndim and len(array) != self.context.distribution.size:
+                raise NotTileable("an array does not have the rows of the distributed matrix")
+            return super().admit(array)
+        self._check(array)
+        self.check_current(array)  # type: ignore[arg-type]
+        vector = Vector(Value(array.shape, array.dtype, array), array)  # type: ignore[arg-type]
+        self.homes[id(array)] = vector
+        return vector
+
+    def fingerprint(self, array: np.ndarray) -> Hashable:
+        found = self.context.stand_ins.behind(array)
+        return super().fingerprint(array) if found is None else found
+
+    def scipy_matrix(self, matrix: Any, transposed: bool, read: Any) -> Matrix:
+        if not isinstance(matrix, DistributedMatrix):
+            raise NotTileable("the matrix is not distributed")
+        return self._whole(_collectively(matrix.transpose) if transposed else matrix)
+
+    def csr_matrix(self, arrays: tuple[np.ndarray, ...], shape: Any, kept: int) -> Matrix:
+        matrix = self._owner(arrays)
+        if kept & LOWER and kept & UPPER:
+            return replace(self._whole(matrix), skips_diagonal=not kept & DIAGONAL)
+        return self._whole(_collectively(matrix._part, kept))
+
+    def diagonal(self, arrays: tuple[np.ndarray, ...], rows: int, summed: bool) -> Any:
+        self._check(matrix := self._owner(arrays))
+        return matrix._diagonal(summed)
+
+    def _check(self, operand: Any) -> None:
+        if not operand._distribution.matches(self.context.distribution):
+            raise NotTileable("its rows are not on the same ranks as those of the first argument")
+        if operand.dtype not in NAME_OF_DTYPE:
+            raise NotTileable(f"arrays of {operand.dtype} are not supported")
+
+    def _owner(self, arrays: tuple[np.ndarray, ...]) -> DistributedMatrix:
+        found = [self.context.stand_ins.behind(array) for array in arrays]
+        matrix = found[0].matrix if found[0] is not None else None
+        if matrix is None or found != [matrix.indptr, matrix.indices, matrix.data]:
+            raise NotTileable("its indptr, indices and data are not one distributed matrix's")
+        return matrix
+
+    def _whole(self, matrix: DistributedMatrix) -> Matrix:
+        self._check(matrix)
+        key = matrix._identity
+        return Matrix(matrix.shape, matrix.dtype, matrix.nnz, key, key, matrix, _nowhere)
+
+
+class RankSession(Session):
+    operands_type = RankOperands
+    context: "RankContext"
+    engine: Any
+
+    def outside(self, value: Any) -> Any:
+        if isinstance(value, Distributed):
+            self.sizes.add(self.context.distribution.size)
+            return self.vector(value) if isinstance(value, DistributedVector) else value  # type: ignore[arg-type]
+        if isinstance(value, CsrArray):
+            return self.context.stand_ins.of(value)
+        self.context.stand_ins.behind(value)
+        return value
+
+    def new_home(self, value: Value) -> DistributedVector:
+        distribution = self.context.distribution
+        rows = np.empty((len(distribution.rows), *value.shape[1:]), value.dtype)
+        return wrapped(rows, distribution)
+
+    def will_read(self, array: np.ndarray) -> None:
+        if self.context.stand_ins.behind(array) is not None:
+            raise NotTileable("it reads an array of the distributed matrix")
+        super().will_read(array)
+
+    def emit(self, call: Call) -> None:
+        rows = self.context.distribution.size
+        if call.kernel.elementwise and (
+            call.size != rows or any(v and isinstance(v.host, CsrArray) for v in call.inputs)
+        ):
+            raise NotTileable("it does not run over the rows of the distributed matrix")
+        try:
+            self.engine.checked[call] = checked(call, rows, self.context.stand_ins.behind)
+        except NotLocal as refusal:
+            raise Abort(self.context.error_at(call.where, str(refusal))) from None
+        super().emit(call)
+
+    def abandon(self) -> None:
+        super().abandon()
+        for cell in self.cells:
+            fill(cell, self.context.stand_ins.removed(contents(cell)))
+
+    def _clear(self) -> None:
+        super()._clear()
+        self.engine.checked.clear()
+
+    def _run(self, outputs: list[Any]) -> None:
+        # Plain arrays are gathered one by one, so all ranks must take them in one order.
+        places = {id(vector.home): k for k, vector in enumerate(self.operands.homes.values())}
+        try:
+            super()._run(sorted(outputs, key=lambda output: places.get(id(output[1]), -1)))
+        except Abort as abort:
+            raise (abort.cause if isinstance(abort.cause, Abort) else abort) from None
+
+
+class _Unhurried(Pace):
+    """Clocks differ between ranks, so they have no say in where a stretch ends."""
+
+    def is_enough(self, *_: Any, **__: Any) -> bool:
+        return False
+
+
+class RankContext(Context):
+    engine_type = RankEngine
+    session_type = RankSession
+
+    def __init__(self, *args: Any, **keywords: Any) -> None:
+        super().__init__(*args, **keywords)
+        first = next(value for value in self.arguments if isinstance(value, Distributed))
+        self.distribution: Distribution = first._distribution
+        self.store, self.stand_ins = Store(), StandIns()
+        self.store.pace = _Unhurried()
+        if self.log is not None and not self.log.dry:
+            raise TilingError(
+                "a plan cannot time trial runs on distributed arguments",
+                "tune a plan of one rank's `A.local[:, A.rows]`, or call mpi.rebalance",
+            )
+
+    def run(self, region: int, names: Callable[[], Any]) -> tuple[Any] | None:
+        with self.distribution.team.together("comes to the end of the loops"):
+            return super().run(region, names)
+
+    def pieces(self, iterations: Any) -> Iterable[Any]:
+        return (iterations,)
+
+    def error_at(self, where: str, reason: str) -> TilingError:
+        file, line = self.regions[0].scope.source.file, int(where.rpartition(":")[2])
+        return TilingError(reason, _IN_SCOPE, file, line, linecache.getline(file, line).strip())
+
+
+def _collectively(function: Callable[..., Any], *args: Any) -> Any:
+    """The front end would take an error for a reason to try again in plain Python."""
+    try:
+        return function(*args)
+    except Exception as error:
+        raise Abort(error) from None
+
+
+def _nowhere() -> NoReturn:
+    raise NotTileable("no rank has the whole matrix")

@@ -1,0 +1,209 @@
+"""One rank's inspection of its rows and ghosts, and the running of a piece of a chain on it."""
+
+import time
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from sparsetile.executors.buffers import Buffer
+from sparsetile.executors.program import Program, link
+from sparsetile.inspectors import phases
+from sparsetile.inspectors.inspection import Needs, inspect
+from sparsetile.inspectors.pieces import Piece
+from sparsetile.inspectors.scheduler import Pass, Scheduler, Tiling
+from sparsetile.kernels.chain import Call
+from sparsetile.kernels.codegen import identity
+from sparsetile.kernels.jit import compiled
+from sparsetile.kernels.patterns import frozen
+from sparsetile.kernels.scalar_types import dtype_of
+from sparsetile.kernels.threads import on_threads, threads_for
+from sparsetile.mpi.halos import Halo
+from sparsetile.runtime.context import Launch
+from sparsetile.runtime.store import Entry, Settings
+
+_KEPT_SCHEDULES = 256
+_JOINS = {"sum": np.add, "maximum": np.maximum, "minimum": np.minimum}
+_JOINS |= {"max": np.fmax, "min": np.fmin}
+
+
+class Job(NamedTuple):
+    """The passes of a piece: as they were scheduled, and as they run around the halo's arrival."""
+
+    piece: Piece
+    scheduler: Scheduler
+    choice: Any
+    whole: list[Pass]
+    early: list[Pass]
+    late: list[Pass]
+
+
+class Workshop:
+    def __init__(self, halo: Halo, needs: Needs, settings: Settings, threads: int) -> None:
+        inspection, _ = inspect(needs, block_bytes=settings[0], reorder=False, threads=threads)
+        self.entry, self.inspection = Entry(inspection, settings), inspection
+        self.size, self.numbers, layout = halo.size, halo.numbers, inspection.layout
+        self.numbering = layout.numberings[halo.size]
+        self.links = halo.links.renumbered(self.numbering.position)
+        self.levels = Buffer(halo.size)
+        self.load(halo.levels, self.levels)
+        blocks, levels = layout.block_of_positions(halo.size), self.levels.bytes[: halo.size]
+        self._nearest = np.full(layout.blocks, 255, np.uint8)
+        np.minimum.at(self._nearest, blocks, levels)
+        self._ghost_blocks, self._ghost_levels = blocks[levels > 0], levels[levels > 0]
+        self._stored: dict[Any, Any] = {}
+        self._tilings: dict[Tiling, Tiling] = {}
+        self._phases: dict[Any, tuple[list[Pass], list[Pass]]] = {}
+
+    def prepare(self, calls: list[Call]) -> None:
+        for call in calls:
+            if not call.kernel.is_compiled:
+                with self.inspection.stages.timing("compile"):
+                    _ = call.kernel.address
+            for pair in call.products():
+                if pair not in self._stored:
+                    self._stored[pair] = self.entry.stored(*pair)
+
+    def scheduler(self, tiling: Tiling, rows: int, ranks_on_node: int) -> Scheduler:
+        if tiling not in self._tilings:
+            coords = tiling.coords
+            if coords is not None and len(coords) != rows:
+                raise ValueError(f"coords has {len(coords)} points, but the matrix {rows} rows")
+            # The ranks of one node share its cache, as the threads of one process would.
+            rivals = replace(tiling, threads=tiling.threads * ranks_on_node)
+            self._tilings[tiling] = replace(
+                tiling,
+                tile_bytes=Scheduler(self.inspection, rivals).tile_bytes,
+                coords=None if coords is None else coords[self.numbers],
+            )
+        return self.entry.scheduler(self._tilings[tiling])
+
+    def job(self, piece: Piece, scheduler: Scheduler) -> Job:
+        cost = 0.0
+        for step, reaches in zip(piece.steps, piece.reaches, strict=True):
+            for operation, reach in zip(step.operations, reaches, strict=True):
+                if operation.call is not None:
+                    operation.call.scalars[-1] = reach
+                    cost += operation.call.cost
+        choice = scheduler.choose(piece.steps, cost)
+        whole = scheduler.passes(piece.steps, choice)
+        reaches, arriving = tuple(map(max, piece.reaches)), max(piece.stale.values(), default=0)
+        key = *whole, reaches, arriving, choice.threads
+        if key not in self._phases:
+            if len(self._phases) >= _KEPT_SCHEDULES:
+                self._phases.clear()
+            self._phases[key] = self._split(whole, reaches, arriving, choice.threads)
+        return Job(piece, scheduler, choice, whole, *self._phases[key])
+
+    def launch(self, job: Job, layouts: list[tuple[int, int]]) -> Launch:
+        """What a plan reports: the piece, as it is before its split."""
+        return Launch(job.scheduler, job.piece.steps, self._linked(job, job.whole, layouts), None)
+
+    def run(
+        self, job: Job, passes: list[Pass], layouts: Any, buffers: list[Buffer], totals: "Totals"
+    ) -> float:
+        """Returns the seconds that the kernels took."""
+        if not passes:
+            return 0.0
+        program = self._linked(job, passes, layouts)
+        calls = [op.call for step in job.piece.steps for op in step.operations if op.call]
+        for call in calls:  # most batches are in the other phase
+            for partials, reduction in zip(call.partials, call.kernel.loop.reductions, strict=True):
+                partials.fill(identity(reduction))
+        scratch, started = self.entry.pool.take(program.scratch_bytes), time.perf_counter()
+        program.run([buffer.address for buffer in (*buffers, scratch)])
+        seconds = time.perf_counter() - started
+        self.entry.pool.give(scratch)
+        for call in calls:
+            totals.add(call)
+        return seconds
+
+    def view(self, buffer: Buffer) -> np.ndarray:
+        return buffer.bytes[: buffer.size].reshape(self.size, -1)
+
+    def load(self, rows: np.ndarray, buffer: Buffer) -> None:
+        """`rows` may lack the ghosts."""
+        source = np.require(rows, requirements="CA").reshape(len(rows), -1).view(np.uint8)
+        self._gather(source, self.numbering.order, self.view(buffer))
+
+    def store(self, buffer: Buffer, rows: np.ndarray) -> None:
+        target = np.require(rows, requirements="CA")
+        raw = target.reshape(len(rows), -1).view(np.uint8)
+        self._gather(self.view(buffer), self.numbering.position, raw)
+        if target is not rows:
+            rows[...] = target
+
+    def _gather(self, source: np.ndarray, index: np.ndarray, target: np.ndarray) -> None:
+        unit = next(f"u{size}" for size in (8, 4, 1) if source.shape[1] % size == 0)
+        threads = threads_for(len(target), self.inspection.threads)
+        on_threads(threads, _gather_rows, frozen(source.view(unit)), index, target.view(unit))
+
+    def _linked(self, job: Job, passes: list[Pass], layouts: list[tuple[int, int]]) -> Program:
+        steps = job.piece.steps
+        return link(steps, layouts, [], [], job.scheduler, job.choice, passes, self._stored)
+
+    def _split(
+        self, whole: list[Pass], reaches: tuple[int, ...], arriving: int, threads: int
+    ) -> tuple[list[Pass], list[Pass]]:
+        graph, hops = self.inspection.graph, None
+        receives = np.zeros(len(self._nearest), bool)
+        receives[self._ghost_blocks[self._ghost_levels <= arriving]] = True
+        with self.inspection.stages.timing("schedule"):
+            if receives.any() and graph is not None:
+                hops = phases.hops_from(graph, receives)
+
+            def passes(kept: np.ndarray) -> Iterator[Pass]:
+                for each in whole:
+                    if (part := kept[each.first_step : each.first_step + each.steps]).any():
+                        waits = graph if threads > 1 else None  # one thread goes tile by tile
+                        yield each._replace(schedule=phases.restricted(each.schedule, part, waits))
+
+            early, late = phases.phases_of(reaches, self._nearest, hops)
+            return list(passes(early)), list(passes(late))
+
+
+class Totals:
+    """This rank's share of every reduction of some calls, as the bytes of one message."""
+
+    def __init__(self, calls: list[Call]) -> None:
+        reductions = [(call, r) for call in calls for r in call.kernel.loop.reductions]
+        self._cells: dict[Call, list[np.ndarray]] = {}
+        for call, reduction in reductions:
+            cell = np.full(1, identity(reduction), dtype_of(reduction.type))
+            self._cells.setdefault(call, []).append(cell)
+
+    def add(self, call: Call) -> None:
+        parts = call.kernel.loop.reductions, call.partials, self._cells.get(call, ())
+        with np.errstate(all="ignore"):
+            for reduction, partials, cell in zip(*parts, strict=True):
+                join = _JOINS[reduction.kind]
+                join(cell, join.reduce(partials, dtype=cell.dtype), out=cell)
+
+    def message(self) -> list[np.ndarray]:
+        return [cell.view(np.uint8) for cells in self._cells.values() for cell in cells]
+
+    def of_ranks(self, messages: np.ndarray) -> dict[Call, list[np.ndarray]]:
+        """For each call and reduction, the shares in these messages."""
+        at = 0
+        return {
+            call: [
+                messages[:, at : (at := at + cell.itemsize)].copy().view(cell.dtype).ravel()
+                for cell in cells
+            ]
+            for call, cells in self._cells.items()
+        }
+
+
+@compiled
+def _gather_rows(
+    thread: int, threads: int, source: np.ndarray, index: np.ndarray, target: np.ndarray
+) -> None:
+    rows, width = target.shape
+    for row in range(rows * thread // threads, rows * (thread + 1) // threads):
+        origin = np.uint32(min(index[row], len(source) - 1))
+        if width == 1:
+            target[np.uint32(row), 0] = source[origin, 0]
+        else:
+            for column in range(width):
+                target[row, column] = source[origin, column]
