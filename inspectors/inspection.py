@@ -96,11 +96,19 @@ class Inspection:
         tables = self.tables[key]
         return tables.touches(self.layout.numberings[tables.size].batch_starts)
 
-    def store(self, matrix: Matrix, kind: ProductType, csr: Csr) -> StoredMatrix:
-        """Pack a matrix's values, and compile its product."""
+    def store(
+        self, matrix: Matrix, kind: ProductType, csr: Csr, spare: np.ndarray | None = None
+    ) -> StoredMatrix:
+        """Pack a matrix's values, and compile its product.
+
+        `spare` is the values of an earlier result for this pattern and kind, that nothing uses any
+        more. To overwrite them is faster than to touch fresh pages.
+        """
         storage = self.storages[storage_key(matrix, kind)]
         with self.stages.timing("pack values"):
-            values = storage.pack(*csr, kind.value, threads_for(matrix.entries, self.threads))
+            values = storage.pack(
+                *csr, kind.value, threads_for(matrix.entries, self.threads), spare
+            )
         with self.stages.timing("compile"):
             return StoredMatrix.of(storage, values, storage.source(*kind))
 

@@ -146,7 +146,11 @@ def _search(
 
 @compiled
 def _search_components(
-    indptr: np.ndarray, indices: np.ndarray, level: np.ndarray, queue: np.ndarray, is_root: np.ndarray
+    indptr: np.ndarray,
+    indices: np.ndarray,
+    level: np.ndarray,
+    queue: np.ndarray,
+    is_root: np.ndarray,
 ) -> None:
     done = base = np.int64(0)
     for start in range(len(level)):

@@ -59,7 +59,9 @@ class Rowwise:
         touches = Touches(indptr[rows.batch_starts], positions, bases, pattern.columns)
         return Rowwise(rows, indptr, positions, skips_diagonal, touches)
 
-    def pack(self, pattern: Pattern, data: np.ndarray, dtype: Any, threads: int) -> np.ndarray:
+    def pack(
+        self, pattern: Pattern, data: np.ndarray, dtype: Any, threads: int, spare: Any
+    ) -> np.ndarray:
         _, entries = _reordered(pattern, self.rows.order, self.skips_diagonal)
         return data[entries].astype(dtype, copy=False)
 

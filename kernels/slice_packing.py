@@ -9,9 +9,11 @@ from sparsetile.kernels.jit import compiled, inlined
 from sparsetile.kernels.vector import LANES, SHIFTED
 
 # The columns of `starts`, which has a row for each batch and one more.
-BASE, SLICE, VALUE, OFFSET, MASK = range(5)
+BASE, SLICE, VALUE, OFFSET, MASK, LINE = range(6)
+LINE_ELEMENTS = 8
 
 _MOST_PADDING = 1.2
+_RECENT_BATCHES = 2
 
 
 @inlined
@@ -179,3 +181,26 @@ def pack_values(
                     at += 1
             value += columns * rows * lanes
             mask += columns * rows
+
+
+@compiled
+def list_lines(
+    thread: int, threads: int, starts: np.ndarray, offsets: np.ndarray, columns: int
+) -> np.ndarray:
+    """For each batch, the cache lines of x that the next one needs and the last few did not."""
+    following = len(starts) - 2
+    first, last = 1 + following * thread // threads, 1 + following * (thread + 1) // threads
+    last_use = np.zeros(columns // LINE_ELEMENTS + 1, np.int32)
+    lines = np.empty(starts[last, OFFSET] - starts[first, OFFSET] + 1, np.int32)
+    at = 0
+    for batch in range(first, last):
+        before, base = at, starts[batch, BASE]
+        for k in range(np.uint64(starts[batch, OFFSET]), np.uint64(starts[batch + 1, OFFSET])):
+            line = np.uint64(base + offsets[k]) // np.uint64(LINE_ELEMENTS)
+            lines[np.uint64(at)] = line
+            at += last_use[line] < batch
+            last_use[line] = batch + _RECENT_BATCHES
+        if 3 * (at - before) > starts[batch + 1, OFFSET] - starts[batch, OFFSET]:
+            at = before  # with so little reuse, to fetch ahead would only double the loads
+        starts[batch, LINE] = at - before
+    return lines[:at]

@@ -13,7 +13,7 @@ import numpy as np
 from sparsetile.kernels import slice_packing as packing
 from sparsetile.kernels.numbering import Numbering, Touches, aligned_zeros
 from sparsetile.kernels.patterns import Pattern, frozen
-from sparsetile.kernels.slice_packing import BASE, MASK, OFFSET, SLICE, VALUE
+from sparsetile.kernels.slice_packing import BASE, LINE, MASK, OFFSET, SLICE, VALUE
 from sparsetile.kernels.threads import on_threads
 from sparsetile.kernels.vector import LANES, SHIFTED
 
@@ -23,7 +23,7 @@ _LEAST_FILL = 0.3
 _SOURCE = """\
 import numpy as np
 
-from sparsetile.kernels.intrinsics import pointer
+from sparsetile.kernels.intrinsics import pointer, prefetch
 from sparsetile.kernels.jit import kernel
 from sparsetile.kernels.vector import slice_sums
 
@@ -31,14 +31,19 @@ from sparsetile.kernels.vector import slice_sums
 @kernel
 def run(matrix, x_address, out, batch):
     word = pointer(matrix, np.int64)
-    starts = pointer(word[2] + 40 * batch, np.int64)
+    starts = pointer(word[2] + 48 * batch, np.int64)
     x = pointer(x_address + starts[0] * {x_bytes}, np.{x_type})
     values = word[1] + starts[2] * {value_bytes}
     offsets = word[3] + starts[3] * {offset_bytes}
     masks = word[4] + starts[4]
     slice_runs, slice_spans = pointer(word[5], np.int32), pointer(word[6], np.uint8)
     slice_lanes, slice_rows = pointer(word[7], np.uint8), pointer(word[8], np.uint8)
-    for s in range(starts[1], starts[6]):
+    lines, line = pointer(word[9], np.int32), starts[5]
+    pace = (starts[11] - line) // max(1, starts[7] - starts[1]) + 1
+    for s in range(starts[1], starts[7]):
+        for k in range(line, min(line + pace, starts[11])):
+            prefetch(pointer(x_address, np.{x_type}), {line_elements} * lines[k])
+        line += pace
         runs, lanes = np.int64(slice_runs[s]), np.int64(slice_lanes[s])
         rows, span = {rows}, np.int64(slice_spans[s])
         arrays = (
@@ -67,6 +72,8 @@ class Sliced:
     masks: np.ndarray
     slice_runs: np.ndarray
     slice_spans: np.ndarray
+    lines: np.ndarray
+    """The parts of x that each batch fetches for the next: no hardware predicts a gather."""
     touches: Touches
     skips_diagonal: bool
     stored_entries: int
@@ -81,7 +88,7 @@ class Sliced:
     ) -> "Sliced | None":
         """The layout, unless its lanes would be mostly idle."""
         runs, spans = np.empty(len(rows.slice_rows), np.int32), np.empty_like(rows.slice_rows)
-        starts = np.zeros((len(rows.batch_starts), 5), np.int64)
+        starts = np.zeros((len(rows.batch_starts), 6), np.int64)
         source = _source(pattern, rows, runs, spans, starts)
         starts[:, SLICE] = rows.batch_slices
         on_threads(threads, packing.measure, source, columns.position, columns.continues)
@@ -95,14 +102,18 @@ class Sliced:
             target = columns.position, columns.continues, skips_diagonal, offsets, masks
             if all(on_threads(threads, packing.pack_columns, source, *target)):
                 break
+        shares = on_threads(threads, packing.list_lines, starts, offsets, pattern.columns)
+        np.cumsum(starts[:, LINE], out=starts[:, LINE])
         touches = Touches(
             starts[:, OFFSET].copy(), offsets, starts[:, BASE].copy(), pattern.columns
         )
-        arrays = starts, offsets, masks, runs, spans
+        arrays = starts, offsets, masks, runs, spans, np.concatenate(shares)
         return Sliced(rows, *arrays, touches, skips_diagonal, len(pattern.indices))
 
-    def pack(self, pattern: Pattern, data: np.ndarray, dtype: Any, threads: int) -> np.ndarray:
-        values = aligned_zeros(self.starts[-1, VALUE] + LANES, dtype)
+    def pack(
+        self, pattern: Pattern, data: np.ndarray, dtype: Any, threads: int, spare: Any
+    ) -> np.ndarray:
+        values = aligned_zeros(self.starts[-1, VALUE] + LANES, dtype) if spare is None else spare
         source = _source(pattern, self.rows, self.slice_runs, self.slice_spans, self.starts)
         given = self.masks, self.skips_diagonal, frozen(np.ascontiguousarray(data))
         on_threads(threads, packing.pack_values, source, *given, values)
@@ -110,11 +121,11 @@ class Sliced:
 
     def bytes_before(self, value_bytes: int) -> np.ndarray:
         """The size of all batches before each."""
-        return self.starts[:, VALUE:] @ np.array([value_bytes, self.offsets.itemsize, 1])
+        return self.starts[:, VALUE:] @ np.array([value_bytes, self.offsets.itemsize, 1, 4])
 
     def arrays(self) -> tuple[np.ndarray, ...]:
         shapes = self.slice_runs, self.slice_spans, self.rows.slice_lanes, self.rows.slice_rows
-        return self.starts, self.offsets, self.masks, *shapes
+        return self.starts, self.offsets, self.masks, *shapes, self.lines
 
     def source(self, value_type: np.dtype[Any], x_type: np.dtype[Any], width: int) -> str:
         most = int(self.rows.slice_rows.max(initial=1))
@@ -131,6 +142,7 @@ class Sliced:
         types = {"value": value_type, "x": x_type, "offset": self.offsets.dtype}
         return _SOURCE.format(
             branches="\n".join(branches),
+            line_elements=packing.LINE_ELEMENTS,
             rows="np.int64(slice_rows[s])" if most > 1 else "1",
             **{f"{role}_type": dtype.name for role, dtype in types.items()},
             **{f"{role}_bytes": dtype.itemsize for role, dtype in types.items()},

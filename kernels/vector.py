@@ -7,11 +7,14 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
+from sparsetile.kernels.intrinsics import emit_prefetch
+
 LANES = 8
 SEARCH_LANES = 16
 SHIFTED = 0
 """In place of a span: each lane's columns follow those of the lane before, as in a stencil."""
 
+_PREFETCH_BYTES = 12 << 10
 _BIT, _INT32, _INT64 = ir.IntType(1), ir.IntType(32), ir.IntType(64)
 
 
@@ -59,7 +62,9 @@ def slice_sums(_: Any, arrays: Any, shape: Any, rows: Any, span: Any) -> Any:
                 for row, total in enumerate(totals):
                     entry = builder.mul(run.index, _INT64(width * count))
                     entry = builder.add(entry, _INT64(column * count + row))
-                    stored = _load(builder, builder.gep(values, [builder.mul(entry, lanes)]), LANES)
+                    address = builder.gep(values, [builder.mul(entry, lanes)])
+                    emit_prefetch(builder, address, _PREFETCH_BYTES)
+                    stored = _load(builder, address, LANES)
                     mask = builder.load(builder.gep(masks, [entry]))
                     present = builder.bitcast(mask, ir.VectorType(_BIT, LANES))
                     before = builder.load(total)
