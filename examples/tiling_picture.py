@@ -47,11 +47,13 @@ def laplacian(triangles):
 
 
 def tiles_of(A, parts=5):
-    """For each sweep, the tile that updates each point."""
+    """For each sweep, the tile that updates each point, with tiles just large enough to be few."""
     size = A.shape[0]
     arguments = A, np.ones(size), np.zeros(size), SWEEPS
-    data_bytes = jacobi.with_options(tile_bytes=1000).plan(*arguments).report().data_bytes
-    plan = jacobi.with_options(tile_bytes=int(1.15 * data_bytes / parts)).plan(*arguments)
+    for tile_bytes in range(A.data.nbytes // parts, 4 * A.data.nbytes, 500):
+        plan = jacobi.with_options(tile_bytes=tile_bytes).plan(*arguments)
+        if plan.report().tiles <= parts:
+            break
     plan.check()
     tiles = Excerpt.of(plan._log).main
     return np.array([tiles.of_elements(size, sweep) for sweep in range(SWEEPS)])

@@ -64,7 +64,8 @@ def draw_mesh(axes: Axes, tiles: Tiles, coords: np.ndarray) -> None:
     # Each dot reaches to its neighbours, so that fine and coarse regions are both filled.
     gaps = KDTree(points[shown]).query(points[shown], [_NEIGHBOURS + 1])[0].ravel()
     diameters = np.clip(1.4 * _MESH_POINTS_WIDE * gaps / width, 2.0, 14.0)
-    axes.scatter(*points[shown, :2].T, s=diameters**2, c=colours, linewidths=0, rasterized=True)
+    x, y = points[shown, :2].T
+    axes.scatter(x, y, s=diameters**2, c=colours, linewidths=0, rasterized=True)
     axes.set_aspect("equal", adjustable="datalim")
     axes.set(xticks=[], yticks=[])
     axes.margins(0.03)

@@ -69,7 +69,8 @@ def draw_graph(axes: Axes, excerpt: Excerpt) -> None:
         axes.add_collection(LineCollection(list(points[lives]), color=tiles.colours, linewidth=1))
         shown = sample(len(cost), _MOST_TASKS)
         colours = tiles.colours[schedule.task_tile[shown]]
-        axes.scatter(*points[shown].T, s=dot, c=colours, linewidths=0, zorder=3, rasterized=True)
+        x, y = points[shown].T
+        axes.scatter(x, y, s=dot, c=colours, linewidths=0, zorder=3, rasterized=True)
         critical.append(points[schedule.critical_path(cost)])
         elapsed = finish.max()
     path = np.concatenate(critical)
