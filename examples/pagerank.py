@@ -14,7 +14,7 @@ from sparsetile import sparse_tile
 
 @sparse_tile
 def pagerank(links, damping=0.85, tolerance=1e-10):
-    """`links[i, j]` counts the links from page i to page j. Returns the ranks and the iterations."""
+    """`links[i, j]` counts the links from page i to page j. Returns ranks and iterations."""
     pages = links.shape[0]
     outgoing = links.sum(axis=1)
     share = damping / np.maximum(outgoing, 1)

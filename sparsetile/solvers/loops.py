@@ -98,9 +98,9 @@ def chebyshev(
 
 @sparse_tile
 def matrix_powers(A: Any, basis: np.ndarray, x: Any, powers: int) -> None:
-    basis[0] = x
     for k in range(powers):
-        basis[k + 1] = A @ basis[k]
+        basis[k + 1] = A @ (basis[k] if k else x)
+    basis[0] = x  # last, so that a damaged matrix leaves the basis untouched
 
 
 @sparse_tile

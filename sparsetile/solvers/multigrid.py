@@ -21,7 +21,7 @@ class _Irreplaceable(Exception):
 
 
 def accelerate(ml: Any, **options: Any) -> Any:
-    """Replace the smoothers of a pyamg `MultilevelSolver` by plans that compute the same. Returns it.
+    """Replace the smoothers of a pyamg solver by plans that compute the same, and return it.
 
     A smoother that has no equal here stays, with a warning. The plans hold snapshots of the levels'
     matrices: after changing one in place, call this again.
@@ -78,10 +78,8 @@ class _Level:
 
     def _planned(self, name: str, given: dict[str, Any]) -> smoothers.Smooth:
         A = self.A
-        if name == "block_gauss_seidel":
-            return self._block_gauss_seidel(**given)
-        if name == "block_jacobi":
-            given["Dinv"] = _inverse_blocks(A, given.get("Dinv"), given.get("blocksize", 1))
+        if name.startswith("block_"):
+            return self._by_blocks(getattr(smoothers, name.removeprefix("block_")), **given)
         uses_omega = name in ("sor", "gauss_seidel") and given.get("omega", 1) != 1
         if uses_omega and (given.get("sweep") == "symmetric" or A.format == "bsr"):
             raise _Irreplaceable("pyamg ignores omega in symmetric sweeps and on BSR matrices")
@@ -93,8 +91,8 @@ class _Level:
             np.divide(built.omega, diagonal, weights, where=diagonal != 0)
         return built.planned(A.dtype, self.options, weights)
 
-    def _block_gauss_seidel(
-        self, iterations: int = 1, sweep: str = "forward", blocksize: int = 1, Dinv: Any = None
+    def _by_blocks(
+        self, by_rows: Callable[..., Any], blocksize: int = 1, Dinv: Any = None, **given: Any
     ) -> smoothers.Smooth:
         """Divided by its diagonal blocks, the system couples no two rows of a block, so sweeps over
         its rows are sweeps over the blocks."""
@@ -103,7 +101,7 @@ class _Level:
             self._divided[id(blocks)] = blocks, _divided_by_blocks(self.A, blocks)
         divided = self._divided[id(blocks)][1]
         divide = smoothers.planned_product(diagonals.block_diagonal(blocks), self.options)
-        sweeps = smoothers.gauss_seidel(divided, iterations, sweep).planned(dtype, self.options)
+        sweeps = by_rows(divided, **given).planned(dtype, self.options)
         return lambda x, b: sweeps(x, divide(b))
 
 

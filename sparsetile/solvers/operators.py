@@ -1,5 +1,6 @@
 """A smoother as a preconditioner for SciPy's Krylov methods."""
 
+import copy
 import dataclasses
 from collections.abc import Callable
 from typing import Any
@@ -33,7 +34,7 @@ def as_operator(
     """
     if not callable(smoother) or smoother is relaxation.matrix_powers:
         raise TypeError(f"the first argument must be a smoother, such as jacobi, not {smoother!r}")
-    if smoother in _BUILDERS:
+    if any(smoother is ours for ours in _BUILDERS):
         options = {name: keywords.pop(name) for name in keywords.keys() & _OPTION_NAMES}
         built = _BUILDERS[smoother](A, *args, **keywords)
         dtype = built.dtype
@@ -42,6 +43,7 @@ def as_operator(
         dtype = np.result_type(arguments.square_csr(A).dtype, 1.0)
         if isinstance(smoother, TiledFunction):
             x, b = (np.zeros(A.shape[0], dtype) for _ in range(2))
+            A = copy.copy(A)  # so that the snapshot outlasts `A.data = ...`
             smoother = smoother.plan(A, x, b, *args, **keywords)
 
         def smooth(x: np.ndarray, b: np.ndarray, /) -> None:

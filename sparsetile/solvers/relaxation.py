@@ -100,5 +100,5 @@ def matrix_powers(
     elif not np.can_cast(dtype, out.dtype, "same_kind"):
         raise TypeError(f"the products are {dtype}, which an out of {out.dtype} cannot hold")
     if out.size:
-        loop(A, np.asarray(out), x, k)
+        loop(A, np.asarray(out), x.copy() if np.may_share_memory(x, out[1:]) else x, k)
     return out

@@ -1,8 +1,9 @@
 """A smoother is a loop with its matrix and its checked parameters: run it once, or keep a plan."""
 
+import copy
 import functools
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -43,8 +44,10 @@ class Smoother:
                 weights = diagonals.row_weights(diagonals.diagonal(self.A), self.omega, dtype)
             parameters += (weights,)
         x, b = (np.zeros(self.A.shape[0], dtype) for _ in range(2))
-        plan = loop.plan(self.A, x, b, *parameters) if len(x) else loop
-        return functools.partial(self._apply, plan, parameters)
+        # A plan would notice `A.data = ...`, and the weights would not.
+        held = replace(self, A=copy.copy(self.A))
+        plan = loop.plan(held.A, x, b, *parameters) if len(x) else loop
+        return functools.partial(held._apply, plan, parameters)
 
     def _apply(self, loop: Callable[..., Any], parameters: Any, x: Any, b: Any) -> None:
         x, b = arguments.vectors(self.A, x, b)

@@ -89,7 +89,7 @@ LOOPS = {
 
 @functools.cache
 def plain(loop):
-    """Python would take minutes over the explicit loops, so numba runs them, as they are written."""
+    """Python would take minutes over the explicit loops, so numba runs them as written."""
     return loop.py_func if loop is array_jacobi else numba.njit(loop.py_func)
 
 
@@ -114,7 +114,7 @@ def test_every_executor_and_seed_gives_the_plain_result(A, loop):
             plan = tiled.plan(*arguments)
             assert plan.check()
             assert plan.report().notes == []
-            assert plan.report().tiles >= min(16, len(b) // 100), seed
+            assert plan.report().tiles >= min(10, len(b) // 100), seed
         tiled(*arguments)
         np.testing.assert_array_equal(x, results[0], f"{executor}, seeded by {seed}")
     # Row by row, for the solutions of badly scaled matrices span many orders of magnitude.

@@ -5,7 +5,7 @@ import scipy.sparse as sp
 
 @pytest.fixture
 def system():
-    """A diagonally dominant matrix of 360 rows with an unsymmetric pattern, a guess and a source."""
+    """A diagonally dominant matrix with an unsymmetric pattern, a guess and a source."""
     rng = np.random.default_rng(0)
     A = sp.diags_array([1.0] * 4, offsets=[-18, -1, 1, 18], shape=(360, 360), format="csr")
     A = A + sp.random_array(A.shape, density=0.001, rng=rng)

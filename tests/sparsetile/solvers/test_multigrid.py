@@ -5,6 +5,8 @@ import pyamg
 import pytest
 from numpy.testing import assert_allclose
 from pyamg.relaxation import relaxation
+from pyamg.relaxation.smoothing import change_smoothers
+from pyamg.util.utils import get_block_diag
 
 from sparsetile import solvers
 
@@ -66,6 +68,15 @@ def test_classical_multigrid_with_many_tiles_and_a_w_cycle(smoother, monkeypatch
     solvers.accelerate(ml, executor="tiled", tile_bytes=2000)
     forbid_pyamgs_kernels(monkeypatch)
     assert_allclose(history(ml, cycle="W", accel="gmres"), expected, atol=1e-9)
+
+
+@pytest.mark.parametrize("name", ["block_jacobi", "block_gauss_seidel"])
+def test_inexact_inverse_blocks_mean_what_they_do_in_pyamg(name):
+    ml = elasticity()
+    inverses = 0.9 * get_block_diag(ml.levels[0].A, 2)
+    change_smoothers(ml, [(name, {"Dinv": inverses}), name], None)
+    expected = history(ml)
+    assert_allclose(history(solvers.accelerate(ml)), expected, atol=1e-9)
 
 
 def test_a_complex_problem():

@@ -68,7 +68,9 @@ def test_it_holds_a_snapshot(system, smoother):
     before = M @ b
     A.data *= 2
     assert_array_equal(M @ b, before)
-    assert_allclose(solvers.as_operator(smoother, A, 3) @ b, before / 2)
+    A.data = 2 * A.data
+    assert_array_equal(M @ b, before)
+    assert_allclose(solvers.as_operator(smoother, A, 3) @ b, before / 4)
 
 
 def test_errors_come_when_it_is_made(system):

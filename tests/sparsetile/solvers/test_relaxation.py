@@ -118,9 +118,10 @@ def test_matrix_powers(system, k):
     expected = [np.linalg.matrix_power(A.toarray(), power) @ x for power in range(k + 1)]
     assert_allclose(solvers.matrix_powers(A, x, k, **TILED), expected)
     out = np.empty((k + 1, 360))
-    out[0] = x
-    assert solvers.matrix_powers(A, out[0], k, out) is out
-    assert_allclose(out, expected)
+    for row in (0, -1):  # a restart begins with the last vector of the old basis
+        out[row] = x
+        assert solvers.matrix_powers(A, out[row], k, out) is out
+        assert_allclose(out, expected)
 
 
 def test_matrix_powers_of_a_block(system):
@@ -252,6 +253,14 @@ def test_bad_arguments_are_named(system, name, changes, message):
     with pytest.raises((TypeError, ValueError), match=message):
         getattr(solvers, name)(**given | changes)
     assert_array_equal(system[1], start)
+
+
+def test_a_damaged_matrix_leaves_out_untouched(system):
+    (A, x, _), out = system, np.zeros((3, 360))
+    A.indices[1] = 360
+    with pytest.raises(IndexError, match="outside"):
+        solvers.matrix_powers(A, x, 2, out)
+    assert not out.any()
 
 
 def test_a_bad_out_is_named(system):
