@@ -9,7 +9,7 @@ from sparsetile.kernels import modules
 _SOURCE = """\
 import numpy as np
 
-from sparsetile.kernels.intrinsics import pointer
+from sparsetile.kernels.intrinsics import pointer, prefetch
 from sparsetile.kernels.jit import kernel
 
 
@@ -24,6 +24,7 @@ def run(words, first, last, scratch):
             target[at] = source[at]
     elif width == 1:
         for row in range(low, high):
+            prefetch(source, index[min(row + 96, high - 1)])
             target[row] = source[index[row]]
     else:
         for row in range(low, high):

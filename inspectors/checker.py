@@ -144,6 +144,13 @@ class Checker:
             np.arange(len(numbering.batch_starts) - 1), np.diff(numbering.batch_starts)
         )
         rank = np.argsort(self.layout.sequences.get(call.size, numbering.order))[numbering.order]
+        for near in filter(None, map(self.inspection.own_groups.get, keys)):
+            rows = np.repeat(np.arange(call.size), np.diff(near.starts))
+            in_order = np.sign(near.columns - rows) == np.sign(rank[near.columns] - rank[rows])
+            if not (in_order & (batch[rows] == batch[near.columns])).all():
+                raise ScheduleError(
+                    f"the rows of a group of {call.where} do not run in their order"
+                )
         for array in call.kernel.accesses.carried:
             rows, elements, writes = self._entries(call, array, keys)
             order = np.lexsort((rank[rows], elements))

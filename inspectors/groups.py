@@ -73,13 +73,21 @@ def _mark_firsts(
 
 
 def contracted(pattern: Pattern, rows: np.ndarray | None, columns: np.ndarray | None) -> Pattern:
-    """The pattern between groups, judged by one row of each, or by three of a long one."""
+    """The pattern between groups, from the longest row of each, which has all its columns.
+
+    A strip has no such row, and is judged by three.
+    """
     if rows is None and columns is None:
         return pattern
     firsts = np.arange(pattern.rows, dtype=np.int32) if rows is None else rows[:-1]
     samples = 3 if rows is not None and np.diff(rows).max() > MOST_ROWS else 1
     if rows is not None and samples > 1:
         firsts = np.stack([firsts, firsts + np.diff(rows) // 2, rows[1:] - 1], axis=1).ravel()
+    elif rows is not None:
+        lengths = np.diff(pattern.indptr)
+        for member in range(1, MOST_ROWS):
+            other = np.minimum(rows[:-1] + member, rows[1:] - 1)
+            firsts = np.where(lengths[other] > lengths[firsts], other, firsts)
     count = pattern.columns if columns is None else len(columns) - 1
     group_of = np.arange(count, dtype=np.int32)
     if columns is not None:

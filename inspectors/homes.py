@@ -12,10 +12,10 @@ from sparsetile.inspectors.schedule import Schedule
 def shared_bytes(schedule: Schedule, graph: sp.csr_array, block_bytes: np.ndarray) -> sp.csr_array:
     """Between each two tiles: the blocks that one hands to the other, and those side by side."""
     tiles = schedule.task_tile[schedule.task_of_blocks()]
-    edges = graph.tocoo()
-    share = (block_bytes / np.diff(graph.indptr))[edges.row]
-    givers = np.concatenate([tiles[:-1].ravel(), tiles[0, edges.row]])
-    takers = np.concatenate([tiles[1:].ravel(), tiles[0, edges.col]])
+    rows = np.repeat(np.arange(len(block_bytes)), np.diff(graph.indptr))
+    share = (block_bytes / np.diff(graph.indptr))[rows]
+    givers = np.concatenate([tiles[:-1].ravel(), tiles[0, rows]])
+    takers = np.concatenate([tiles[1:].ravel(), tiles[0, graph.indices]])
     sizes = np.concatenate([np.tile(block_bytes, len(tiles) - 1), share]) * (givers != takers)
     one_way = sp.csr_array((sizes, (givers, takers)), shape=(schedule.tiles,) * 2)
     return sp.csr_array(one_way + one_way.T)

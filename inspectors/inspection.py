@@ -15,6 +15,7 @@ from sparsetile.kernels.chain import Call, ProductType, Sequence
 from sparsetile.kernels.maps import Tables
 from sparsetile.kernels.matrices import Csr, Matrix
 from sparsetile.kernels.numbering import Touches
+from sparsetile.kernels.own_group import SKIP_DIAGONAL, SKIP_GROUP, SKIP_NOTHING, OwnGroup
 from sparsetile.kernels.storage import LAYOUTS, Storage, StoredMatrix
 from sparsetile.kernels.threads import threads_for
 
@@ -49,8 +50,7 @@ def storage_key(matrix: Matrix, kind: ProductType) -> Hashable:
 
 
 def carried_matrices(call: Call) -> list[Matrix]:
-    products = zip(call.matrices, call.kernel.loop.products, strict=True)
-    return [matrix for matrix, product in products if product.array in call.kernel.accesses.carried]
+    return [matrix for matrix, kind in call.products() if kind.carried]
 
 
 class Stages(dict[str, float]):
@@ -70,6 +70,7 @@ class Inspection:
     keys: frozenset[Hashable]
     layout: Layout
     storages: dict[Hashable, Storage]
+    own_groups: dict[Hashable, OwnGroup]
     tables: dict[Hashable, Tables]
     block_bytes: np.ndarray
     """What one sweep touches in each block."""
@@ -104,13 +105,16 @@ class Inspection:
         `spare` is the values of an earlier result for this pattern and kind, that nothing uses any
         more. To overwrite them is faster than to touch fresh pages.
         """
-        storage = self.storages[storage_key(matrix, kind)]
+        storage = self.storages[key := storage_key(matrix, kind)]
+        own_group: tuple[np.ndarray, ...] = ()
         with self.stages.timing("pack values"):
             values = storage.pack(
                 *csr, kind.value, threads_for(matrix.entries, self.threads), spare
             )
+            if near := self.own_groups.get(key):
+                own_group = near.starts, near.columns, csr[1][near.entries].astype(kind.value)
         with self.stages.timing("compile"):
-            return StoredMatrix.of(storage, values, storage.source(*kind))
+            return StoredMatrix.of(storage, values, storage.source(*kind[:3]), own_group)
 
 
 def inspect(
@@ -136,6 +140,16 @@ def inspect(
             key: _storage(matrix, kind, csrs[matrix.pattern_key], layout, threads)
             for key, (matrix, kind) in products.items()
         }
+        own_groups = {
+            key: OwnGroup.of(
+                csrs[matrix.pattern_key][0],
+                layout.numberings[matrix.shape[0]],
+                matrix.skips_diagonal,
+                threads_for(matrix.entries, threads),
+            )
+            for key, (matrix, _) in products.items()
+            if storages[key].skipped == SKIP_GROUP
+        }
         tables = {key: found.renumbered(layout.numberings) for key, found in tables.items()}
 
     batch_bytes = sum(layout.numberings[n].batch_starts * each for n, each in row_bytes.items())
@@ -145,7 +159,9 @@ def inspect(
         for touches in found.touches(layout.numberings[found.size].batch_starts):
             batch_bytes = batch_bytes + touches.starts * touches.offsets.itemsize
     sizes = np.diff(np.asarray(batch_bytes)[layout.block_batches])
-    inspection = Inspection(frozenset(needs.keys), layout, storages, tables, sizes, threads, stages)
+    inspection = Inspection(
+        frozenset(needs.keys), layout, storages, own_groups, tables, sizes, threads, stages
+    )
     return inspection, {key: (matrix, csrs[key]) for key, matrix in matrices.items()}
 
 
@@ -185,9 +201,12 @@ def _links(
 def _storage(matrix: Matrix, kind: ProductType, csr: Csr, layout: Layout, threads: int) -> Storage:
     rows, columns = (layout.numberings[size] for size in matrix.shape)
     threads = threads_for(matrix.entries, threads)
+    skipped = SKIP_DIAGONAL if matrix.skips_diagonal else SKIP_NOTHING
+    if kind.carried and rows.continues.any():
+        skipped = SKIP_GROUP
     attempts = (
-        candidate.build(csr[0], rows, columns, matrix.skips_diagonal, threads)
+        candidate.build(csr[0], rows, columns, skipped, threads)
         for candidate in LAYOUTS
-        if candidate.takes(*kind)
+        if candidate.takes(*kind[:3])
     )
     return next(storage for storage in attempts if storage is not None)

@@ -85,12 +85,13 @@ def lay_out(
 ) -> Layout:
     """`weights` has the bytes that a sweep of each set touches; `ordered`, the sets with an order."""
     groups = {size: _groups(size, links, ordered, threads) for size in weights}
-    strips = _strips(links, threads) if len(weights) == 1 and not ordered else None
+    total_bytes = sum(weights.values())
+    block_rows = block_bytes * sum(weights) // total_bytes
+    strips = _strips(links, block_rows, threads) if len(weights) == 1 and not ordered else None
     if strips is not None:
         groups = dict.fromkeys(weights, strips)
     counts = {size: size if g is None else len(g) - 1 for size, g in groups.items()}
     offsets = dict(zip(counts, np.cumsum([0, *counts.values()]).tolist(), strict=False))
-    total_bytes = sum(weights.values())
     unit = LANES if strips is None else 1
     target = _groups_per_block(block_bytes, total_bytes / sum(counts.values()), unit)
     directional = not reorder and max(weights, key=weights.__getitem__) in ordered
@@ -99,13 +100,16 @@ def lay_out(
     if reorder or ordered != set(weights):
         graph = _vertex_graph(links, groups, offsets, sum(counts.values()))
         levels = levels_of(graph, total_bytes, machine.cache_for(1) // _LEVELS_IN_CACHE, threads)
-        parts.append(_free_part(levels, [(offsets[size], size) for size in ordered], target, unit))
+        parts.append(
+            _free_part(levels, [(offsets[size], counts[size]) for size in ordered], target, unit)
+        )
     for size in sorted(ordered):
-        sequences[size], breaks = np.arange(size, dtype=np.int32), None
+        sequence, breaks = np.arange(counts[size], dtype=np.int32), None
         if reorder and levels is not None:
-            sequences[size], breaks = waves.parallel_order(graph, levels, offsets[size], size)
-        found = waves.waves_of(sequences[size], breaks, *_conflicts(size, links), target)
+            sequence, breaks = waves.parallel_order(graph, levels, offsets[size], counts[size])
+        found = waves.waves_of(sequence, breaks, *_conflicts(size, links, groups[size]), target)
         parts.append(_ordered_part(found, offsets[size], target))
+        sequences[size] = _rows_of(sequence, groups[size])[1]
 
     whole = _joined(parts)
     numberings = {
@@ -131,13 +135,25 @@ def lay_out(
 
 def _groups(size: int, links: list[Link], ordered: set[int], threads: int) -> np.ndarray | None:
     patterns = _matrices(size, links)
-    # The rows of a node depend on each other in an ordered loop, so they cannot share a lane.
-    return group_starts(patterns, threads) if patterns and size not in ordered else None
+    if size in ordered and any(link.carried and not link.is_matrix for link in links):
+        return None  # only a product can let the rows of a group see each other
+    return group_starts(patterns, threads) if patterns else None
 
 
-def _strips(links: list[Link], threads: int) -> np.ndarray | None:
+def _rows_of(members: np.ndarray, groups: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
+    """Where each of these groups starts in the list of all their rows, and that list."""
+    if groups is None:
+        return np.arange(len(members) + 1), members
+    return concatenated_ranges(groups[members], np.diff(groups)[members])
+
+
+def _strips(links: list[Link], block_rows: int, threads: int) -> np.ndarray | None:
     patterns = [link.pattern for link in links if link.is_matrix]
-    return strip_starts(max(patterns, key=lambda p: len(p.indices)), threads) if patterns else None
+    return (
+        strip_starts(max(patterns, key=lambda p: len(p.indices)), block_rows, threads)
+        if patterns
+        else None
+    )
 
 
 def _matrices(size: int, links: list[Link]) -> list[Pattern]:
@@ -187,9 +203,12 @@ def _looks_symmetric(indptr: np.ndarray, indices: np.ndarray) -> bool:
     return True
 
 
-def _conflicts(size: int, links: list[Link]) -> tuple[Pattern, Pattern]:
+def _conflicts(size: int, links: list[Link], groups: np.ndarray | None) -> tuple[Pattern, Pattern]:
     """What each iteration reads, and writes, of the arrays that carry a dependence."""
     carried = [link for link in links if link.carried and link.pattern.rows == size]
+    if groups is not None:
+        carried = [Link(contracted(link.pattern, groups, groups), True) for link in carried]
+        size = len(groups) - 1
     sets = list(dict.fromkeys([size, *(link.pattern.columns for link in carried)]))
     offsets, shape = dict(zip(sets, np.cumsum([0, *sets]), strict=False)), (size, sum(sets))
 
@@ -276,6 +295,6 @@ def _numbering(
 
 def _strip_numbering(whole: _Part, strips: np.ndarray, threads: int) -> Numbering:
     """Strips are taken apart into rows, which keep their order because all count as one length."""
-    firsts, rows = concatenated_ranges(strips[whole.vertices], np.diff(strips)[whole.vertices])
+    firsts, rows = _rows_of(whole.vertices, strips)
     starts, lengths = np.arange(len(rows) + 1, dtype=np.int32), np.zeros(len(rows), np.int32)
     return numbering_of(rows.astype(np.int32), firsts[whole.batch_cuts], starts, lengths, threads)

@@ -21,6 +21,7 @@ _DEEPEST_FROM_PARTS = 16
 _STEP_COST_PER_THREAD = 10_000
 _RUN_COST_PER_THREAD = 100_000
 _LEAST_REUSE = 0.15
+_LEAST_PARALLELISM, _AMPLE_PARALLELISM = 1.1, 1.5
 _CHUNK_BYTES = 512 << 10
 _PIECES_PER_TASK = 4
 _KEPT_SCHEDULES = 64
@@ -60,6 +61,7 @@ class Scheduler:
         self.inspection, self.tiling = inspection, tiling
         self.tile_bytes = tiling.tile_bytes or self._default_tile_bytes()
         self.schedules: dict[tuple[str, int, Kinds], Schedule] = {}
+        self._parallelisms: dict[Schedule, float] = {}
 
     def choose(self, steps: list[Step], cost: float) -> Choice:
         asked, threads, inspection = self.tiling.executor, self.tiling.threads, self.inspection
@@ -79,7 +81,7 @@ class Scheduler:
         if len(steps) < 2:
             return Choice(untiled, threads, "a single step has nothing to reuse")
         if max(kinds) >= Sequence.FORWARD:
-            return Choice("tiled", threads, "ordered sweeps run in parallel as a pipeline")
+            return self._choose_for_ordered(steps, threads, untiled)
         if fits:
             return Choice(untiled, threads, "the data fits in the cache")
         if inspection.layout.small_world or inspection.graph is None:
@@ -94,6 +96,31 @@ class Scheduler:
         return Choice(
             "tiled", threads, f"the data exceeds the cache, and tiles reuse {reuse:.0%} of it"
         )
+
+    def _choose_for_ordered(self, steps: list[Step], threads: int, untiled: str) -> Choice:
+        """The order leaves only so much parallelism, within a sweep and between sweeps."""
+        ordered = [step for step in steps if step.sequence >= Sequence.FORWARD][:1]
+        within, across = (
+            min(
+                self._parallelism(each.schedule)
+                for each in self.passes(part, Choice(name, threads, ""))
+            )
+            for name, part in (("doall", ordered), ("tiled", steps))
+        )
+        if max(within, across) < _LEAST_PARALLELISM:
+            return Choice("serial", 1, "the order of the rows leaves no parallelism")
+        ample = _AMPLE_PARALLELISM * threads
+        # In the user's order, a sweep must run far ahead of the next, which leaves little to reuse.
+        reuses = not self.inspection.layout.directional and across >= ample
+        if reuses or (within < ample and across > within):
+            return Choice("tiled", threads, "the sweeps follow each other as a pipeline")
+        return Choice(untiled, threads, "the stretches of one sweep already run side by side")
+
+    def _parallelism(self, schedule: Schedule) -> float:
+        if schedule not in self._parallelisms:
+            sizes = schedule.task_sums(self.inspection.block_bytes)
+            self._parallelisms[schedule] = sizes.sum() / sizes[schedule.critical_path(sizes)].sum()
+        return self._parallelisms[schedule]
 
     def passes(self, steps: list[Step], choice: Choice) -> list[Pass]:
         if choice.executor == "doall":
@@ -117,6 +144,7 @@ class Scheduler:
                 found = getattr(self, f"_{executor}")(np.array(kinds, np.int64), threads)
             if len(self.schedules) >= _KEPT_SCHEDULES:
                 self.schedules.clear()
+                self._parallelisms.clear()
             self.schedules[executor, threads, kinds] = found
         return found
 

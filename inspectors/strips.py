@@ -5,13 +5,14 @@ import numpy as np
 from sparsetile.kernels.jit import compiled
 from sparsetile.kernels.patterns import Pattern
 from sparsetile.kernels.threads import on_threads, threads_for
+from sparsetile.kernels.vector import LANES
 
 _SAMPLES = 200
 _LEAST_SHIFTED = 0.8
 _SHORTEST, _LONGEST = 24, 512
 
 
-def strip_starts(pattern: Pattern, threads: int) -> np.ndarray | None:
+def strip_starts(pattern: Pattern, block_rows: int, threads: int) -> np.ndarray | None:
     """The first row of each strip, then the row count. None unless the matrix is a stencil."""
     if pattern.rows != pattern.columns or pattern.rows < 2 * _SHORTEST:
         return None
@@ -25,9 +26,10 @@ def strip_starts(pattern: Pattern, threads: int) -> np.ndarray | None:
     if len(lines) * _SHORTEST > pattern.rows:
         lines = lines[:1]  # the stencil does not join a row to the next, so any cut will do
     lengths = np.diff(lines, append=pattern.rows)
-    pieces = -(-lengths // _LONGEST)
+    longest = min(max(block_rows // LANES, 2) * LANES, _LONGEST)
+    pieces = -(-lengths // longest)
     within = np.arange(pieces.sum()) - np.repeat(np.cumsum(pieces) - pieces, pieces)
-    return np.append(np.repeat(lines, pieces) + _LONGEST * within, pattern.rows).astype(np.int32)
+    return np.append(np.repeat(lines, pieces) + longest * within, pattern.rows).astype(np.int32)
 
 
 @compiled

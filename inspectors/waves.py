@@ -1,5 +1,6 @@
 """Loops that carry a dependence: waves of iterations that can run side by side in their order."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,8 +10,11 @@ from sparsetile.kernels.jit import compiled
 from sparsetile.kernels.patterns import Pattern
 
 # A longer stretch of the user's order has wider waves, but each wave then roams over more data.
-_WAVE_ROWS = 48
-_LONGEST_STRETCH = 1 << 17
+_WAVE_ROWS = 40
+_COLOUR_ROWS = 128
+# A stretch needs many tasks, for the next one to follow it closely.
+_STRETCH_BLOCKS = 32
+_USUAL_STRETCHES, _FEWEST_STRETCHES = 16, 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,18 +31,26 @@ def waves_of(
 ) -> Waves:
     """Iteration i writes element i and those of `writes`, and reads those of `reads`.
 
-    Stretches start where `breaks` is set, or else where one of `least` rows has wide waves.
+    Stretches start where `breaks` is set, or else after many blocks of `least` rows with wide
+    waves. Without breaks, a row goes in the earliest wave that the whole loop allows. So a wave
+    needs only earlier waves of the stretch before, and the stretches of a sweep form a pipeline.
     """
-    automatic = breaks is None
     starts = np.zeros(len(sequence), bool) if breaks is None else breaks
-    wave = np.empty(len(sequence), np.int32)
+    level = np.empty(len(sequence), np.int32)
     last_uses = np.full((2, reads.columns), -1, np.int32)
     arrays = reads.indptr, reads.indices, writes.indptr, writes.indices
-    _number_waves(sequence, *arrays, last_uses, automatic, least, starts, wave)
+    _number_waves(sequence, *arrays, last_uses, starts, level)
+    if breaks is None:
+        fewest = min(_STRETCH_BLOCKS * least, len(sequence) // _USUAL_STRETCHES)
+        _find_stretches(
+            level[sequence], max(least, fewest), len(sequence) // _FEWEST_STRETCHES + 1, starts
+        )
     stretch = np.empty(len(sequence), np.int32)
     stretch[sequence] = np.cumsum(starts)
-    order = sorted_by(wave, sequence)
-    return Waves(order, wave[order], stretch[order])
+    order = sorted_by(stretch, sorted_by(level, sequence))
+    level, stretch = level[order], stretch[order]
+    is_new = (np.diff(level, prepend=-1) != 0) | (np.diff(stretch, prepend=-1) != 0)
+    return Waves(order, np.cumsum(is_new, dtype=np.int32), stretch)
 
 
 def parallel_order(
@@ -46,20 +58,21 @@ def parallel_order(
 ) -> tuple[np.ndarray, ...]:
     """An order for the vertices from `first` on, and where its stretches start.
 
-    Even levels come before odd ones, so threads can take a level each. Within a stretch of a level,
-    rows go colour by colour, so that vectors can take eight.
+    Even bands of levels come before odd ones, so threads can take a band each. Within a stretch of a
+    band, rows go colour by colour, so that vectors can take eight.
     """
     colour = np.full(graph.rows, -1, np.int32)
     taken = np.full(np.diff(graph.indptr).max(initial=0) + 2, -1, np.int32)
     _colour(graph.indptr, graph.indices, colour, taken)
     vertices = levels.order[(levels.order >= first) & (levels.order < first + count)]
-    vertices = sorted_by(levels.first % 2, vertices)
-    level = levels.first[vertices]
-    is_start = np.diff(level, prepend=-1) != 0
-    level_start = np.flatnonzero(is_start)
-    within = np.arange(count) - np.repeat(level_start, np.diff(level_start, append=count))
-    usual_colours = 1 + int(np.quantile(colour[vertices[:: 1 + count // 9999]], 0.95))
-    is_start |= within % (_WAVE_ROWS * usual_colours) == 0
+    colours = 1 + int(np.quantile(colour[vertices[:: 1 + count // 9999]], 0.95))
+    level_sizes = np.bincount(levels.first[vertices]).astype(float)
+    band = levels.first // math.ceil(_WAVE_ROWS * colours * count / (level_sizes @ level_sizes))
+    vertices = sorted_by(band % 2, vertices)
+    starts = np.flatnonzero(np.diff(band[vertices], prepend=-1))
+    lengths = np.diff(starts, append=count)
+    stretch_lengths = -(-lengths // np.maximum(1, lengths // (_COLOUR_ROWS * colours)))
+    is_start = (np.arange(count) - starts.repeat(lengths)) % stretch_lengths.repeat(lengths) == 0
     stretch = np.zeros(graph.rows, np.int32)
     stretch[vertices] = np.cumsum(is_start)
     return sorted_by(stretch, sorted_by(colour, vertices)) - np.int32(first), is_start
@@ -84,18 +97,14 @@ def _number_waves(
     write_starts: np.ndarray,
     writes: np.ndarray,
     last_uses: np.ndarray,
-    automatic: bool,
-    least: int,
     starts: np.ndarray,
     wave: np.ndarray,
 ) -> None:
     last_write, last_read = last_uses[0], last_uses[1]
-    floor, top, rows = 0, -1, 0
+    floor, top = 0, -1
     for at in range(len(sequence)):
-        if automatic and rows >= least:
-            starts[at] = rows >= min(_WAVE_ROWS * (top + 1 - floor), _LONGEST_STRETCH)
         if starts[at]:
-            floor, rows = top + 1, 0
+            floor = top + 1
         own = sequence[at]
         read = range(np.uint64(read_starts[own]), np.uint64(read_starts[own + 1]))
         written = range(np.uint64(write_starts[own]), np.uint64(write_starts[own + 1]))
@@ -109,4 +118,15 @@ def _number_waves(
             last_read[reads[k]] = max(last_read[reads[k]], after + 1)
         for k in written:
             last_write[writes[k]] = after + 1
-        top, rows = max(top, after + 1), rows + 1
+        top = max(top, after + 1)
+
+
+@compiled
+def _find_stretches(level: np.ndarray, least: int, most: int, starts: np.ndarray) -> None:
+    last_seen = np.full(len(level), -1, np.int32)
+    first = waves = 0
+    for at in range(len(level)):
+        if at - first >= max(least, min(_WAVE_ROWS * waves, most)):
+            starts[at], first, waves = True, at, 0
+        waves += last_seen[level[at]] < first
+        last_seen[level[at]] = at

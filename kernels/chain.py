@@ -29,6 +29,8 @@ class ProductType(NamedTuple):
     value: np.dtype[Any]
     x: np.dtype[Any]
     width: int
+    carried: bool
+    """Whether the loop writes the vector that the product reads."""
 
 
 class Kernel:
@@ -45,7 +47,12 @@ class Kernel:
             for product in loop.products
         )
         self.product_types = [
-            ProductType(dtype_of(p.type), dtype_of(x.type), math.prod(x.row))
+            ProductType(
+                dtype_of(p.type),
+                dtype_of(x.type),
+                math.prod(x.row),
+                p.array in self.accesses.carried,
+            )
             for p, x in ((p, loop.arrays[p.array]) for p in loop.products)
         ]
         nodes = accesses.evaluated(loop, set(self.accesses.nests), *loop.body)

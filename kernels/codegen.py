@@ -11,6 +11,7 @@ the address of 64-bit integers, in this order:
     reductions   an address each, for one partial result a batch
 
 The first word of `scratch` takes an error code. The rest holds the row sums of one batch.
+A product is told its batch, or the complement of it if the batches are run backward.
 """
 
 import math
@@ -32,6 +33,7 @@ import numpy as np
 from sparsetile.kernels.checks import fail, like_math, mapped, unless, within
 from sparsetile.kernels.intrinsics import add_in_any_order, call, pointer
 from sparsetile.kernels.jit import inlined, kernel, unaliased
+from sparsetile.kernels.own_group import with_own_group
 """
 
 _OPERATORS = {
@@ -148,10 +150,14 @@ class _Writer:
             size = row_bytes(product.type, loop.arrays[product.array].row)
             function = f"pointer(matrix{slot}, np.int64)[0]"
             batch += [
-                f"call({function}, matrix{slot}, word[{word}], at, batch)",
+                f"call({function}, matrix{slot}, word[{word}], at, {'~' * loop.backward}batch)",
                 f"sums{slot} = {_pointer('at', product.type)}",
                 f"at += (high - low) * {size} + {SCRATCH_SLACK}",
             ]
+            if product.array in self.uses.carried:
+                before = f"pointer(matrix{slot}, np.int64)"
+                values = _pointer(f"{before}[-1]", product.type)
+                batch.append(f"group{slot} = {before}[-3], {before}[-2], {values}")
         batch.append(f"rows({self.parameters(list(arguments))})")
         batches = "range(last - 1, first - 1, -1)" if loop.backward else "range(first, last)"
         body = [
@@ -165,7 +171,9 @@ class _Writer:
 
     def parameters(self, names: list[str]) -> str:
         sums = (f"sums{slot}" for slot in range(len(self.loop.products)))
-        return ", ".join(["batch", "low", "high", "fault", *names, *sums])
+        products = enumerate(self.loop.products)
+        groups = (f"group{slot}" for slot, p in products if p.array in self.uses.carried)
+        return ", ".join(["batch", "low", "high", "fault", *names, *sums, *groups])
 
     def rows(self, names: list[str]) -> list[str]:
         loop, self.leave = self.loop, "return"
@@ -174,7 +182,7 @@ class _Writer:
         lines = [
             *(f"total{slot} = {_literal(stored(r.type), identity(r))}" for slot, r in totals),
             *self.declarations(body),
-            "for p0 in range(low, high):",
+            f"for p0 in range({'high - 1, low - 1, -1' if loop.backward else 'low, high'}):",
             *_indented(self.block(body)),
             *(f"partials{slot}[batch] = total{slot}" for slot, _ in totals),
         ]
@@ -272,7 +280,10 @@ class _Writer:
             case ir.Element(type_name):
                 text = self.place(node)
                 return _typed(type_name, text) if type_name == "bool_" else text
-            case ir.RowSum(_, slot, None):
+            case ir.RowSum(type_name, slot, None):
+                if (x := self.loop.products[slot].array) in self.uses.carried:
+                    whole = f"with_own_group(sums{slot}[p0 - low], group{slot}, a{x}, p0)"
+                    return _typed(type_name, whole)
                 return f"sums{slot}[p0 - low]"
             case ir.RowSum(_, slot, ir.Expr() as column):
                 (width,) = self.loop.arrays[self.loop.products[slot].array].row

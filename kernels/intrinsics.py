@@ -49,13 +49,13 @@ def add_in_any_order(_: Any, total: Any, term: Any) -> Any:
     return total(total, total), emit
 
 
-def emit_prefetch(builder: Any, address: Any, bytes_ahead: int = 0) -> None:
+def emit_prefetch(builder: Any, address: Any, bytes_ahead: Any) -> None:
     """Into the second-level cache. A prefetch into the first would hold up the loads behind it."""
     byte = builder.bitcast(address, ir.IntType(8).as_pointer())
     kind = ir.FunctionType(ir.VoidType(), [byte.type, _INT32, _INT32, _INT32])
     function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
     for_reading, second_level, is_data = _INT32(0), _INT32(2), _INT32(1)
-    ahead = builder.gep(byte, [_INT64(bytes_ahead)])
+    ahead = builder.gep(byte, [bytes_ahead])
     builder.call(function, [ahead, for_reading, second_level, is_data])
 
 
@@ -67,7 +67,7 @@ def prefetch(_: Any, array: Any, index: Any) -> Any:
         data = args[0]
         if isinstance(array, types.Array):
             data = context.make_array(array)(context, builder, data).data
-        emit_prefetch(builder, builder.gep(data, [args[1]]))
+        emit_prefetch(builder, builder.gep(data, [args[1]]), _INT64(0))
 
     return types.void(array, types.int64), emit
 

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from sparsetile.kernels.numbering import Numbering, Touches
+from sparsetile.kernels.own_group import SKIP_GROUP
 from sparsetile.kernels.patterns import Pattern
 
 _SOURCE = """\
@@ -28,7 +29,8 @@ def rows(low, high, indptr, columns, values, x, sums):
 
 
 @kernel
-def run(matrix, x, out, batch):
+def run(matrix, x, out, turn):
+    batch = max(turn, ~turn)
     word = pointer(matrix, np.int64)
     starts, values = pointer(word[2], np.int64), pointer(word[1], np.{value_type})
     indptr, columns = pointer(word[3], np.int64), pointer(word[4], np.int32)
@@ -42,7 +44,7 @@ class Rowwise:
     rows: Numbering
     indptr: np.ndarray
     columns: np.ndarray
-    skips_diagonal: bool
+    skipped: int
     touches: Touches
 
     @staticmethod
@@ -51,18 +53,18 @@ class Rowwise:
 
     @staticmethod
     def build(
-        pattern: Pattern, rows: Numbering, columns: Numbering, skips_diagonal: bool, threads: int
+        pattern: Pattern, rows: Numbering, columns: Numbering, skipped: int, threads: int
     ) -> "Rowwise":
-        indptr, entries = _reordered(pattern, rows.order, skips_diagonal)
+        indptr, entries = _reordered(pattern, rows, skipped)
         positions = columns.position[pattern.indices[entries]]
         bases = np.zeros_like(rows.batch_starts)
         touches = Touches(indptr[rows.batch_starts], positions, bases, pattern.columns)
-        return Rowwise(rows, indptr, positions, skips_diagonal, touches)
+        return Rowwise(rows, indptr, positions, skipped, touches)
 
     def pack(
         self, pattern: Pattern, data: np.ndarray, dtype: Any, threads: int, spare: Any
     ) -> np.ndarray:
-        _, entries = _reordered(pattern, self.rows.order, self.skips_diagonal)
+        _, entries = _reordered(pattern, self.rows, self.skipped)
         return data[entries].astype(dtype, copy=False)
 
     def bytes_before(self, value_bytes: int) -> np.ndarray:
@@ -88,12 +90,14 @@ def concatenated_ranges(starts: np.ndarray, counts: np.ndarray) -> tuple[np.ndar
     return offsets, np.repeat(starts - offsets[:-1], counts) + np.arange(offsets[-1])
 
 
-def _reordered(
-    pattern: Pattern, order: np.ndarray, skips_diagonal: bool
-) -> tuple[np.ndarray, np.ndarray]:
-    counts = np.diff(pattern.indptr)[order]
-    indptr, entries = concatenated_ranges(pattern.indptr[order], counts)
-    if not skips_diagonal:
+def _reordered(pattern: Pattern, rows: Numbering, skipped: int) -> tuple[np.ndarray, np.ndarray]:
+    counts = np.diff(pattern.indptr)[rows.order]
+    indptr, entries = concatenated_ranges(pattern.indptr[rows.order], counts)
+    if not skipped:
         return indptr, entries
-    kept = pattern.indices[entries] != np.repeat(order, counts)
+    columns, owners = pattern.indices[entries], np.repeat(rows.order, counts)
+    if skipped == SKIP_GROUP:
+        group = np.cumsum(~rows.continues)
+        columns, owners = group[columns], group[owners]
+    kept = columns != owners
     return np.concatenate([[0], np.cumsum(kept)])[indptr], entries[kept]

@@ -6,6 +6,7 @@ import numpy as np
 
 from sparsetile.kernels.intrinsics import prefetch
 from sparsetile.kernels.jit import compiled, inlined
+from sparsetile.kernels.own_group import SKIP_DIAGONAL, SKIP_GROUP
 from sparsetile.kernels.vector import LANES, SHIFTED
 
 # The columns of `starts`, which has a row for each batch and one more.
@@ -47,6 +48,14 @@ def _is_shifted(source: Any, position: np.ndarray, at: int) -> bool:
             if position[indices[np.uint64(start + k)]] != expected:
                 return False
     return True
+
+
+@inlined
+def _skipped_columns(skipped: int, user: int, row: int, rows: int) -> tuple[int, int]:
+    """For the user's row that is number `row` of a group of `rows`."""
+    if skipped == SKIP_GROUP:
+        return user - row, user - row + rows
+    return user, user + (skipped == SKIP_DIAGONAL)
 
 
 @inlined
@@ -97,7 +106,7 @@ def pack_columns(
     source: Any,
     position: np.ndarray,
     continues: np.ndarray,
-    skips_diagonal: bool,
+    skipped: int,
     offsets: np.ndarray,
     masks: np.ndarray,
 ) -> bool:
@@ -132,15 +141,16 @@ def pack_columns(
                     slots[np.uint64(k)] = mask + (run * span + filled - 1) * rows
                 for row in range(rows):
                     user = order[at] + row
+                    low, high = _skipped_columns(skipped, user, row, rows)
                     entry, end = indptr[user], indptr[user + 1]
-                    is_whole = end - entry == length and not skips_diagonal
+                    is_whole = end - entry == length and not skipped
                     for k in range(length):
                         if not is_whole:
                             column = indices[np.uint64(first + k)]
                             if entry == end or indices[np.uint64(entry)] != column:
                                 continue
                             entry += 1
-                            if skips_diagonal and column == user:
+                            if low <= column < high:
                                 continue
                         masks[np.uint64(slots[np.uint64(k)] + row)] |= 1 << lane
                 at += rows
@@ -155,7 +165,7 @@ def pack_values(
     threads: int,
     source: Any,
     masks: np.ndarray,
-    skips_diagonal: bool,
+    skipped: int,
     data: np.ndarray,
     values: np.ndarray,
 ) -> None:
@@ -172,9 +182,10 @@ def pack_values(
                 for row in range(rows):
                     _fetch_rows(indptr, order, at, data)
                     entry = indptr[np.uint32(order[at])]
+                    low, high = _skipped_columns(skipped, order[at], row, rows)
                     for slot in range(row, columns * rows, rows):
                         if masks[np.uint64(mask + slot)] >> lane & 1:
-                            while skips_diagonal and indices[entry] == order[at]:
+                            while skipped and low <= indices[entry] < high:
                                 entry += 1
                             values[np.uint64(value + slot * lanes + lane)] = data[np.uint64(entry)]
                             entry += 1

@@ -19,6 +19,8 @@ from sparsetile.kernels.vector import LANES, SHIFTED
 
 MOST_ROWS = 6
 _LEAST_FILL = 0.3
+# In bytes. A backward sweep still goes up through each batch, so it must look past a whole one.
+_PREFETCH_AHEAD, _PREFETCH_BEHIND = 12 << 10, 96 << 10
 
 _SOURCE = """\
 import numpy as np
@@ -29,8 +31,9 @@ from sparsetile.kernels.vector import slice_sums
 
 
 @kernel
-def run(matrix, x_address, out, batch):
-    word = pointer(matrix, np.int64)
+def run(matrix, x_address, out, turn):
+    word, batch = pointer(matrix, np.int64), max(turn, ~turn)
+    ahead = {ahead} if turn >= 0 else -{behind}
     starts = pointer(word[2] + 48 * batch, np.int64)
     x = pointer(x_address + starts[0] * {x_bytes}, np.{x_type})
     values = word[1] + starts[2] * {value_bytes}
@@ -38,7 +41,7 @@ def run(matrix, x_address, out, batch):
     masks = word[4] + starts[4]
     slice_runs, slice_spans = pointer(word[5], np.int32), pointer(word[6], np.uint8)
     slice_lanes, slice_rows = pointer(word[7], np.uint8), pointer(word[8], np.uint8)
-    lines, line = pointer(word[9], np.int32), starts[5]
+    lines, line = pointer(word[9], np.int32), starts[5 if turn >= 0 else 11]
     pace = (starts[11] - line) // max(1, starts[7] - starts[1]) + 1
     for s in range(starts[1], starts[7]):
         for k in range(line, min(line + pace, starts[11])):
@@ -61,7 +64,7 @@ def run(matrix, x_address, out, batch):
 """
 _BRANCH = """\
         {keyword} rows == {rows} and span == {span} and lanes == {lanes}:
-            slice_sums(arrays, (runs, {lanes}), {rows}, {span})"""
+            slice_sums(arrays, (runs, {lanes}, ahead), {rows}, {span})"""
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,7 +78,7 @@ class Sliced:
     lines: np.ndarray
     """The parts of x that each batch fetches for the next: no hardware predicts a gather."""
     touches: Touches
-    skips_diagonal: bool
+    skipped: int
     stored_entries: int
 
     @staticmethod
@@ -84,7 +87,7 @@ class Sliced:
 
     @staticmethod
     def build(
-        pattern: Pattern, rows: Numbering, columns: Numbering, skips_diagonal: bool, threads: int
+        pattern: Pattern, rows: Numbering, columns: Numbering, skipped: int, threads: int
     ) -> "Sliced | None":
         """The layout, unless its lanes would be mostly idle."""
         runs, spans = np.empty(len(rows.slice_rows), np.int32), np.empty_like(rows.slice_rows)
@@ -99,7 +102,7 @@ class Sliced:
         for offset_type in (np.int16, np.int32):
             offsets: np.ndarray = np.zeros(starts[-1, OFFSET], offset_type)
             masks = np.zeros(starts[-1, MASK], np.uint8)
-            target = columns.position, columns.continues, skips_diagonal, offsets, masks
+            target = columns.position, columns.continues, skipped, offsets, masks
             if all(on_threads(threads, packing.pack_columns, source, *target)):
                 break
         shares = on_threads(threads, packing.list_lines, starts, offsets, pattern.columns)
@@ -108,14 +111,14 @@ class Sliced:
             starts[:, OFFSET].copy(), offsets, starts[:, BASE].copy(), pattern.columns
         )
         arrays = starts, offsets, masks, runs, spans, np.concatenate(shares)
-        return Sliced(rows, *arrays, touches, skips_diagonal, len(pattern.indices))
+        return Sliced(rows, *arrays, touches, skipped, len(pattern.indices))
 
     def pack(
         self, pattern: Pattern, data: np.ndarray, dtype: Any, threads: int, spare: Any
     ) -> np.ndarray:
         values = aligned_zeros(self.starts[-1, VALUE] + LANES, dtype) if spare is None else spare
         source = _source(pattern, self.rows, self.slice_runs, self.slice_spans, self.starts)
-        given = self.masks, self.skips_diagonal, frozen(np.ascontiguousarray(data))
+        given = self.masks, self.skipped, frozen(np.ascontiguousarray(data))
         on_threads(threads, packing.pack_values, source, *given, values)
         return values
 
@@ -142,6 +145,8 @@ class Sliced:
         types = {"value": value_type, "x": x_type, "offset": self.offsets.dtype}
         return _SOURCE.format(
             branches="\n".join(branches),
+            ahead=_PREFETCH_AHEAD,
+            behind=_PREFETCH_BEHIND,
             line_elements=packing.LINE_ELEMENTS,
             rows="np.int64(slice_rows[s])" if most > 1 else "1",
             **{f"{role}_type": dtype.name for role, dtype in types.items()},

@@ -16,15 +16,22 @@ LAYOUTS: tuple[type[Storage], ...] = (Sliced, Rowwise)
 
 @dataclass(frozen=True, eq=False)
 class StoredMatrix:
-    """`words` holds the address of the product's code, then of the values, then of the layout."""
+    """The words at `address` hold the addresses of the product's code, the values and the layout.
+
+    The three words before them are for `own_group.with_own_group`.
+    """
 
     storage: Storage
     values: np.ndarray
     source: str
-    words: np.ndarray
     address: int
+    kept: tuple[np.ndarray, ...]
 
     @staticmethod
-    def of(storage: Storage, values: np.ndarray, source: str) -> "StoredMatrix":
-        words = np.array([modules.compile_source(source), *addresses(values, *storage.arrays())])
-        return StoredMatrix(storage, values, source, words, words.ctypes.data)
+    def of(
+        storage: Storage, values: np.ndarray, source: str, own_group: tuple[np.ndarray, ...]
+    ) -> "StoredMatrix":
+        before = addresses(*own_group) or [0, 0, 0]
+        code = modules.compile_source(source)
+        words = np.array([*before, code, *addresses(values, *storage.arrays())])
+        return StoredMatrix(storage, values, source, words[3:].ctypes.data, (words, *own_group))

@@ -14,7 +14,6 @@ SEARCH_LANES = 16
 SHIFTED = 0
 """In place of a span: each lane's columns follow those of the lane before, as in a stencil."""
 
-_PREFETCH_BYTES = 12 << 10
 _BIT, _INT32, _INT64 = ir.IntType(1), ir.IntType(32), ir.IntType(64)
 
 
@@ -22,8 +21,9 @@ _BIT, _INT32, _INT64 = ir.IntType(1), ir.IntType(32), ir.IntType(64)
 def slice_sums(_: Any, arrays: Any, shape: Any, rows: Any, span: Any) -> Any:
     """Row sums of one slice. `arrays` points to the sums, x, values, offsets and masks.
 
-    `shape` is (runs, lanes). Each lane has `rows` rows that share their columns, so one gather of x
-    serves them all, and each offset stands for a run of `span` consecutive columns. Every row adds
+    `shape` is the runs, the lanes, and how many bytes ahead to fetch values.
+    Each lane has `rows` rows that share their columns, so one gather of x serves them all,
+    and each offset stands for a run of `span` consecutive columns. Every row adds
     its terms in stored order and without fused multiply-add, so it rounds as a scalar loop does.
     Whole vectors are read and written even where fewer lanes are in use.
     """
@@ -38,7 +38,7 @@ def slice_sums(_: Any, arrays: Any, shape: Any, rows: Any, span: Any) -> Any:
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
         sums, x, values, offsets, masks = cgutils.unpack_tuple(builder, args[0])
-        runs, lanes = cgutils.unpack_tuple(builder, args[1])
+        runs, lanes, ahead = cgutils.unpack_tuple(builder, args[1])
         vector = ir.VectorType(context.get_value_type(dtype), LANES)
         is_real = isinstance(dtype, types.Float)
         multiply, add = (builder.fmul, builder.fadd) if is_real else (builder.mul, builder.add)
@@ -63,7 +63,7 @@ def slice_sums(_: Any, arrays: Any, shape: Any, rows: Any, span: Any) -> Any:
                     entry = builder.mul(run.index, _INT64(width * count))
                     entry = builder.add(entry, _INT64(column * count + row))
                     address = builder.gep(values, [builder.mul(entry, lanes)])
-                    emit_prefetch(builder, address, _PREFETCH_BYTES)
+                    emit_prefetch(builder, address, ahead)
                     stored = _load(builder, address, LANES)
                     mask = builder.load(builder.gep(masks, [entry]))
                     present = builder.bitcast(mask, ir.VectorType(_BIT, LANES))
@@ -76,7 +76,7 @@ def slice_sums(_: Any, arrays: Any, shape: Any, rows: Any, span: Any) -> Any:
         result = _shuffle(builder, together, together, by_lane)
         builder.store(result, builder.bitcast(sums, result.type.as_pointer()), align=1)
 
-    return types.void(arrays, types.UniTuple(types.int64, 2), rows, span), emit
+    return types.void(arrays, types.UniTuple(types.int64, 3), rows, span), emit
 
 
 @intrinsic
