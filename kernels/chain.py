@@ -12,7 +12,14 @@ import numpy as np
 from sparsetile.kernels import accesses, codegen, ir, modules
 from sparsetile.kernels.maps import Maps
 from sparsetile.kernels.matrices import Matrix
-from sparsetile.kernels.scalar_types import dtype_of
+from sparsetile.kernels.scalar_types import COMPARISONS, dtype_of
+
+_CHEAP = {
+    *("add", "subtract", "multiply", "negative", "absolute", "square", "maximum", "minimum"),
+    *("cast", "where", "and", "or", "max", "min", "real", "imag", "unless", "like_math"),
+    *COMPARISONS,
+}
+_SLOWER = {"divide", "sqrt", "reciprocal", "whole_power", "logical_not", "logical_and", "logical_or"}
 
 
 class Sequence(IntEnum):
@@ -74,10 +81,9 @@ class Kernel:
 def _operations(node: ir.Node) -> float:
     """A rough cost, in the time of one matrix entry."""
     if isinstance(node, ir.Apply):
-        cheap = ("add", "subtract", "multiply", "cast", "where", "negative", "absolute", "square")
-        return 0.25 if node.function in cheap else 1.0 if node.function == "divide" else 8.0
+        return 0.25 if node.function in _CHEAP else 2.0 if node.function in _SLOWER else 20.0
     if isinstance(node, ir.Element):
-        return 0.25 if node.index == ir.OWN_INDEX else 4.0
+        return 0.25 if node.index == ir.OWN_INDEX else 1.0
     return 50.0 if isinstance(node, ir.Call | ir.While) else 0.0
 
 
