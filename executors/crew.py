@@ -1,6 +1,7 @@
 """Threads that join a job, and stay a moment in machine code in case another follows."""
 
 import atexit
+import functools
 import os
 import time
 
@@ -20,6 +21,16 @@ _idle_gates: list[np.ndarray] = []
 os.register_at_fork(after_in_child=_idle_gates.clear)
 
 
+@functools.cache
+def prepare(in_parallel: bool) -> None:
+    """Compile now, not while a job waits or is timed."""
+    words = _serve.typeof_pyval(np.zeros(1, np.int64))
+    for function in (_serve, _lead) if in_parallel else (work_alone,):
+        function.compile((words,))
+    if in_parallel:
+        _open.compile((words, words))
+
+
 def run(job: np.ndarray, threads: int) -> None:
     """Return when the job is done and no other thread looks at it any more."""
     if threads == 1:
@@ -29,8 +40,7 @@ def run(job: np.ndarray, threads: int) -> None:
         gate = _idle_gates.pop()
     except IndexError:
         gate = np.zeros(8, np.int64)
-        for function in (_serve, _lead):  # compile now, not while a job waits
-            function.compile((_serve.typeof_pyval(gate),))
+        prepare(True)
     try:
         for _ in range(_open(gate, job)):
             start(_serve, gate)

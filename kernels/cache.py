@@ -72,7 +72,7 @@ def store(name: str, payload: bytes) -> None:
 
 
 def trim(most_bytes: int) -> None:
-    """Keep the most recently used entries that fit. The drafts of dead processes go the same way."""
+    """Keep the most recently used files that fit, be they entries or abandoned drafts."""
     entries = []
     for path in _code_folder().iterdir():
         with contextlib.suppress(OSError):

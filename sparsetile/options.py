@@ -70,7 +70,10 @@ def _checked(name: str, value: Any) -> Any:
         if name == "threads" and value > _MOST_THREADS:
             raise ValueError(f"threads must be at most {_MOST_THREADS}, not {value}")
     if name == "coords":
-        value = np.array(value, float)
+        try:
+            value = np.array(value, float)
+        except (TypeError, ValueError):
+            raise TypeError("coords must be an array of numbers") from None
         if value.ndim not in (1, 2) or not np.isfinite(value).all():
             raise ValueError("coords must be finite, with one point for each row")
     return value

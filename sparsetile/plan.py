@@ -50,7 +50,7 @@ class Plan:
         return self._compiled.rewritten(*self._bound, *args, **keywords, _sparsetile_=self._context)
 
     def report(self) -> Report:
-        """A printable summary: executor, tiles, layout, the time of each stage, what is not tiled."""
+        """A printable summary: executor, tiles, layout, each stage's time, what is not tiled."""
         return report_of(self._compiled.function.__qualname__, self._log)
 
     @property
@@ -74,7 +74,7 @@ class Plan:
         return None if longest is None else longest.astype(np.intp)
 
     def check(self) -> bool:
-        """Prove that the schedules keep every dependence. Returns True, or raises AssertionError."""
+        """Prove that the schedules keep every dependence: True, or an AssertionError."""
         checkers: dict[Any, Checker] = {}
         for launch in self._log.launches:
             inspection = launch.scheduler.inspection

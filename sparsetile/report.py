@@ -1,12 +1,15 @@
 """What a plan does, in figures and words."""
 
 import html
+import textwrap
 from dataclasses import asdict, dataclass, field
 from typing import Any
 
 import numpy as np
 
 from sparsetile.runtime.context import Launch, Log
+
+_COLUMNS = 100
 
 
 @dataclass(frozen=True)
@@ -36,21 +39,25 @@ class Report:
         return asdict(self)
 
     def _rows(self) -> list[tuple[str, str]]:
-        threads = f"{self.threads} thread{'s' * (self.threads > 1)}"
+        threads = _counted(self.threads, "thread")
         rows = [("executor", f"{self.executor} on {threads}: {self.reason}")]
         if self.blocks:
             sets = ", ".join(f"{size:,}" for size in self.sets)
             seed = f", seeded by {self.partitioner}" if self.partitioner else ""
             stages = ", ".join(f"{name} {1e3 * took:,.1f}" for name, took in self.stages.items())
+            path = f"{self.critical_path:,} of {_counted(self.tasks, 'task')}"
             rows += [
-                ("data", f"{_size(self.data_bytes)} in {self.blocks:,} blocks; sets of {sets}"),
+                (
+                    "data",
+                    f"{_size(self.data_bytes)} in {_counted(self.blocks, 'block')}; sets of {sets}",
+                ),
                 *(("layout", layout) for layout in self.layouts),
                 ("tiles", f"{self.tiles:,} of {_size(self.bytes_per_tile)} a step{seed}"),
-                ("depth", f"{self.depth} iterations, in {self.steps} steps"),
                 (
-                    "critical path",
-                    f"{self.critical_path:,} of {self.tasks:,} tasks; parallelism {self.parallelism:,.1f}",
+                    "depth",
+                    f"{_counted(self.depth, 'iteration')}, in {_counted(self.steps, 'step')}",
                 ),
+                ("critical path", f"{path}; parallelism {self.parallelism:,.1f}"),
                 ("stages (ms)", stages),
             ]
         return rows + [(n["place"], f"{n['source']}\n{n['remark']}") for n in self.notes]
@@ -58,9 +65,14 @@ class Report:
     def __str__(self) -> str:
         rows = self._rows()
         width = max(len(label) for label, _ in rows)
-        indent = "\n" + " " * (width + 6)
-        lines = (f"  {label:<{width}}  {text.replace(chr(10), indent)}" for label, text in rows)
-        return "\n".join([f"plan of {self.function}", *lines])
+        lines, room = [f"plan of {self.function}"], max(40, _COLUMNS - width - 4)
+        for label, text in rows:
+            for line in (
+                part for whole in text.splitlines() for part in textwrap.wrap(whole, room)
+            ):
+                lines.append(f"  {label:<{width}}  {line}")
+                label = ""
+        return "\n".join(lines)
 
     __repr__ = __str__
 
@@ -124,6 +136,10 @@ def report_of(function: str, log: Log) -> Report:
     )
 
 
+def _counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * (count != 1)}"
+
+
 def _size(count: float) -> str:
-    unit = max(0, min(3, (len(str(int(count))) - 1) // 3))
-    return f"{count / 1000**unit:.3g} {('B', 'kB', 'MB', 'GB')[unit]}"
+    unit = min(4, (len(str(int(float(f"{count:.3g}")))) - 1) // 3)
+    return f"{count / 1000**unit:.3g} {('B', 'kB', 'MB', 'GB', 'TB')[unit]}"

@@ -148,6 +148,8 @@ class Context:
         key = id(indptr), id(indices), id(data), summed
         if self.snapshot and (held := self.snapshot.diagonals.get(key)):
             return held
+        if indices.dtype.kind not in "iu" or indices.ndim != 1 or data.ndim != 1:
+            raise ValueError("a matrix's indices and data must have one axis, and integer indices")
         return patterns.diagonal(indptr, indices, data, summed, self.tiling.threads)
 
     def fingerprint(self, array: np.ndarray) -> Hashable:

@@ -1,4 +1,4 @@
-"""Run queued calls: find an inspection that covers them, then arrange, schedule, link and launch."""
+"""Run queued calls: find an inspection that covers them, and a program, and launch it."""
 
 import time
 from collections.abc import Hashable, Sequence
@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
+from sparsetile.executors import crew
 from sparsetile.executors.buffers import Buffer
 from sparsetile.inspectors.inspection import Needs, inspect
 from sparsetile.kernels.chain import Call, ProductType, Value
@@ -14,6 +15,7 @@ from sparsetile.kernels.matrices import Matrix
 from sparsetile.kernels.storage import StoredMatrix
 from sparsetile.runtime.context import Context, Launch
 from sparsetile.runtime.linking import Linked, Queue, linked
+from sparsetile.runtime.operands import address_of
 from sparsetile.runtime.signals import Interrupts
 from sparsetile.runtime.store import Entry
 
@@ -40,8 +42,6 @@ class Engine:
         """The values that are in buffers."""
         self.launches = 0
         self.last: Run | None = None
-        self.seconds = 0.0
-        """How long the last launch took."""
         self._covered: set[Hashable] = set()
         self._stored: dict[tuple[Matrix, ProductType], StoredMatrix] = {}
         self._buffers: list[Buffer] = []
@@ -174,6 +174,7 @@ class Engine:
             scheduler = entry.scheduler(context.tiling)
             with self.interrupts.abandonable():
                 found, steps = linked(queue, scheduler, homes, self._stored)
+                crew.prepare(found.program.choice.threads > 1)
             if found.is_reusable and not log:
                 entry.keep_program(key, found)
 
@@ -195,12 +196,11 @@ class Engine:
                 partials.fill(1)
             return
         addresses = [buffer.address for buffer in self._buffers]
-        addresses[-1:-1] = [host.ctypes.data for host in hosts] + words
+        addresses[-1:-1] = [*map(address_of, hosts), *words]
         started = time.perf_counter()
         program.run(addresses, trace)
-        self.seconds = time.perf_counter() - started
         if calls:
-            context.store.pace.note(found.cost, self.seconds, found.is_open_ended)
+            context.store.pace.note(found.cost, time.perf_counter() - started, found.is_open_ended)
         for target, (_, home) in zip(targets, outputs, strict=True):
             if target is not home:
                 home[...] = target

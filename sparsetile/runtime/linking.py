@@ -4,6 +4,7 @@ A loop with a convergence test or a dot product runs the same few queues again a
 arrange and link one costs more than to run it on a small matrix.
 """
 
+import math
 import struct
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
@@ -17,6 +18,7 @@ from sparsetile.inspectors.schedule import Schedule
 from sparsetile.inspectors.scheduler import Scheduler
 from sparsetile.inspectors.steps import Arrangement, Step
 from sparsetile.kernels.chain import Call, Value
+from sparsetile.runtime.operands import address_of
 from sparsetile.runtime.pacing import is_open_ended
 
 # An operation starts with its kernel and its numbering. Its arrays and scalars follow.
@@ -39,7 +41,8 @@ class Queue:
     ) -> None:
         self.calls, self.live, self.outputs, self.undoable = calls, live, outputs, undoable
         numbers: dict[Any, int] = {None: -1}
-        number, parts = numbers.setdefault, []
+        parts: list[Any] = []
+        number = numbers.setdefault
         first = calls[0].iteration if calls else 0
         for call in calls:
             parts += call.kernel, call.size, call.where, call.sequence, call.iteration - first
@@ -79,7 +82,7 @@ class Linked:
         words = _scalar_words(calls) if self.is_reusable else []
         for number, kinds in self.partials.items():
             made = calls[number].partials = [np.empty(length, dtype) for length, dtype in kinds]
-            words += [array.ctypes.data for array in made]
+            words += map(address_of, made)
         return words
 
 
@@ -95,8 +98,8 @@ def linked(
     loads, stores = transfers[: len(loaded)], transfers[len(loaded) :]
 
     cost = sum(call.cost for call in calls)
-    moved = sum(np.prod(value.shape) for value in loaded + queue.outputs)
-    choice = scheduler.choose(chain.steps, cost + 2 * float(moved))
+    moved = sum(math.prod(value.shape) for value in loaded + queue.outputs)
+    choice = scheduler.choose(chain.steps, cost + 2 * moved)
     passes = scheduler.passes(chain.steps, choice)
     passes = [each._replace(schedule=homes.get(each.schedule, each.schedule)) for each in passes]
     program = link(chain.steps, chain.layouts, loads, stores, scheduler, choice, passes, stored)
@@ -126,7 +129,8 @@ def linked(
 
 def _opened(program: Program, steps: list[Step], calls: list[Call], addresses: int) -> Program:
     """The program with its scalars and partial results given at each run, as addresses are."""
-    template, places = program.template, []
+    template = program.template
+    places: list[int] = []
     operations = [operation for step in steps for operation in step.operations]
     starts = template[template[worker.OPERATIONS] :][: len(operations)].tolist()
     for start, operation in zip(starts, operations, strict=True):

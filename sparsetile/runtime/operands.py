@@ -1,6 +1,7 @@
 """The user's arrays and matrices while a chain uses them, and how they overlap."""
 
 from collections.abc import Callable, Hashable
+from ctypes import addressof, c_char
 from dataclasses import replace
 from typing import Any
 
@@ -13,11 +14,12 @@ from sparsetile.kernels.scalar_types import NAME_OF_DTYPE
 from sparsetile.runtime.context import Context
 from sparsetile.runtime.signals import NotTileable, OutOfDate
 
-_OVERLAP_EFFORT = 1000
+_OVERLAP_EFFORT: Any = 1000
+_first_byte: Any = c_char.from_buffer
 
 
 class Vector:
-    """Stands for one NumPy array: the user's `home`, or one that the plain function would create."""
+    """Stands for one NumPy array: the user's `home`, or one that the plain function would make."""
 
     __slots__ = ("home", "value")
 
@@ -142,10 +144,20 @@ class Operands:
         context = self.context
 
         def checked_csr() -> Csr:
+            if (axes := arrays[-1].ndim) != {"bsr": 3, "dia": 2}.get(kind, 1):
+                raise ValueError(f"the data of a {kind} matrix cannot have {axes} axes")
             context.check_unchanged(arrays)
             return found.csr()
 
-        return replace(found, csr=checked_csr) if context.snapshot else found
+        return replace(found, csr=checked_csr)
+
+
+def address_of(array: np.ndarray) -> int:
+    """Of a contiguous array. `array.ctypes` takes three times as long."""
+    try:
+        return addressof(_first_byte(array))
+    except TypeError:  # it is read-only
+        return array.ctypes.data
 
 
 def _base(array: np.ndarray) -> np.ndarray:

@@ -1,12 +1,18 @@
-"""How much to run at a time. Ctrl-C waits for the workers, so each stretch must be short."""
+"""How much to run at a time: not so much that Ctrl-C waits long, nor far past a loop's exit."""
 
 import functools
+import math
+from collections import deque
+from collections.abc import Callable
+from typing import Any
 
 from sparsetile.kernels import ir
 from sparsetile.kernels.chain import Kernel
 
 _STRETCH_SECONDS = 0.3
+# A shorter run is mostly overhead, and a slower one was held up by something else.
 _SHORTEST_TIMED_RUN = 0.01
+_LEAST_STRETCH_COST = 2e7
 # Where stretches end decides the order of scattered increments, so it must not depend on timing.
 _SCATTER_STRETCH_COST = 6e8
 
@@ -44,5 +50,34 @@ class Pace:
         affordable = _STRETCH_SECONDS * max(cost, 1) / max(seconds, 1e-6)
         if open_ended:
             self._affordable_if_open_ended = affordable
-        elif seconds > _SHORTEST_TIMED_RUN:
-            self._affordable = affordable
+        elif seconds > _SHORTEST_TIMED_RUN or affordable > self._affordable:
+            self._affordable = max(affordable, _LEAST_STRETCH_COST)
+
+
+class Forecast:
+    """When a convergence test will hold, if its two sides keep closing in geometrically.
+
+    A loop that runs past its exit must do its last stretch twice. One that stops there need not.
+    """
+
+    def __init__(self) -> None:
+        self.iteration = math.inf
+        self._sides: dict[str, deque[tuple[int, Any, Any]]] = {}
+
+    def note(self, place: str, iteration: int, left: Any, right: Any) -> None:
+        # Two iterations apart, because many methods gain more in every other one.
+        self._sides.setdefault(place, deque(maxlen=3)).append((iteration, left, right))
+
+    def update(self, value_of: Callable[[Any], Any]) -> None:
+        self.iteration = math.inf
+        for sides in self._sides.values():
+            (first, *earlier), (last, *later) = sides[0], sides[-1]
+            try:
+                before, now = (
+                    math.log(value_of(left)) - math.log(value_of(right))
+                    for left, right in (earlier, later)
+                )
+            except (TypeError, ValueError):  # not positive numbers
+                continue
+            if last > first and before * now > 0 and abs(now) < abs(before):
+                self.iteration = min(self.iteration, last + (last - first) * now / (before - now))

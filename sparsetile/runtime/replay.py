@@ -5,69 +5,38 @@ later runs repeat those reads, compare, and launch the job on the new arrays.
 """
 
 import weakref
-from collections.abc import Callable, Hashable
-from dataclasses import dataclass
+from collections.abc import Hashable, Iterator
+from dataclasses import dataclass, field
 from types import CellType
 from typing import Any
 
 import numpy as np
 
-from sparsetile.executors.buffers import Pool
+from sparsetile.executors.buffers import Buffer, Pool
 from sparsetile.executors.program import Program
-from sparsetile.kernels.scalar_types import NAME_OF_CLASS
 from sparsetile.runtime.context import Context
-from sparsetile.runtime.operands import Operands, memory_key, overlap
+from sparsetile.runtime.operands import Operands, address_of, memory_key, overlap
+from sparsetile.runtime.reads import ATTRIBUTE, CELL, GLOBAL, ITEM, Reader, Reads, is_plain, look_up  # noqa: F401
 from sparsetile.runtime.session import UNBOUND, Session, contents, fill
 from sparsetile.runtime.signals import Interrupts
 from sparsetile.runtime.store import Entry
 
-CELL, GLOBAL, ATTRIBUTE, ITEM = range(4)
-_ARRAY, _EQUAL, _SAME, _KIND = range(4)
-_PLAIN = {*NAME_OF_CLASS, str, range, type(None)}
-_MOST_READS = 512
 _KEPT = 4
 # Holding Ctrl-C back takes some microseconds, which only a longer run can spare.
-_LONG_SECONDS = 0.002
+_LONG_COST = 1e6
 
 Prints = dict[int, tuple[np.ndarray, Hashable]]
 
 
-class Reads:
-    """The values that a run took from outside, each with the way to get it again."""
-
-    def __init__(self) -> None:
-        self.paths: dict[tuple[int, Any, Any], int] = {}
-        self.values: list[Any] = []
-        self.number_of: dict[int, int] = {}
-        self.is_complete = True
-        self.conditions: set[Callable[[], bool]] = set()
-        """What else the run took for granted."""
-
-    def note(self, kind: int, base: Any, key: Any, value: Any) -> None:
-        if not self.is_complete:
-            return
-        if kind >= ATTRIBUTE:
-            if type(base) is tuple and _is_plain(base):
-                return
-            base = self.number_of.get(id(base))
-            self.is_complete &= base is not None and type(key) in (str, int)
-        if self.is_complete and (kind, base, key) not in self.paths:
-            if not _is_plain(value) and not callable(value):
-                self.is_complete &= id(value) not in self.number_of
-                self.number_of[id(value)] = len(self.values)
-            self.paths[kind, base, key] = len(self.values)
-            self.values.append(value)
-            self.is_complete &= len(self.values) < _MOST_READS
-
-
 @dataclass(frozen=True, eq=False, slots=True)
 class Replay:
-    checks: list[tuple[int, Any, Any, type, int, Any]]
-    conditions: tuple[Callable[[], bool], ...]
+    read: Reader
     prints: list[tuple[int, Hashable]]
     apart: list[tuple[int, int]]
     """Pairs of arrays that must not overlap."""
     written: list[int]
+    loaded: list[int]
+    """The other arrays that the job reads."""
     diagonals: list[np.ndarray]
     """They follow from arrays with prints, and are numbered after the values read."""
     fresh: list[tuple[tuple[int, ...], Any]]
@@ -82,10 +51,12 @@ class Replay:
     slot_bytes: list[int]
     words: list[int]
     is_long: bool
+    spare: list[tuple[list[Buffer], list[int]]] = field(default_factory=list)
+    """A short run keeps its buffers, with their addresses."""
 
     def run(self, context: Context, cells: Any, namespace: dict[str, Any], prints: Prints) -> bool:
         try:
-            values = self._read(cells, namespace)
+            values = self.read(cells, namespace)
         except Exception:
             return False
         if values is None or not self._fits(values, context, prints):
@@ -103,39 +74,20 @@ class Replay:
         return True
 
     def _launch(self, values: list[Any], cells: Any) -> None:
-        buffers = [*map(self.pool.take, self.slot_bytes)]
-        addresses = [buffer.address for buffer in buffers]
-        addresses[-1:-1] = [values[number].ctypes.data for number in self.hosts] + self.words
-        self.program.run(addresses)
+        try:
+            buffers, slots = self.spare.pop()
+        except IndexError:
+            buffers = [*map(self.pool.take, self.slot_bytes)]
+            slots = [buffer.address for buffer in buffers[:-1]]
+        hosts = [address_of(values[number]) for number in self.hosts]
+        self.program.run([*slots, *hosts, *self.words, buffers[-1].address])
         for cell, number, constant in self.variables:
             fill(cells[cell], constant if number is None else values[number])
-        for buffer in buffers:
-            self.pool.give(buffer)
-
-    def _read(self, cells: Any, namespace: dict[str, Any]) -> list[Any] | None:
-        values: list[Any] = []
-        for kind, base, key, exact_type, test, expected in self.checks:
-            if kind == CELL:
-                value = cells[key].cell_contents
-            elif kind == ATTRIBUTE:
-                value = getattr(values[base], key)
-            else:
-                value = look_up(namespace, key) if kind == GLOBAL else values[base][key]
-            if type(value) is not exact_type:
-                return None
-            if test == _ARRAY:
-                if (value.shape, value.strides, value.dtype, value.flags.aligned) != expected:
-                    return None
-            elif test == _EQUAL:
-                if value is not expected and not _is_identical(value, expected):
-                    return None
-            elif test == _SAME and value is not expected():
-                return None
-            values.append(value)
-        for condition in self.conditions:
-            if not condition():
-                return None
-        return values
+        if self.is_long:
+            for buffer in buffers:
+                self.pool.give(buffer)
+        else:
+            self.spare.append((buffers, slots))
 
     def _fits(self, values: list[Any], context: Context, prints: Prints) -> bool:
         for first, second in self.apart:
@@ -143,7 +95,10 @@ class Replay:
             if (a is b or a.base is not None or b.base is not None) and overlap(a, b):
                 return False
         for number in self.written:
-            if not values[number].flags.writeable:
+            if not values[number].flags.carray:  # writable and aligned
+                return False
+        for number in self.loaded:
+            if not values[number].flags.aligned:
                 return False
         held = context.snapshot.prints if context.snapshot else prints
         for number, expected in self.prints:
@@ -156,14 +111,17 @@ class Replay:
         return True
 
 
-def look_up(namespace: dict[str, Any], name: str) -> Any:
-    if name in namespace:
-        return namespace[name]
-    builtins = namespace["__builtins__"]
-    return (builtins if isinstance(builtins, dict) else vars(builtins))[name]
+def replayed(
+    region: Any, context: Context, cells: Any, namespace: dict[str, Any], prints: Prints
+) -> bool:
+    """Run the region if an earlier run fits. Fingerprints taken on the way stay in `prints`."""
+    for known in replays_of(context, region):
+        if known.run(context, cells, namespace, prints):
+            return True
+    return False
 
 
-def replays_of(context: Context, region: Any) -> Any:
+def replays_of(context: Context, region: Any) -> Iterator[Replay]:
     """Those of a plan's own matrices come first, and are enough for most of its calls."""
     if context.snapshot:
         yield from context.snapshot.replays.get(region, ())
@@ -196,6 +154,7 @@ def record(
     ):
         return
     written = [given[id(array)] for array in session.outputs.values() if id(array) in given]
+    hosts = [number_of[id(array)] for array in run.hosts]
     bases = (base for kind, base, _ in reads.paths if kind == ITEM)
     others = {base for base in bases if _has_scalar_items(reads.values[base])}
     others |= {given[id(array)] for array in used if id(array) in reads.number_of}
@@ -203,17 +162,14 @@ def record(
     snapshot = context.snapshot
     is_held = snapshot is not None and prints.keys() <= snapshot.prints.keys()
     replay = Replay(
-        [
-            (*path, type(value), *_test(value))
-            for path, value in zip(reads.paths, reads.values, strict=True)
-        ],
-        tuple(reads.conditions),
+        reads.reader(),
         [(given[key], found) for key, found in prints.items()],
         [(a, b) for a in written for b in others if a != b],
         written,
+        [number for number in hosts if number < len(reads.values) and number not in written],
         diagonals,
         [(array.shape, array.dtype) for array in fresh],
-        [number_of[id(array)] for array in run.hosts],
+        hosts,
         variables,
         [] if is_held else [given[id(item)] for item in operands.anchors if id(item) in given],
         weakref.ref(run.entry),
@@ -221,7 +177,7 @@ def record(
         run.entry.pool,
         run.linked.slot_bytes,
         run.words,
-        session.engine.seconds > _LONG_SECONDS,
+        run.linked.is_open_ended or run.linked.cost + sum(run.linked.slot_bytes) > _LONG_COST,
     )
     kept = snapshot.replays if snapshot and is_held else run.entry.replays
     key = region if is_held else _key(context, region)
@@ -245,46 +201,13 @@ def _has_scalar_items(value: Any) -> bool:
     return type(value) is np.ndarray and value.ndim == 1
 
 
-def _test(value: Any) -> tuple[int, Any]:
-    if type(value) is np.ndarray:
-        return _ARRAY, (value.shape, value.strides, value.dtype, value.flags.aligned)
-    if _is_plain(value):
-        return _EQUAL, value
-    if not callable(value):  # all that was learned of it is in the reads that start from it
-        return _KIND, None
-    try:  # a function may close over the very matrix whose end should free this
-        return _SAME, weakref.ref(value)
-    except TypeError:
-        return _SAME, lambda: value
-
-
-def _is_plain(value: Any) -> bool:
-    """Whether it cannot change, so that a run may have computed with it directly."""
-    if type(value) is tuple:
-        return all(map(_is_plain, value))
-    return type(value) in _PLAIN or isinstance(value, np.dtype)
-
-
-def _is_identical(value: Any, other: Any) -> bool:
-    """Equal values can give different results: 0.0 and -0.0, or (1,) and (1.0,)."""
-    kind = type(value)
-    if kind is not type(other):
-        return False
-    if kind is tuple:
-        return len(value) == len(other) and all(map(_is_identical, value, other))
-    if value != other:
-        return False
-    is_simple = kind is int or (value != 0 and isinstance(value, float))
-    return is_simple or repr(value) == repr(other)
-
-
 def _variables(
     cells: list[CellType], set_cells: set[int], number_of: dict[int, int]
 ) -> list[tuple[int, int | None, Any]] | None:
     variables: list[tuple[int, int | None, Any]] = []
     for cell in set_cells:
         value = contents(cells[cell])
-        if value is UNBOUND or _is_plain(value):
+        if value is UNBOUND or is_plain(value):
             variables.append((cell, None, value))
         elif id(value) in number_of:
             variables.append((cell, number_of[id(value)], None))

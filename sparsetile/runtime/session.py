@@ -1,8 +1,8 @@
 """One run of a region: its loops are queued, and run together when something needs their result.
 
 Scalars that depend on a reduction wait in the queue too. So does a test that would leave the loop:
-the loop runs ahead as if it were false, and comes back if it was not. It does the same with a scalar
-operation that may raise.
+the loop runs ahead as if it were false, and comes back if it was not. It does the same with a
+scalar operation that may raise.
 """
 
 import cmath
@@ -19,7 +19,7 @@ from sparsetile.kernels.chain import Call, Sequence, Value
 from sparsetile.runtime.context import Context
 from sparsetile.runtime.engine import Engine, Output
 from sparsetile.runtime.operands import Operands, Vector, overlap
-from sparsetile.runtime.pacing import is_open_ended
+from sparsetile.runtime.pacing import Forecast, is_open_ended
 from sparsetile.runtime.signals import Abort, Interrupts, Rollback, TrialOver
 
 UNBOUND = object()
@@ -28,6 +28,7 @@ _MOST_CALLS = 4096
 _MOST_HOMES = 128
 # A loop runs ahead of its test by as many iterations as it has done, within these bounds.
 _RUN_AHEAD = 8, 32
+_COMPARISONS = {operator.lt, operator.le, operator.gt, operator.ge}
 _MAY_RAISE = {
     *(operator.truediv, operator.floordiv, operator.mod, operator.pow, pow, divmod, int, round),
     *(f for module in (math, cmath) for f in vars(module).values() if callable(f)),
@@ -112,6 +113,7 @@ class Session:
         self._guards: list[_Guard] = []
         self._changing: dict[Hashable, Any] = {}
         self._cost, self._is_open_ended, self._stretch_start = 0.0, False, 0
+        self._forecast = Forecast()
         self._before: list[Any] | None = None
         """The variables that go with the arrays as the user has them."""
 
@@ -161,6 +163,8 @@ class Session:
 
     def later(self, function: Callable[..., Any], *args: Any) -> Pending:
         result, self.is_pure = Pending(), False
+        if function in _COMPARISONS:
+            self._forecast.note(self.where, self.iteration, *args)
         if function in _MAY_RAISE:
             guard = self._guard(None)
             self._deferred.append((guard, _failed, (guard, self.where, result, function, *args)))
@@ -173,7 +177,7 @@ class Session:
         self.is_pure = False
         if self.dry or (key is print and self.context.log):
             return
-        self.interrupts.has_written = True
+        self.interrupts.has_begun = True
         if self._deferred:
             self._changing[key] = target
             self._deferred.append((Pending(), function, args))
@@ -199,6 +203,8 @@ class Session:
 
     def assume_false(self, condition: Pending, test: Any) -> None:
         self._deferred.append((self._guard(test), bool, (condition,)))
+        if self.iteration >= self._forecast.iteration:
+            self.settle()
 
     def end_iteration(self) -> bool:
         """Run the queue if it is long enough. True if a dry run has seen enough of this loop."""
@@ -229,13 +235,12 @@ class Session:
         self.settle_guards()
         self.outputs = {
             vector: self.new_home(vector.value) if vector.home is None else vector.home
-            for vector in self._vectors(temporaries=False)
+            for vector in dict.fromkeys(self._vectors(temporaries=False))
             if vector.is_ahead
         }
         self._run([(vector.value, array) for vector, array in self.outputs.items()])
         for vector, array in self.outputs.items():
             vector.home = array
-        self.interrupts.has_written |= self._before is not None
         self._before = None
         self.abandon()
 
@@ -277,9 +282,11 @@ class Session:
             return False
         return pace.is_enough(self._cost, self._is_open_ended)
 
-    def _vectors(self, variables: Any = None, temporaries: bool = True) -> set[Vector]:
-        found = {v for v in variables or map(contents, self.cells) if type(v) is Vector}
-        return found.union(self.operands.homes.values(), self.temporaries if temporaries else ())
+    def _vectors(self, variables: Any = None, temporaries: bool = True) -> list[Vector]:
+        """Some more than once, but always in the same order, so that programs can be reused."""
+        found = [v for v in variables or map(contents, self.cells) if type(v) is Vector]
+        found += self.operands.homes.values()
+        return found + self.temporaries if temporaries else found
 
     def _clear(self) -> None:
         self._calls, self._deferred, self._guards, self._changing = [], [], [], {}
@@ -291,6 +298,9 @@ class Session:
             guard = self._run_queue(outputs)
         except BaseException as error:
             raise Abort(error) from None
+        self.interrupts.has_begun |= bool(self._calls) and not self.dry
+        if self._guards and self._stretch_start < self.iteration and not self.dry:
+            self._forecast.update(resolved)
         self._clear()
         if guard is not None:
             for cell, value in zip(self.cells, guard.variables, strict=True):
@@ -299,6 +309,7 @@ class Session:
                 vector.value = value
             self.operands.keep_only(guard.values)
             self.temporaries.clear()
+            self._forecast = Forecast()
             if isinstance(guard.test, Exception):
                 self.sync()
                 raise Abort(guard.test)

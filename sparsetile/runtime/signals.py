@@ -39,8 +39,8 @@ class Interrupts:
 
     def __init__(self) -> None:
         self.pending = False
-        self.has_written = False
-        """Whether the user's data has changed, and so may be in the middle of an iteration."""
+        self.has_begun = False
+        """Whether anything has run, which giving up would lose, or leave half done."""
         self._passing = False
         self._handler: Any = None
         self._raised: type[BaseException] | None = None
@@ -77,7 +77,7 @@ class Interrupts:
     @contextlib.contextmanager
     def abandonable(self) -> Iterator[None]:
         """For inspection and compilation, which are long, and change nothing of the user's."""
-        if self.has_written:
+        if self.has_begun:
             yield
             return
         self._raised = None

@@ -4,6 +4,8 @@ import weakref
 from collections.abc import Hashable, Iterable
 from typing import Any
 
+import numpy as np
+
 from sparsetile.executors.buffers import Pool
 from sparsetile.inspectors.inspection import Inspection, storage_key
 from sparsetile.inspectors.scheduler import Scheduler, Tiling
@@ -50,23 +52,32 @@ class Entry:
         self.programs[key] = program
 
     def stored(self, matrix: Matrix, kind: ProductType, csr: Csr | None = None) -> StoredMatrix:
-        """The matrix's values, packed. New ones free those that they replace first."""
+        """The matrix's values, packed. New ones take the memory of those that they replace."""
         layout_key = storage_key(matrix, kind)
         found = self._packed.get((layout_key, matrix.values_key))
         place = layout_key, id(matrix.owner)
         if found is None or self._latest.get(place, (None, None))[1] is not found:
-            for other, (owner, values) in list(self._latest.items()):
-                if other == place or (other[0] == layout_key and owner() is None):
-                    if values is not found:
-                        self.replays.clear()
-                        self.programs.clear()
-                    self._latest.pop(other, None)
-                del values
-        if found is None:
-            found = self.inspection.store(matrix, kind, csr or matrix.csr())
-            self._packed[layout_key, matrix.values_key] = found
+            spare = self._evict(place, found)
+            if found is None:
+                found = self.inspection.store(matrix, kind, csr or matrix.csr(), spare)
+                self._packed[layout_key, matrix.values_key] = found
         self._latest[place] = weakref.ref(matrix.owner), found
         return found
+
+    def _evict(self, place: tuple[Hashable, int], kept: StoredMatrix | None) -> np.ndarray | None:
+        """Drop the old values of this owner and of dead ones. Returns some that nothing uses."""
+        spare = None
+        for other, owner in [(key, held[0]) for key, held in list(self._latest.items())]:
+            if other == place or (other[0] == place[0] and owner() is None):
+                _, old = self._latest.pop(other, (None, None))
+                if old is not None and old is not kept:
+                    self.replays.clear()
+                    self.programs.clear()
+                    values, is_in_use = old.values, weakref.ref(old)
+                    del old
+                    if is_in_use() is None:  # by a plan, or by a call on another thread
+                        spare = values
+        return spare
 
 
 class Store:

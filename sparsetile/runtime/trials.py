@@ -52,6 +52,9 @@ class Trials:
         with contextlib.suppress(*self.endings), np.errstate(all="ignore"):
             function(*args, **keywords, _sparsetile_=context)
         shadows.release()
+        context.log = (
+            None  # the log's calls refer to the context, and a cycle would outlive the plan
+        )
         for launch in log.launches:  # let the copies go
             for call in (op.call for step in launch.steps for op in step.operations if op.call):
                 call.inputs = call.outputs = []

@@ -1,0 +1,28 @@
+import collections
+
+import pytest
+
+from sparsetile.inspectors.inspection import Inspection
+from sparsetile.runtime import engine
+from sparsetile.runtime.session import Session
+
+
+@pytest.fixture
+def counts(monkeypatch):
+    """How often each costly stage has run."""
+    found = collections.Counter()
+
+    def count(stage, owner, name):
+        original = getattr(owner, name)
+
+        def counted(*args, **keywords):
+            found[stage] += 1
+            return original(*args, **keywords)
+
+        monkeypatch.setattr(owner, name, counted)
+
+    count("inspect", engine, "inspect")
+    count("pack", Inspection, "store")
+    count("link", engine, "linked")
+    count("interpret", Session, "__init__")
+    return found
