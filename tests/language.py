@@ -45,7 +45,7 @@ def arguments_of(function, **given):
     """Each parameter gets the standard data of its name, unless it is given or has a default."""
     data = _standard_data() | given
     parameters = inspect.signature(function).parameters.values()
-    return [data[p.name] if p.name in data else p.default for p in parameters]
+    return [data.get(p.name, p.default) for p in parameters]
 
 
 def assert_same(found, expected, path="result"):

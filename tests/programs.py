@@ -22,6 +22,15 @@ def bend(a, b=0.5):
     return a * b if a > b else math.cos(a)
 
 
+def spread(X, j, row):
+    half = 0.5 * row
+    X[j] -= 0.04 * np.sin(half)
+
+
+def damped(v, by=0.5):
+    return by * v
+
+
 class Writer:
     def __init__(self, seed):
         self.random = random.Random(seed)
@@ -34,7 +43,7 @@ class Writer:
         head = self.pick(
             [f"for t in range({count}):", f"t = 0\nwhile t < {count} and s != 77:\n    t += 1"]
         )
-        lines = "\n".join(["s = 0.5", head, indented(body), "return s, t, x, y, z, u, v"])
+        lines = "\n".join(["s = 0.5", head, indented(body), "return float(s), t, x, y, z, u, v"])
         return f"def program({PARAMETERS}):\n{indented([lines])}\n"
 
     def statement(self):
@@ -65,6 +74,7 @@ class Writer:
                 f"({self.pick(MATRICES[other, size])}.T @ {operand})",
                 f"({a} - {self.scalar()} * {b})",
                 f"({a} * {b})",
+                f"damped({a})",
                 f"np.where({b} > 0.123, {a}, {self.scalar()})",
             ]
         )
@@ -105,6 +115,7 @@ class Writer:
                 f"({a} if {b} > 0.123 else 0.5)",
                 f"max({a}, {b})",
                 f"X[{j}, 1]",
+                f"{self.vector('n')}[pairs[i % m]].sum()",
                 f"np.dot(X[{j}], X[{self.index(loop, 'n')}, :])",
             ]
         )
@@ -117,6 +128,8 @@ class Writer:
                 f"{self.vector(loop)}[i] = np.cos({value})",
                 f"{target} += 0.05 * math.tanh({value})",
                 f"{target} -= 0.05 * math.sin({value})",
+                f"spread(X, {j}, X[{self.index(loop, 'n')}] + {value})",
+                f"p = X[{j}]\nold = p * 1\np[0] = math.sin({value})\n{target} = old[0] * p[0]",
                 f"X[{j}] += 0.02 * np.sin(X[{self.index(loop, 'n')}] - ({value}))",
             ]
         )
@@ -135,9 +148,9 @@ class Writer:
                 self.pick(
                     [
                         *[store] * 3,
-                        f"if {self.pick(tests)}:\n    {store}",
+                        f"if {self.pick(tests)}:\n{indented([store])}",
                         f"if {self.pick(tests)}:\n    continue\n{store}",
-                        f"for k in range(i % 3):\n    {q} *= 0.5\n    {store}",
+                        f"for k in range(i % 3):\n    {q} *= 0.5\n{indented([store])}",
                     ]
                 )
             ]
@@ -188,6 +201,7 @@ class Writer:
                 f"log.append({self.measure(size)})",
                 f"log.append({a}.copy())",
                 f"log.append({a}[1])",
+                f"log.append({self.measure(size)})\nif log[-1] > 0.789:\n    break",
                 f"if t % 3 == 1:\n    log.extend({a}[:2])",
                 f"if t == 2:\n    np.put({a}, 1, 0.75)",
                 "if t == 2:\n    A.data *= 0.5",
@@ -207,7 +221,7 @@ def indented(statements):
 def function_of(source):
     name = f"<program {hash(source):x}>"
     linecache.cache[name] = len(source), None, source.splitlines(keepends=True), name
-    namespace = {"np": np, "math": math, "bend": bend}
+    namespace = {"np": np, "math": math, "bend": bend, "spread": spread, "damped": damped}
     exec(compile(source, name, "exec"), namespace)
     return namespace["program"]
 

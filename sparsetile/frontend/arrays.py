@@ -50,6 +50,8 @@ def eagerly(frame: Frame, function: Callable[..., Any], *args: Any, **keywords: 
 def ufunc(session: Session, name: str, *values: Any) -> Term:
     if name == "power":
         return _power(session, *values)
+    if len(values) == 2:
+        return combined(name, term_of(session, values[0]), term_of(session, values[1]))
     return combined(name, *[term_of(session, value) for value in values])
 
 
@@ -71,7 +73,7 @@ def assign(session: Session, target: Any, value: Any) -> None:
     """`target[...] = value`"""
     if type(target) is not Vector and type(target) is not np.ndarray:
         raise NotTileable(f"it writes into a {type(target).__name__}")
-    vector = target if type(target) is Vector else session.vector(target)
+    vector = target if isinstance(target, Vector) else session.vector(target)
     term = terms.broadcast(
         terms.cast(term_of(session, value), vector.value.dtype), shape_of(vector)
     )
@@ -117,7 +119,8 @@ def update(session: Session, name: str, target: Any, *values: Any) -> None:
 
 def in_place_result(session: Session, name: str, target: Any, *values: Any) -> Term:
     result = ufunc(session, name, *values)
-    if not _casts_safely(result.dtype, term_of(session, target).dtype):
+    dtype = target.value.dtype if type(target) is Vector else target.dtype
+    if not _casts_safely(result.dtype, dtype):
         raise NotTileable("the result does not fit the array's type")
     return result
 

@@ -32,6 +32,7 @@ def method(frame: Frame, base: Any, name: str, args: Arguments, given: Keywords,
     kind = type(base)
     if kind in ARRAYS and name in functions.METHODS:
         if arrays.is_queued(frame.session, (base, *args)):
+            _check_no_axis(given)
             return functions.METHODS[name](frame, base, *args, **given)
         if len(args) <= 1 + (name == "clip") and "out" not in given:
             return arrays.eagerly(frame, getattr(np.ndarray, name), base, *args, **given)
@@ -43,6 +44,8 @@ def method(frame: Frame, base: Any, name: str, args: Arguments, given: Keywords,
         return of_constants(with_keywords(call, given), frame, base, *args, *given.values())
     elif name in matrices.METHODS and matrices.is_matrix(base):
         return matrices.METHODS[name](frame, base, *args, **given)
+    if kind not in ARRAYS and lookups.is_plain_method(base, name):
+        return frame.call_inline(frame, getattr(base, name), args, given, text)
     try:
         found = lookups.attribute(frame, base, name)
     except NotTileable:
@@ -59,6 +62,7 @@ def function(frame: Frame, called: Any, args: Arguments, given: Keywords, text: 
         return frame.compute(with_keywords(called, given) if given else called, *values)
     if called in functions.FUNCTIONS and "out" not in given:
         if arrays.is_queued(session, args):
+            _check_no_axis(given)
             return functions.FUNCTIONS[called](frame, *args, **given)
         if len(args) <= (3 if called in (np.where, np.clip) else 2):  # a later one may be `out`
             return arrays.eagerly(frame, called, *args, **given)
@@ -79,7 +83,14 @@ def function(frame: Frame, called: Any, args: Arguments, given: Keywords, text: 
         return functions.filled(functions.CONSTRUCTORS[called], frame, *args, **given)
     elif _is_norm_of_scipy(called) and arrays.is_queued(session, args):
         return functions.checked_norm(frame, *args, **given)
+    else:
+        return frame.call_inline(frame, called, args, given, text)
     raise NotTileable(f"it calls {text}")
+
+
+def _check_no_axis(given: Keywords) -> None:
+    if "axis" in given:
+        raise NotTileable("it reduces along one axis")
 
 
 def _is_norm_of_scipy(called: Any) -> bool:

@@ -16,7 +16,7 @@ from sparsetile.frontend.iterators import Iterations
 from sparsetile.frontend.lookups import CONSTANTS, is_constant
 from sparsetile.frontend.terms import Term
 from sparsetile.runtime.operands import Vector
-from sparsetile.runtime.replay import CELL, GLOBAL, look_up
+from sparsetile.runtime.reads import CELL, GLOBAL, look_up
 from sparsetile.runtime.session import Pending
 from sparsetile.runtime.signals import NotTileable, OutOfDate
 
@@ -94,7 +94,7 @@ def evaluator(scope: Scope, node: ast.expr | None) -> Evaluator:
             return _call(scope, node)
 
     def refuse(frame: Frame) -> Any:
-        raise NotTileable(f"`{ast.unparse(node)}` is not an array operation")  # type: ignore[arg-type]
+        raise NotTileable(f"`{ast.unparse(node)}` is not an array operation")
 
     return refuse
 
@@ -132,12 +132,14 @@ def _name(scope: Scope, name: str) -> Evaluator:
     cell = scope.cell_of.get(name)
 
     def read_global(frame: Frame) -> Any:
-        frame.reads.note(GLOBAL, None, name, value := look_up(frame.namespace, name))
+        value = look_up(frame.namespace, name)
+        if frame.session.is_pure:
+            frame.reads.note(GLOBAL, None, name, value)
         return frame.session.outside(value)
 
     def read_cell(frame: Frame) -> Any:
         value = frame.cells[cell].cell_contents  # type: ignore[index]
-        if cell not in frame.set_cells:
+        if frame.session.is_pure and cell not in frame.set_cells:
             frame.reads.note(CELL, None, cell, value)
         if type(value) is Pending and value.known:
             return value.value

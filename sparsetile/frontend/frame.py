@@ -8,15 +8,13 @@ from typing import Any
 import numpy as np
 
 from sparsetile.frontend.source import Source, names_in, root_of
-from sparsetile.runtime.replay import Reads
+from sparsetile.runtime.reads import Reads
 from sparsetile.runtime.session import Pending, Session, resolved
 from sparsetile.runtime.signals import OutOfDate
 
 BREAK, CONTINUE = "break", "continue"
 # How a statement ends: None to go on, one of the above, or a tuple with the value to return.
 Outcome = str | tuple[Any] | None
-
-_MOST_MADE = 16
 
 
 class DryRunOver(BaseException):
@@ -26,8 +24,16 @@ class DryRunOver(BaseException):
 class Frame:
     """The region's variables are the cells of the user's own function."""
 
-    def __init__(self, cells: list[CellType], namespace: dict[str, Any], session: Session) -> None:
+    def __init__(
+        self,
+        cells: list[CellType],
+        namespace: dict[str, Any],
+        session: Session,
+        call_inline: Callable[..., Any],
+    ) -> None:
         self.cells, self.namespace, self.session = cells, namespace, session
+        self.call_inline, self.inlined = call_inline, 0
+        """Calls a function of the user's within a statement; and how many such calls are open."""
         self.reads = Reads()
         self.set_cells: set[int] = set()
         self.compute: Callable[..., Any] = session.compute
@@ -52,13 +58,13 @@ class Frame:
             session.context.log.synced = True
         session.sync()
 
-    def made(self, key: Hashable, make: Callable[[], Any]) -> Any:
+    def made(self, key: Hashable, make: Callable[[], Any], most: int = 16) -> Any:
         """An array or matrix of the interpreter's own, kept until plain Python next runs."""
         if self._made_for is not self.session.operands:
             self._made, self._made_for = {}, self.session.operands
         if key not in self._made:
-            if len(self._made) >= _MOST_MADE:
-                raise OutOfDate(f"it makes a new array each time, and {_MOST_MADE} are waiting")
+            if len(self._made) >= most:
+                raise OutOfDate("it makes a new array or matrix each time, and they fill memory")
             self.session.is_pure = False
             self._made[key] = make()
         return self._made[key]

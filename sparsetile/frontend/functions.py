@@ -59,14 +59,12 @@ def _truth(kind: str, frame: Frame, a: Any) -> Pending:
 def _norm(frame: Frame, x: Any, ord: Any = None) -> Any:
     term = _as_float(term_of(frame.session, x))
     if ord is None or (ord == (2 if len(term.shape) == 1 else "fro")):
-        parts = [part(frame.session, name, term) for name in ("real", "imag")]
-        squares = [
-            combined("square", each) for each in (parts if term.dtype.kind == "c" else [term])
-        ]
-        total = terms.reduced(
-            frame.session, "sum", functools.reduce(functools.partial(combined, "add"), squares)
-        )
-        return frame.compute(np.sqrt, total)
+        if term.dtype.kind == "c":
+            real, imag = (part(frame.session, name, term) for name in ("real", "imag"))
+            squares = combined("add", combined("square", real), combined("square", imag))
+        else:
+            squares = combined("square", term)
+        return frame.compute(np.sqrt, terms.reduced(frame.session, "sum", squares))
     if len(term.shape) == 1 and ord in (1, math.inf):
         return terms.reduced(
             frame.session, "sum" if ord == 1 else "maximum", combined("absolute", term)

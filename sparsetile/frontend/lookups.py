@@ -5,14 +5,13 @@ import types
 from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
 
 from sparsetile.frontend import arrays, matrices, terms
 from sparsetile.frontend.arrays import ARRAYS, SCALARS
 from sparsetile.frontend.frame import Frame
 from sparsetile.frontend.terms import Term, term_of
 from sparsetile.runtime.operands import Vector
-from sparsetile.runtime.replay import ATTRIBUTE, ITEM
+from sparsetile.runtime.reads import ATTRIBUTE, ITEM
 from sparsetile.runtime.session import Pending
 from sparsetile.runtime.signals import NotTileable, OutOfDate
 
@@ -39,14 +38,20 @@ def attribute(frame: Frame, base: Any, name: str) -> Any:
         return frame.compute(getattr, base, name)
     if name == "T" and matrices.is_matrix(base):
         return matrices.transposed(base)
-    is_known = kind is types.ModuleType or (name in _MATRIX_ATTRIBUTES and sp.issparse(base))
+    if frame.stored and kind is not types.ModuleType and (stored := frame.just_stored(base, name)):
+        return stored[0]
+    is_known = kind is types.ModuleType or (name in _MATRIX_ATTRIBUTES and _is_scipy(base))
     if not is_known and not is_stored_attribute(base, name):
         raise NotTileable(f"reading .{name} runs code")
-    if frame.stored and (stored := frame.just_stored(base, name)):
-        return stored[0]
     session.await_effects(base, (id(base), name))
-    frame.reads.note(ATTRIBUTE, base, name, value := getattr(base, name))
+    value = getattr(base, name)
+    if session.is_pure:
+        frame.reads.note(ATTRIBUTE, base, name, value)
     return session.outside(value)
+
+
+def _is_scipy(value: Any) -> bool:
+    return matrices.is_matrix(value) and type(value) is not matrices.Operator
 
 
 def is_stored_attribute(base: Any, name: str) -> bool:
@@ -60,6 +65,12 @@ def is_stored_attribute(base: Any, name: str) -> bool:
     if hasattr(member, "__get__"):
         return type(member).__name__ in ("member_descriptor", "_tuplegetter")
     return member is not None or name in getattr(base, "__dict__", ())
+
+
+def is_plain_method(base: Any, name: str) -> bool:
+    kind = type(base)
+    is_defined = type(getattr(kind, name, None)) is types.FunctionType
+    return is_defined and not isinstance(kind.__getattribute__, types.FunctionType)
 
 
 def _array_attribute(frame: Frame, base: Any, name: str) -> Any:

@@ -2,6 +2,7 @@
 
 import operator
 from collections.abc import Callable
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,8 +13,10 @@ from sparsetile.frontend.arrays import ARRAYS, SCALARS, shape_of
 from sparsetile.frontend.frame import Frame
 from sparsetile.frontend.terms import Term, term_of
 from sparsetile.kernels.matrices import ARRAY_NAMES
-from sparsetile.runtime.replay import ATTRIBUTE
+from sparsetile.runtime.reads import ATTRIBUTE
 from sparsetile.runtime.signals import NotTileable
+
+_MOST_DERIVED = 8
 
 
 class Operator(NamedTuple):
@@ -24,8 +27,17 @@ class Operator(NamedTuple):
     scale: Any = None
 
 
+# `issparse` is slow, and is asked about every operand.
+_IS_MATRIX = {Operator: True} | dict.fromkeys(ARRAYS | SCALARS | {ModuleType}, False)
+
+
 def is_matrix(value: Any) -> bool:
-    return type(value) is Operator or sp.issparse(value)
+    found = _IS_MATRIX.get(type(value))
+    if found is None:
+        found = sp.issparse(value)
+        if found:
+            _IS_MATRIX[type(value)] = True
+    return found
 
 
 def operator_of(value: Any) -> Operator:
@@ -75,7 +87,9 @@ def _derived(frame: Frame, function: Callable[..., Any], *values: Any) -> Any:
         parts.append(Operator(matrix, is_transposed, session.force(scale)))
         key += id(matrix), is_transposed, repr(parts[-1].scale)  # type: ignore[arg-type]
     # The parts are kept, so that their identities stay theirs.
-    return frame.made(tuple(key), lambda: (function(*map(_explicit, parts)), parts))[0]
+    return frame.made(tuple(key), lambda: (function(*map(_explicit, parts)), parts), _MOST_DERIVED)[
+        0
+    ]
 
 
 def _explicit(found: Operator) -> Any:

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from sparsetile.frontend import inlining
 from sparsetile.frontend.frame import DryRunOver, Frame, Scope
 from sparsetile.frontend.source import Source
 from sparsetile.frontend.statements import Action, block
@@ -32,16 +33,15 @@ class Region:
         # Python sorts the cells of a closure by name, as the scope does.
         cells, namespace = names.__closure__ or (), names.__globals__
         prints: replay.Prints = {}
-        if context.log is None and context.session_type is None:
-            for known in replay.replays_of(context, self):
-                if known.run(context, cells, namespace, prints):
-                    return None
+        may_replay = context.log is None and context.session_type is None
+        if may_replay and replay.replayed(self, context, cells, namespace, prints):
+            return None
         try:
             with Interrupts() as interrupts:
                 session = (context.session_type or Session)(
                     context, list(cells), interrupts, prints
                 )
-                return self._interpret(Frame(list(cells), namespace, session))
+                return self._interpret(Frame(list(cells), namespace, session, inlining.call))
         except Abort as abort:
             error = abort.cause
         try:

@@ -2,13 +2,13 @@
 
 import ast
 import copy
-from types import CodeType, FunctionType
+from types import FunctionType
 
 from sparsetile.frontend.region import Region
-from sparsetile.frontend.source import Source, contains, multiplies_matrices, names_in
+from sparsetile.frontend.source import Source, contains, inner_code, multiplies_matrices, names_in
 
 CONTEXT = "_sparsetile_"
-_PIECE = "_sparsetile_piece"
+_PIECE, _VALUE = "_sparsetile_piece", "_sparsetile_value"
 _RUN = f"""\
 if ({CONTEXT}result := {CONTEXT}.run({{number}}, lambda: [{{names}}])) is not None:
     return {CONTEXT}result[0]
@@ -35,17 +35,13 @@ def rewritten(source: Source) -> tuple[FunctionType, list[Region]]:
     outer = ast.parse(f"def outer({', '.join(free)}): pass")
     outer.body[0].body = [tree]  # type: ignore[attr-defined]
     tree.name = "_sparsetile_function"  # its real name must keep its meaning inside
-    code = _inner(_inner(source.compiled(outer)), tree.name)
+    code = inner_code(inner_code(source.compiled(outer), "outer"), tree.name)
     code = code.replace(co_name=function.__code__.co_name, co_qualname=function.__qualname__)
     cells = dict(zip(free, function.__closure__ or (), strict=True))
     closure = tuple(cells[name] for name in code.co_freevars)
     result = FunctionType(code, function.__globals__, None, function.__defaults__, closure)
     result.__kwdefaults__ = function.__kwdefaults__
     return result, rewriter.regions
-
-
-def _inner(code: CodeType, name: str = "outer") -> CodeType:
-    return next(c for c in code.co_consts if isinstance(c, CodeType) and c.co_name == name)
 
 
 class _Rewriter(ast.NodeTransformer):
@@ -97,6 +93,12 @@ class _Rewriter(ast.NodeTransformer):
         return [node]
 
     def region(self, body: list[ast.stmt]) -> list[ast.stmt]:
+        if isinstance(last := body[-1], ast.Return) and last.value:
+            # Its product is then queued like any other, and the region can be replayed.
+            (assignment, result) = _parsed(f"{_VALUE} = 0; return {_VALUE}", last)
+            assignment.value = last.value  # type: ignore[attr-defined]
+            self.own.add(_VALUE)
+            return [*self.region([*body[:-1], assignment]), result]
         loop, iterations = body[0], None
         if len(body) == 1 and isinstance(loop, ast.For) and self.only_repeats(loop):
             iterations, loop.iter = loop.iter, ast.copy_location(ast.Name(_PIECE, ast.Load()), loop)

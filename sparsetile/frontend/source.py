@@ -3,12 +3,14 @@
 import __future__
 
 import ast
+import dis
 import inspect
 import itertools
 import linecache
 from dataclasses import dataclass
 from pathlib import PurePath
 from types import CodeType, FunctionType
+from typing import Any
 
 from sparsetile.errors import TilingError
 
@@ -84,6 +86,35 @@ def source_of(function: FunctionType) -> Source:
     ast.increment_lineno(tree, code.co_firstlineno - 1 - indented)
     _spell_out_method(tree, code.co_qualname)
     return Source(function, tree, lines)
+
+
+def source_of_helper(function: FunctionType) -> Source:
+    """A helper's source is read at its first use, when the file may long have been edited."""
+    source, code = source_of(function), function.__code__
+    if contains(source.tree, ast.Assert):  # test runners rewrite these
+        return source
+    outer: Any = ast.parse(f"def outer({', '.join(code.co_freevars)}): pass")
+    outer.body[0].body = [source.tree]
+    again = inner_code(inner_code(source.compiled(outer), "outer"), code.co_name)
+    if _arithmetic(again) != _arithmetic(code):
+        reason = f"the file of {function.__name__} has been edited since it was imported"
+        raise TilingError(reason, "reload the module", code.co_filename, code.co_firstlineno)
+    return source
+
+
+def inner_code(code: CodeType, name: str) -> CodeType:
+    return next(c for c in code.co_consts if isinstance(c, CodeType) and c.co_name == name)
+
+
+def _arithmetic(code: CodeType) -> list[Any]:
+    """The operators, numbers and attributes, which do not depend on where the code was compiled."""
+    kinds = "BINARY_OP", "COMPARE_OP", "LOAD_ATTR", "LOAD_METHOD", "LOAD_SMALL_INT"
+    return [
+        repr(step.argval)
+        for step in dis.get_instructions(code)
+        if step.opname in kinds
+        or (step.opname == "LOAD_CONST" and type(step.argval) in (int, float))
+    ]
 
 
 def _spell_out_method(tree: ast.FunctionDef, qualified_name: str) -> None:

@@ -1,6 +1,7 @@
 """Interpret the control flow of a region: its outer loops, branches and convergence tests."""
 
 import ast
+import builtins
 import copy
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -9,7 +10,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from sparsetile.frontend import assignments, lookups
+from sparsetile.frontend import arrays, assignments, lookups
 from sparsetile.frontend.expressions import evaluator, truth
 from sparsetile.frontend.frame import BREAK, CONTINUE, Frame, Outcome, Scope
 from sparsetile.frontend.iterators import iterations_of
@@ -23,7 +24,7 @@ Action = Callable[[Frame], Outcome]
 
 _DRY_ITERATIONS = 64
 _DRY_LAUNCHES = 6
-# A loop that has queued nothing after so many iterations is left to Python, which is faster at it.
+# A loop that queues nothing for so many iterations is left to Python, which is faster at it.
 _IDLE_ITERATIONS = 48
 _END = object()
 
@@ -133,7 +134,7 @@ def _assertion(scope: Scope, node: ast.Assert, loop: _Loop | None) -> Action:
     def fail(frame: Frame) -> Outcome:
         return None if frame.session.dry else plain(frame, None)
 
-    has_failed = _test(scope, _negated(node.test), loop and _Exit(loop, fail))
+    has_failed = _test(scope, _negated(node.test), _Exit(loop, fail) if loop else None)
     return lambda frame: fail(frame) if has_failed(frame) else None
 
 
@@ -174,6 +175,21 @@ def _sets(statement: ast.stmt, flags: set[str]) -> bool:
     return False
 
 
+def _calls_own_function(node: ast.AST) -> bool:
+    """Whether it uses the result of something like `matvec(x)` or `self.residual()`."""
+    values = (n.value for n in ast.walk(node) if isinstance(n, ast.Assign | ast.AugAssign))
+    calls = (ast.unparse(n.func) for v in values for n in ast.walk(v) if isinstance(n, ast.Call))
+    return any(
+        name.startswith("self.") or (name.isidentifier() and not hasattr(builtins, name))
+        for name in calls
+    )
+
+
+def _mentions_chain(frame: Frame, cells: list[int]) -> bool:
+    values = [contents(frame.cells[cell]) for cell in cells]
+    return any(map(sp.issparse, values)) or arrays.is_queued(frame.session, values)
+
+
 def _remainder(scope: Scope, node: ast.For | ast.While) -> Plain:
     """The loop's remaining iterations. The outcome is `CONTINUE` if none of them leaves it."""
     rest = copy.copy(node)
@@ -189,6 +205,7 @@ def _loop(scope: Scope, node: ast.For | ast.While, outer: _Loop | None) -> Actio
     rounds = _for(scope, node) if isinstance(node, ast.For) else _while(scope, node, loop)
     site = site_of(scope, node)
     has_work = multiplies_matrices(node) or any(contains(s, ast.For, ast.While) for s in node.body)
+    has_work |= _calls_own_function(node)
     mentioned = [scope.cell_of[name] for name in names_in(node) if name in scope.cell_of]
 
     def iterate(frame: Frame, reason: str) -> Outcome:
@@ -199,9 +216,11 @@ def _loop(scope: Scope, node: ast.For | ast.While, outer: _Loop | None) -> Actio
             if outcome is not None and outcome is not CONTINUE:
                 break
             outcome = None
-            if count == _IDLE_ITERATIONS and session.emitted == emitted:
-                outcome = remainder(frame, reason, items)
-                return None if session.dry or outcome == CONTINUE else outcome or BREAK
+            if count % _IDLE_ITERATIONS == 0:
+                if session.emitted == emitted:
+                    outcome = remainder(frame, reason, items)
+                    return None if session.dry or outcome == CONTINUE else outcome or BREAK
+                emitted = session.emitted
             if session.end_iteration() or (
                 session.dry
                 and (count >= _DRY_ITERATIONS or session.engine.launches > launches + _DRY_LAUNCHES)
@@ -233,11 +252,12 @@ def _loop(scope: Scope, node: ast.For | ast.While, outer: _Loop | None) -> Actio
             reason = refusal.reason or reason
             if refusal.is_over_elements:
                 return plain(frame, reason)
-        if not (has_work or outer or any(sp.issparse(contents(frame.cells[c])) for c in mentioned)):
+        if not (has_work or outer or _mentions_chain(frame, mentioned)):
             return plain(frame, reason)
-        emitted = frame.session.emitted
+        emitted, iteration = frame.session.emitted, frame.session.iteration
         outcome = iterate_to_exit(frame, reason)
-        if refusal and refusal.reason and frame.session.emitted == emitted:
+        is_idle = frame.session.emitted == emitted and frame.session.iteration > iteration
+        if is_idle and (outer is None or (refusal and refusal.reason)):
             scope.note(frame, node, f"runs untiled, as plain Python: {reason}")
         if outcome is None:
             return otherwise(frame)

@@ -17,14 +17,13 @@ from sparsetile.frontend.lookups import is_constant, is_integer
 from sparsetile.frontend.terms import Term
 from sparsetile.kernels.scalar_types import NAME_OF_DTYPE
 from sparsetile.runtime.operands import Vector
-from sparsetile.runtime.session import Pending
 from sparsetile.runtime.signals import NotTileable, OutOfDate
 
 Store = Callable[[], None]
 
 
 def storable(frame: Frame, value: Any) -> Any:
-    """The value as an object or a list can hold it. An array is filled at the end of the stretch."""
+    """The value as an object or a list can hold it. An array is filled at the next sync."""
     if is_constant(value) or type(value) is np.ndarray:
         return value
     if type(value) is Vector:
@@ -61,12 +60,14 @@ def _check_simple(base: Any, name: str) -> None:
 
 def attribute_store(frame: Frame, base: Any, name: str, value: Any) -> Store:
     _check_simple(base, name)
+    if not is_constant(value) and type(getattr(base, name, None)) in arrays.SCALARS:
+        frame.session.settle()  # `count_up` must not take it for a number any more
     call = setattr, base, name, storable(frame, value)
     return _effect(frame, (id(base), name), (base, name), *call)
 
 
 def count_up(frame: Frame, base: Any, name: str, function: Any, value: Any) -> bool:
-    """`base.name += value` for numbers, without waiting for earlier ones. False if it is not that."""
+    """`base.name += value`, without waiting for earlier ones. False unless both are numbers."""
     if type(value) not in arrays.SCALARS or not lookups.is_stored_attribute(base, name):
         return False
     if type(getattr(base, name)) not in arrays.SCALARS or function is not operator.add:
@@ -128,7 +129,7 @@ def _as_element(dtype: np.dtype[Any], value: Any) -> Any:
 
 
 def is_partial(frame: Frame, base: Any, index: Any) -> bool:
-    """Whether the index picks some elements of a vector of the chain, as for a boundary condition."""
+    """Whether the index picks some elements of a vector of the chain, such as its boundary."""
     session = frame.session
     if type(index) in arrays.ARRAYS:
         return arrays.is_queued(session, (base,))

@@ -1,6 +1,7 @@
 """Array expressions: built as a statement is evaluated, and compiled once for each form."""
 
 import functools
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -49,48 +50,54 @@ class Term(NamedTuple):
 
 
 _form = functools.cache(Form)
+_SCALAR_FORMS = {kind: _form("scalar", name, None) for kind, name in types.NAME_OF_CLASS.items()}
+# Terms are made for every operand in every iteration, and this is twice as fast as `Term(...)`.
+_new: Callable[[tuple[Any, ...]], Term] = functools.partial(tuple.__new__, Term)
 
 
 def term_of(session: Session, value: Any) -> Term:
     kind = type(value)
     if kind is Term:
         return value
-    if kind is np.ndarray:
-        value, kind = session.vector(value), Vector
-    if kind is Vector:
-        return _leaf(value.value)
+    if kind is Vector or kind is np.ndarray:
+        held = (value if kind is Vector else session.vector(value)).value
+        return _new((_array_form(held.dtype, held.shape), held.shape[0], (held,), False))
     if kind is Pending:
         value = session.force(value)
-    if type(value) not in types.NAME_OF_CLASS:
+    if type(value) not in _SCALAR_FORMS:
         raise NotTileable(f"it computes with a {type(value).__name__}")
-    return Term(_form("scalar", types.NAME_OF_CLASS[type(value)], None), None, (value,))
+    return _new((_SCALAR_FORMS[type(value)], None, (value,), False))
 
 
-def _leaf(value: Value) -> Term:
-    if len(value.shape) > 2:
+@functools.lru_cache(1024)
+def _array_form(dtype: np.dtype[Any], shape: tuple[int, ...]) -> Form:
+    if len(shape) > 2:
         raise NotTileable("an array has more than two axes")
-    form = _form("array", types.NAME_OF_DTYPE[value.dtype], value.shape[1:])
-    return Term(form, value.shape[0], (value,))
+    return _form("array", types.NAME_OF_DTYPE[dtype], shape[1:])
 
 
 def combined(function: str, *terms: Term) -> Term:
     """A ufunc, or "where", of some terms."""
-    form = _combined_form(function, *[term.form for term in terms])
-    size, operands = None, ()
-    for term, part in zip(terms, form.parts, strict=True):
-        if term.size is None:
+    size: int | None = None
+    forms: tuple[Form, ...] = ()
+    operands: tuple[Any, ...] = ()
+    for part, length, more, _ in terms:
+        if length is not None:
+            if size is not None and size != length:
+                raise NotTileable("it broadcasts along the first axis")
+            size = length
+        forms += (part,)
+        operands += more
+    form = _combined_form(function, *forms)
+    if _SCALAR_FORMS[int] in forms:
+        for term, part in zip(terms, form.parts, strict=True):
             _check_fits(term, part.type)
-        elif size not in (None, term.size):
-            raise NotTileable("it broadcasts along the first axis")
-        else:
-            size = term.size
-        operands += term.operands  # type: ignore[assignment]
-    return Term(form, size, operands)
+    return _new((form, size, operands, False))
 
 
 def _check_fits(scalar: Term, type_name: str) -> None:
     """NumPy refuses a Python integer that the other operand's type cannot hold."""
-    if scalar.form.function == "scalar" and scalar.form.type == "int":
+    if scalar.form is _SCALAR_FORMS[int] and not 0 <= scalar.operands[0] < 128:
         np.array(scalar.operands[0], types.dtype_of(type_name))
         if not -(2**63) <= scalar.operands[0] < 2**63:
             raise NotTileable("an integer is too large")
@@ -122,6 +129,8 @@ def _cast_form(form: Form, type_name: str) -> Form:
 
 def cast(term: Term, dtype: np.dtype[Any]) -> Term:
     name = types.NAME_OF_DTYPE[dtype]
+    if name == term.form.type and not term.is_view:
+        return term
     _check_fits(term, name)
     return Term(_cast_form(term.form, name), term.size, term.operands)
 
@@ -145,12 +154,17 @@ def broadcast(term: Term, shape: tuple[int, ...]) -> Term:
 def product(session: Session, matrix: Matrix, term: Term) -> Term:
     if term.size != matrix.shape[1]:
         raise NotTileable("the shapes of the product do not match")
-    result = types.promoted(types.NAME_OF_DTYPE[matrix.dtype], term.form.type)
+    x = value_of(session, term)
+    form = _product_form(matrix.dtype, _array_form(x.dtype, x.shape))
+    return _new((form, matrix.shape[0], (matrix, x), False))
+
+
+@functools.cache
+def _product_form(matrix_type: np.dtype[Any], x: Form) -> Form:
+    result = types.promoted(types.NAME_OF_DTYPE[matrix_type], x.type)
     if result == "bool_":
         raise NotTileable("the product is of booleans")
-    x = _leaf(value_of(session, term))
-    form = _form("product", result, x.form.row, (x.form,))
-    return Term(form, matrix.shape[0], (matrix, *x.operands))
+    return _form("product", result, x.row, (x,))
 
 
 def value_of(session: Session, term: Term) -> Value:
@@ -174,7 +188,8 @@ def _call(session: Session, term: Term, reduction: str | None, output: Value | N
     if kernel is None:
         kernel = term.form.kernels[reduction] = _Lowering().kernel(term.form, reduction)
     inputs: list[Value | None] = []
-    scalars, matrices = [], []
+    scalars: list[Any] = []
+    matrices: list[Any] = []
     for operand in term.operands:
         kind = type(operand)
         (inputs if kind is Value else matrices if kind is Matrix else scalars).append(operand)
@@ -182,7 +197,7 @@ def _call(session: Session, term: Term, reduction: str | None, output: Value | N
     if output is not None:
         inputs.append(None)
         outputs.append(output)
-    return Call(kernel, term.shape[0], inputs, outputs, scalars, matrices, session.where)
+    return Call(kernel, term.size or 0, inputs, outputs, scalars, matrices, session.where)
 
 
 class _Lowering:

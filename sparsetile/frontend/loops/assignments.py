@@ -8,7 +8,7 @@ import numpy as np
 
 from sparsetile.frontend.loops import rows
 from sparsetile.frontend.loops.expressions import Expressions
-from sparsetile.frontend.loops.rows import CannotLower, Kind, Row, Span, Value, View
+from sparsetile.frontend.loops.rows import CannotLower, Kind, Row, Several, Span, Value, View
 from sparsetile.frontend.loops.scalars import as_type, constant
 from sparsetile.frontend.loops.subscripts import INNER_LOOP
 from sparsetile.kernels import ir
@@ -18,7 +18,9 @@ Nodes = list[ir.Node]
 
 
 class Assignments(Expressions):
-    def assign(self, target: ast.expr, value: Value) -> Nodes:
+    def assign(self, target: ast.expr, value: Value | Several) -> Nodes:
+        if isinstance(value, Several):
+            return self.assign_all(target.elts, value.values)  # type: ignore[attr-defined]
         if isinstance(target, ast.Name):
             is_number = isinstance(value, ir.Expr)
             return self.variables.bind(target.id, self.operand(value) if is_number else value)
@@ -47,6 +49,12 @@ class Assignments(Expressions):
         if not isinstance(target, ast.Name | ast.Subscript):
             reason = "it assigns to an attribute, or to something that is not an array"
             raise CannotLower(reason, "use a local variable, and assign that after the loop")
+        base: ast.expr = target
+        while isinstance(base, ast.Subscript):
+            base = base.value
+        holder = self.variables.arrays.get(base.id) if isinstance(base, ast.Name) else None
+        if isinstance(holder, Row) and holder.kind is Kind.TUPLE:
+            raise CannotLower("it changes a list or a tuple", "make it with np.zeros or np.array")
         found = self.value(target)
         if isinstance(found, Span):
             raise CannotLower("it writes to a slice of varying length", INNER_LOOP)
@@ -59,7 +67,7 @@ class Assignments(Expressions):
             if np.broadcast_shapes(held.shape, place.items.shape) != place.items.shape:
                 raise CannotLower("the value does not fit the row", "check the shapes")
             for item, part in np.broadcast(place.items, held):
-                nodes += self.store(item, part, increment)  # type: ignore[arg-type]
+                nodes += self.store(item, part, increment)
             return nodes
         if not isinstance(value, ir.Expr):
             raise CannotLower("it stores an array in a single element", INNER_LOOP)
@@ -78,15 +86,24 @@ class Assignments(Expressions):
         result = self.operate(op, place, value)
         if isinstance(target, ast.Name) and isinstance(place, ir.Expr):
             return self.assign(target, result)
-        # Of the rows that an index array picks, NumPy adds to each only once.
-        if isinstance(op, ast.Add | ast.Sub) and getattr(place, "kind", None) is not Kind.PICKED:
-            item, total = (v.items.flat[0] if isinstance(v, Row) else v for v in (place, result))
-            kind = types.dtype_of(item.type).kind
-            if isinstance(item, ir.Element) and "b" != kind == types.dtype_of(total.type).kind:
+        item, total = _sample(place), _sample(result)
+        dtypes = types.dtype_of(total.type), types.dtype_of(item.type)
+        if isinstance(place, Row) and not np.can_cast(*dtypes, "same_kind"):
+            raise CannotLower("the result does not fit the row's type", "use a wider array")
+        adds = isinstance(op, ast.Add | ast.Sub) and "b" != dtypes[0].kind == dtypes[1].kind
+        # To an element that an index array picks twice, NumPy adds only once.
+        is_picked = isinstance(place, Row) and place.kind is Kind.PICKED
+        if not adds or is_picked or not isinstance(item, ir.Element):
+            return self.store(place, result)
 
-                def term(number: ir.Expr) -> ir.Expr:
-                    number = types.cast(number, item.type)
-                    return number if isinstance(op, ast.Add) else types.ufunc("negative", number)
+        def term(number: ir.Expr) -> ir.Expr:
+            number = types.cast(number, item.type)
+            return number if isinstance(op, ast.Add) else types.ufunc("negative", number)
 
-                return self.store(place, rows.elementwise(term, self.operand(value)), True)
-        return self.store(place, result)
+        return self.store(place, rows.elementwise(term, self.operand(value)), increment=True)
+
+
+def _sample(value: Value) -> ir.Expr:
+    if isinstance(value, View | Span):
+        raise CannotLower("it stores a slice in a single element", INNER_LOOP)
+    return value.items.flat[0] if isinstance(value, Row) else value

@@ -2,6 +2,7 @@
 
 import ast
 import operator
+import re
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
@@ -37,7 +38,7 @@ class Signature(NamedTuple):
     scalars: tuple[str, ...]
     backward: bool
     stride: int
-    """0 if the loop visits its whole set. Else three more scalars give its start, end and stride."""
+    """0 if the loop visits its whole set. Else three more scalars give its range."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,7 +74,8 @@ def compile_loop(
     fixed = {slot for slot, kind in enumerate(kinds) if kind.fixed} - unit.written
     sums = RowSums(unit.arrays, fixed, {slot for slot, kind in enumerate(kinds) if kind.longer})
     lowered = without_dead_code(sums.extracted(lowered))
-    for name in read_before_set(lowered, set()):
+    for local in read_before_set(lowered, set()):
+        name = re.sub(r"^(\d+_(of|in|held)_)+", "", local)
         raise Unsupported(
             _first_read(node, name),
             f"`{name}` may carry a value from one iteration to the next",
@@ -127,7 +129,7 @@ def _active(first_slot: int, stride: int) -> ir.Expr | None:
         return None
     low, high, step = (ir.Scalar("int", first_slot + k) for k in range(3))
     offset = scalars.operation(operator.sub, "subtract", ir.OWN_INDEX, low)
-    tests = [("greater_equal", ir.OWN_INDEX, low), ("less", ir.OWN_INDEX, high)]
+    tests: list[Any] = [("greater_equal", ir.OWN_INDEX, low), ("less", ir.OWN_INDEX, high)]
     if stride > 1:
         tests.append(("equal", ir.Apply("int", "remainder", (offset, step)), ir.Constant("int", 0)))
     first, *others = (ir.Apply("bool", function, tuple(args)) for function, *args in tests)

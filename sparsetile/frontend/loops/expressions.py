@@ -2,7 +2,6 @@
 
 import ast
 import functools
-import inspect
 from collections.abc import Callable
 from types import FunctionType, ModuleType
 from typing import Any
@@ -19,7 +18,7 @@ from sparsetile.frontend.loops.variables import Unit
 from sparsetile.frontend.source import Source
 from sparsetile.kernels import ir
 from sparsetile.kernels import scalar_types as types
-from sparsetile.runtime.replay import look_up
+from sparsetile.runtime.reads import look_up
 
 MOVE_OUT = "move it out of the loop over elements"
 _USE_ARRAYS = "use NumPy arrays made before the loop; of a matrix, its indptr, indices and data"
@@ -42,7 +41,7 @@ class Expressions(Subscripts):
     def total_of_generator(self, node: Any) -> ir.Expr:
         raise NotImplementedError
 
-    def helper(self, function: FunctionType, given: dict[str, ir.Expr]) -> ir.Helper:
+    def call_of_user(self, node: ast.Call, function: FunctionType, args: Any, keywords: Any) -> Any:
         raise NotImplementedError
 
     def number(self, node: ast.expr) -> ir.Expr:
@@ -126,15 +125,15 @@ class Expressions(Subscripts):
                 if type(found) in types.NAME_OF_CLASS:
                     return constant(found)
                 name = node.text if isinstance(node, Operand) else "an attribute or a global"
-                if self.variables.is_helper:
-                    raise CannotLower(f"{ast.unparse(node)} is not a number", "pass numbers only")
+                if self.unit.callers:
+                    raise CannotLower(f"{ast.unparse(node)} is not a number", "pass it in")
                 raise CannotLower(f"{name} is neither a number nor a NumPy array", _USE_ARRAYS)
         raise CannotLower("this expression cannot run inside a compiled loop", MOVE_OUT)
 
     def _index(self, node: ast.expr) -> Any:
         match node:
             case ast.Slice(lower, upper, None):
-                return Slice(*(end and self.integer(end) for end in (lower, upper)))
+                return Slice(*(self.integer(end) if end else None for end in (lower, upper)))
             case ast.Slice():
                 raise CannotLower("a slice has a step", INNER_LOOP)
             case ast.Constant(None):
@@ -187,7 +186,7 @@ class Expressions(Subscripts):
         if function in calls.FUNCTIONS:
             return calls.FUNCTIONS[function](self, *args, **keywords)
         if isinstance(function, FunctionType):
-            return self._call_helper(function, args, keywords)
+            return self.call_of_user(node, function, args, keywords)
         if keywords:
             raise _unknown_function()
         operands: list[Any] = [*map(self.operand, args)]
@@ -208,27 +207,6 @@ class Expressions(Subscripts):
         if not isinstance(found := self.outside(node), type | np.dtype):
             raise CannotLower("the dtype is not one of NumPy's", "write one such as np.float64")
         return found
-
-    def _call_helper(self, function: FunctionType, args: Any, keywords: Any) -> ir.Call:
-        if function in self.unit.callers:
-            raise CannotLower(f"{function.__name__} calls itself", "write it with a loop")
-        if not _are_numbers([*args, *keywords.values()]):
-            raise CannotLower(
-                f"an array is passed to {function.__name__}",
-                "pass single numbers, or write the function's body in the loop",
-            )
-        bound = inspect.signature(function, follow_wrapped=False).bind(*args, **keywords)
-        bound.apply_defaults()
-        given = {
-            name: self.variables.current(value) if isinstance(value, ir.Expr) else constant(value)
-            for name, value in bound.arguments.items()
-        }
-        key = function, *(value.type for value in given.values())
-        if key not in self.unit.helper_slots:
-            self.unit.helpers.append(self.helper(function, given))
-            self.unit.helper_slots[key] = len(self.unit.helpers) - 1
-        slot = self.unit.helper_slots[key]
-        return ir.Call(self.unit.helpers[slot].type, slot, tuple(given.values()))
 
 
 def _are_numbers(values: list[Any]) -> bool:

@@ -49,7 +49,7 @@ def counted(node: ast.For) -> Counted | None:
         case "reversed", _, [argument]:
             source, is_reversed = argument, True
     pairs = [(target, source)]
-    match _called(source), target, getattr(source, "args", None):
+    match _called(source), target, getattr(source, "args", []):
         case "zip", ast.Tuple(targets), args if len(targets) == len(args) and not is_reversed:
             pairs = list(zip(targets, args, strict=True))
     sequences = [sequence for _, sequence in pairs]

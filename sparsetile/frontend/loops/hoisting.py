@@ -2,6 +2,7 @@
 
 import ast
 import copy
+from typing import Any
 
 from sparsetile.frontend.source import contains, names_in, subscripts_in
 
@@ -22,7 +23,7 @@ class Hoister(ast.NodeTransformer):
         stores = (s for s in subscripts_in(*loop.body) if isinstance(s.ctx, ast.Store))
         self.stored = {ast.unparse(self._row_first(s).value) for s in stores}
         self.operands: list[ast.expr] = []
-        self.body = [self.visit(copy.deepcopy(statement)) for statement in loop.body]
+        self.body: list[Any] = [self.visit(copy.deepcopy(statement)) for statement in loop.body]
 
     def visit(self, node: ast.AST) -> ast.AST:
         match node:
@@ -43,8 +44,8 @@ class Hoister(ast.NodeTransformer):
         texts = [ast.unparse(operand) for operand in self.operands]
         if (text := ast.unparse(node)) not in texts:
             self.operands.append(node)  # type: ignore[arg-type]
-        operand = ast.copy_location(Operand(number=[*texts, text].index(text)), node)
-        operand.text = text
+        operand = ast.copy_location(Operand(), node)
+        operand.number, operand.text = [*texts, text].index(text), text
         return operand
 
     def _is_invariant(self, node: ast.AST) -> bool:

@@ -1,11 +1,14 @@
 """Tell a loop over elements from a loop over time, as far as syntax can."""
 
 import ast
+import builtins
 from collections.abc import Iterator
 from typing import NamedTuple
 
 from sparsetile.frontend.loops.headers import is_range
 from sparsetile.frontend.source import names_in, subscripts_in
+
+_BUILT_INS = vars(builtins)
 
 
 class Sweep(NamedTuple):
@@ -47,11 +50,23 @@ def _left_factor(node: ast.AST) -> ast.expr | None:
     return None
 
 
+def _is_helper_call(call: ast.Call, variables: set[str]) -> bool:
+    """As in `relax(indptr, indices, data, x, i)`."""
+    names = {getattr(node, "id", None) for node in call.args}
+    return (
+        isinstance(call.func, ast.Name)
+        and call.func.id not in _BUILT_INS
+        and bool(names & variables)
+    )
+
+
 def may_run_over_elements(loop: ast.For) -> bool:
     varying = _derived(loop, names_in(loop.target))
     factors = filter(None, map(_left_factor, ast.walk(loop)))
     indexes = any(names_in(node.slice) & varying for node in subscripts_in(*loop.body))
-    return indexes and all(names_in(factor) & varying for factor in factors)
+    calls = (node for node in ast.walk(loop) if isinstance(node, ast.Call) and len(node.args) > 1)
+    passes_index = any(_is_helper_call(call, names_in(loop.target)) for call in calls)
+    return (indexes or passes_index) and all(names_in(factor) & varying for factor in factors)
 
 
 def is_indirect(loop: ast.For) -> bool:
@@ -67,6 +82,17 @@ def is_indirect(loop: ast.For) -> bool:
     return any(
         looks_up(node.slice) or names_in(node.slice) & looked_up for node in subscripts_in(loop)
     )
+
+
+def used_whole(loop: ast.For) -> list[ast.expr]:
+    """The names and attributes that its arithmetic takes as they are, without an index."""
+    parts = (
+        getattr(node, side, None)
+        for node in ast.walk(loop)
+        if isinstance(node, ast.BinOp | ast.AugAssign)
+        for side in ("left", "right", "target", "value")
+    )
+    return [part for part in parts if isinstance(part, ast.Name | ast.Attribute)]
 
 
 def sweeps_in(loop: ast.For) -> Iterator[Sweep]:

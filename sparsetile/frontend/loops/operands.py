@@ -1,6 +1,6 @@
 """Sort what an explicit loop takes in into the arrays and scalars of a kernel."""
 
-import functools
+from collections.abc import Hashable
 from types import ModuleType
 from typing import Any, NamedTuple
 
@@ -12,78 +12,109 @@ from sparsetile.frontend.loops.rows import View
 from sparsetile.kernels import ir
 from sparsetile.kernels import scalar_types as types
 from sparsetile.kernels.maps import CannotTabulate
-from sparsetile.runtime.operands import Vector
+from sparsetile.runtime.operands import Vector, memory_key
 from sparsetile.runtime.session import Session
 
 ARRAYS = Vector, np.ndarray
 SMALL_SHARE = 64
 _LONGEST_WHOLE = 16
 
-# These are made for every run of every loop.
-_view = functools.cache(View)
-_scalar = functools.cache(ir.Scalar)
-_array = functools.cache(ir.Array)
-
 
 class Operands(NamedTuple):
-    signature: Signature
     arrays: list[Any]
     scalars: list[Any]
     sizes: list[int]
     """The size of each set, the loop's own first."""
 
 
-def classified(
-    session: Session, count: range, values: list[Any], fixed: list[bool], direct: list[int]
-) -> Operands:
+class Sorting(NamedTuple):
+    """Which of a loop's values are its arrays and scalars. It holds for all values of one `key`."""
+
+    signature: Signature
+    arrays: list[int]
+    scalars: list[int]
+    sizes: list[int]
+
+    def operands(self, values: list[Any], count: range) -> Operands:
+        scalars = [values[k] for k in self.scalars]
+        if self.signature.stride:
+            scalars += (*_bounds(count), abs(count.step))
+        return Operands([values[k] for k in self.arrays], scalars, self.sizes)
+
+
+def key_of(session: Session, count: range, values: list[Any]) -> Hashable:
+    """All that the sorting depends on. Scalars among the values are replaced by plain numbers."""
+    key: list[Any] = [count]
+    places: dict[Hashable, int] = {}
+    for k, value in enumerate(values):
+        kind = type(value)
+        if kind is Vector:
+            key.append((places.setdefault(id(value), k), value.value.shape, value.value.dtype, 0))
+        elif kind is np.ndarray and value.ndim:
+            place = id(value) if value.base is None else _place_of_view(value)
+            key.append((places.setdefault(place, k), value.shape, value.dtype))
+        elif kind in arrays.SCALARS or kind is np.ndarray:
+            values[k] = value = _number(session, value)
+            key.append(value if type(value) is bool else type(value))
+        else:
+            key.append((value,) if _is_code(value) else None)
+    return tuple(key)
+
+
+def _place_of_view(view: np.ndarray) -> Hashable:
+    """Equal for two views of the same elements, and for `x[:]` and `x`."""
+    base: Any = view.base
+    place = memory_key(view)[:4]
+    is_whole = type(base) is np.ndarray and base.shape == view.shape
+    return id(base) if is_whole and memory_key(base)[:4] == place else place
+
+
+def _number(session: Session, value: Any) -> Any:
+    if type(value) is np.ndarray:
+        session.will_read(value)
+        value, session.is_pure = value[()], False
+    value = session.force(value)
+    if type(value) not in types.NAME_OF_CLASS or (type(value) is int and abs(value) >= 2**63):
+        raise CannotTabulate(f"{value!r} is not a number that fits 64 bits")
+    return value
+
+
+def _bounds(count: range) -> tuple[int, int]:
+    return min(count[0], count[-1]), max(count[0], count[-1]) + 1
+
+
+def sorting_of(key: Any, values: list[Any], fixed: list[bool], direct: list[int]) -> Sorting:
     """`direct` numbers the values that the loop writes at its own index: it runs over their set."""
-    low, high = min(count[0], count[-1]), max(count[0], count[-1]) + 1
-    lengths = (arrays.shape_of(values[k])[:1] for k in direct if type(values[k]) in ARRAYS)
-    sizes = [next((n for shape in lengths for n in shape if n >= high), high)]
+    count, *entries = key
+    high = _bounds(count)[1]
+    lengths = (arrays.shape_of(values[k])[0] for k in direct if type(values[k]) in ARRAYS)
+    sizes = [next((n for n in lengths if n >= high), high)]
     described: list[Any] = []
     kinds: list[ArrayKind] = []
-    found: list[Any] = []
-    scalars: list[Any] = []
-    for value, is_fixed in zip(values, fixed, strict=True):
-        if type(value) is np.ndarray and not value.ndim:
-            session.will_read(value)
-            value, session.is_pure = value[()], False
+    found: list[int] = []
+    scalars: list[int] = []
+    for k, (value, entry) in enumerate(zip(values, entries, strict=True)):
         if type(value) in ARRAYS:
-            slot = next((k for k, other in enumerate(found) if _same(value, other)), len(found))
-            if slot == len(found):
-                found.append(value)
-                kinds.append(_kind_of(value, is_fixed, sizes))
-            described.append(_view(slot))
+            if (first := entry[0]) == k:
+                found.append(k)
+                kinds.append(_kind_of(value, fixed[k], sizes))
+            described.append(View(found.index(first)))
         elif type(value) is bool:
             described.append(value)  # an option: the branch that it rules out need not compile
-        elif type(value) in arrays.SCALARS:
-            scalars.append(value := session.force(value))
-            if type(value) is int and abs(value) >= 2**63:
-                raise CannotTabulate("an integer does not fit 64 bits")
-            described.append(_scalar(types.NAME_OF_CLASS[type(value)], len(scalars) - 1))
+        elif type(value) in types.NAME_OF_CLASS:
+            described.append(ir.Scalar(types.NAME_OF_CLASS[type(value)], len(scalars)))
+            scalars.append(k)
         else:
             described.append(value if _is_code(value) else None)
-    scalar_types = tuple([types.NAME_OF_CLASS[type(value)] for value in scalars])
+    scalar_types = tuple(types.NAME_OF_CLASS[type(values[k])] for k in scalars)
     stride = 0 if len(count) == sizes[0] else min(abs(count.step), 2)
-    scalars += (low, high, abs(count.step)) if stride else ()
     signature = Signature(tuple(described), tuple(kinds), scalar_types, count.step < 0, stride)
-    return Operands(signature, found, scalars, sizes)
+    return Sorting(signature, found, scalars, sizes)
 
 
 def _is_code(value: Any) -> bool:
     return isinstance(value, ModuleType | np.dtype) or (
         callable(value) and type(value).__hash__ is not None
-    )
-
-
-def _same(first: Any, second: Any) -> bool:
-    if first is second or type(first) is Vector or type(second) is Vector:
-        return first is second
-    return (
-        first.shape == second.shape
-        and np.may_share_memory(first, second)
-        and (first.strides, first.dtype) == (second.strides, second.dtype)
-        and first.ctypes.data == second.ctypes.data
     )
 
 
@@ -97,7 +128,7 @@ def _kind_of(array: Any, fixed: bool, sizes: list[int]) -> ArrayKind:
     if (length := shape[0]) not in sizes:
         sizes.append(length)
     return ArrayKind(
-        _array(types.NAME_OF_DTYPE[dtype], shape[1:], sizes.index(length)),
+        ir.Array(types.NAME_OF_DTYPE[dtype], shape[1:], sizes.index(length)),
         fixed and not is_vector,
         length * SMALL_SHARE <= sizes[0],
         length > sizes[0],

@@ -9,6 +9,7 @@ from sparsetile.kernels import scalar_types as types
 
 _UPWARD, _DOWNWARD = (ast.Gt, ast.GtE), (ast.Lt, ast.LtE)
 _ONE = ast.Constant(1)
+_EXTREMES: dict[str, Any] = {"max": max, "min": min, "maximum": np.maximum, "minimum": np.minimum}
 
 
 class Fold(NamedTuple):
@@ -100,6 +101,4 @@ def result(partials: np.ndarray, kind: str, term_type: str, start: Any) -> Any:
     total = total.item() if is_python else total
     if kind == "sum":
         return start + total
-    return {"max": max, "min": min, "maximum": np.maximum, "minimum": np.minimum}[kind](
-        start, total
-    )
+    return _EXTREMES[kind](start, total)

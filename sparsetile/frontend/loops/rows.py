@@ -21,7 +21,11 @@ LONGEST_ROW = 64
 
 
 class CannotLower(Exception):
-    """Takes the reason and the remedy. Whoever catches it knows the place."""
+    """Whoever catches it knows the place."""
+
+    def __init__(self, reason: str, remedy: str) -> None:
+        super().__init__(reason)
+        self.reason, self.remedy = reason, remedy
 
 
 class Kind(Enum):
@@ -56,6 +60,13 @@ class Span:
     at: Callable[[ir.Expr], Any]
     """The value at a position from `start` to `stop`."""
     is_view: bool = False
+
+
+@dataclass(frozen=True, eq=False)
+class Several:
+    """What a function returns with `return a, b`, on its way to being unpacked."""
+
+    values: list[Any]
 
 
 Value = ir.Expr | View | Row | Span

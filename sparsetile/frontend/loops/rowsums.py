@@ -1,7 +1,7 @@
 """Find the inner loops that add up a row of a CSR matrix, so that they reach the vector code."""
 
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from sparsetile.frontend.loops.scalars import constant
 from sparsetile.kernels import ir
@@ -50,6 +50,14 @@ def _bare(value: ir.Expr) -> ir.Expr:
     return value
 
 
+def _index(value: ir.Expr) -> ir.Expr:
+    """An index before any conversion that a valid one survives, such as to unsigned."""
+    match value := _bare(value):
+        case ir.Apply("uint32" | "uint64" | "int64" | "int", "cast", (inner,)):
+            return _index(inner) if types.is_integer(inner.type) else value
+    return value
+
+
 @dataclass(eq=False)
 class RowSums:
     arrays: list[ir.Array]
@@ -83,7 +91,7 @@ class RowSums:
                 del found[length:]
             return [loop]
 
-    def _lists(self) -> list[list]:  # type: ignore[type-arg]
+    def _lists(self) -> list[list[Any]]:
         return [self.arrays, self.products, self.matrices, self.diagonals]
 
 
@@ -95,8 +103,8 @@ class _Row:
         self.stores = [n for n in ir.walk(*before, loop, *after) if isinstance(n, ir.Store)]
         self.temporaries: dict[ir.Node, ir.Expr] = {}
         self.indices: int | None = None
-        self.indptr = self.array_at(loop.start, ir.OWN_INDEX)
-        match _bare(loop.stop):
+        self.indptr = self.array_at(_index(loop.start), ir.OWN_INDEX)
+        match _index(loop.stop):
             case ir.Element(_, array, ir.Apply(_, "add", args)) if array == self.indptr:
                 is_row = set(args) == {ir.OWN_INDEX, constant(1)}
             case _:
@@ -116,7 +124,7 @@ class _Row:
         return value.array
 
     def column(self, value: ir.Expr) -> None:
-        array = self.array_at(value, self.entry)
+        array = self.array_at(_index(value), self.entry)
         if self.indices not in (None, array) or not types.is_integer(self.found.arrays[array].type):
             raise _NoMatch
         self.indices = array
@@ -213,7 +221,7 @@ class _Row:
     def product(self, data: ir.Expr, x: ir.Element, kept: int, type_name: str) -> ir.Expr:
         self.column(x.index)
         found, values = self.found, self.array_at(data, self.entry)
-        # The sums of a batch are taken before its rows run, so a row must not have changed x by then.
+        # A batch's sums are taken before its rows run, so a row must not change x before its sum.
         earlier = [n for n in ir.walk(*self.before, self.loop) if isinstance(n, ir.Store)]
         for store in self.stores:
             if store.target.array == x.array:

@@ -1,8 +1,9 @@
 """An explicit loop at run time: look at its operands, find its kernel, and queue a call of it."""
 
 import ast
+import contextlib
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple
 
 from sparsetile.frontend import arrays
@@ -12,10 +13,17 @@ from sparsetile.frontend.iterators import iterations_of
 from sparsetile.frontend.loops import headers, kinds, reductions
 from sparsetile.frontend.loops.compiler import CompiledLoop, Signature, compile_loop
 from sparsetile.frontend.loops.hoisting import Hoister, Operand
-from sparsetile.frontend.loops.operands import ARRAYS, SMALL_SHARE, classified
+from sparsetile.frontend.loops.operands import ARRAYS, SMALL_SHARE, Sorting, key_of, sorting_of
 from sparsetile.frontend.loops.queueing import abort, call_of
 from sparsetile.frontend.loops.rows import CannotLower
-from sparsetile.frontend.source import Unsupported, contains, names_in, root_of, subscripts_in
+from sparsetile.frontend.source import (
+    Unsupported,
+    contains,
+    multiplies_matrices,
+    names_in,
+    root_of,
+    subscripts_in,
+)
 from sparsetile.kernels.chain import Call
 from sparsetile.kernels.maps import CannotTabulate
 from sparsetile.kernels.patterns import LARGEST_SET
@@ -67,6 +75,7 @@ class LoopSite:
         self.is_nest = any(contains(statement, ast.For) for statement in node.body)
         self.has_moving_range = bool(names_in(node.iter) & scope.rebound_names)
         self.compiled: dict[Signature, CompiledLoop | Unsupported] = {}
+        self.met: dict[Hashable, tuple[Sorting, CompiledLoop]] = {}
 
     def run(self, frame: Frame) -> Refusal | None:
         session = frame.session
@@ -76,8 +85,8 @@ class LoopSite:
             try:
                 self._queue(frame)
                 return None
-            except _OverTime:
-                return Refusal("", False)
+            except _OverTime as refusal:
+                return Refusal(str(refusal), False)
             except OutOfDate as refusal:
                 reason = str(refusal)
                 self.scope.note(frame, self.node, f"ends a tiled stretch: {reason}")
@@ -85,7 +94,7 @@ class LoopSite:
             except CannotTabulate as refusal:
                 return Refusal(str(refusal), True)
             except CannotLower as refusal:
-                return self._refuse(frame, Unsupported(self.node, *refusal.args))
+                return self._refuse(frame, Unsupported(self.node, refusal.reason, refusal.remedy))
             except Unsupported as found:
                 return self._refuse(frame, found)
             except Exception as error:
@@ -93,11 +102,21 @@ class LoopSite:
         return Refusal(reason, True)
 
     def _refuse(self, frame: Frame, found: Unsupported) -> Refusal:
-        """In plain Python, a loop over a sparse structure would be too slow to be what was meant."""
-        if not self.is_indirect:
+        """As plain Python, a loop over a sparse structure would be too slow to be meant."""
+        if not self.is_indirect or self._has_long_steps(frame):
             return Refusal(found.reason, False)
         error = (found.source or self.scope.source).error(found.node, found.reason, found.remedy)
         raise abort(frame.session, error) from None
+
+    def _has_long_steps(self, frame: Frame) -> bool:
+        """Whether it computes with whole vectors, or is a short series of products."""
+        for part in kinds.used_whole(self.node):
+            with contextlib.suppress(Exception):
+                value = evaluator(self.scope, part)(frame)
+                if type(value) in ARRAYS and arrays.shape_of(value)[0] > _SHORT:
+                    return True
+        is_short = multiplies_matrices(self.node) and not self.is_nest
+        return is_short and len(self.count(frame)) <= _SHORT
 
     def _check_sweeps(self, frame: Frame, outer: int) -> None:
         """Give way if an inner loop is the one over the elements."""
@@ -120,7 +139,7 @@ class LoopSite:
             count = None
         self._check_sweeps(frame, len(count or ()))
         if count is None:
-            raise _OverTime
+            raise _OverTime("it runs over neither a range nor NumPy arrays of one length")
         if not count and not self.node.orelse:
             return
         if not count or min(count[0], count[-1]) < 0 or max(count[0], count[-1]) >= LARGEST_SET:
@@ -133,24 +152,33 @@ class LoopSite:
             raise
         except NotTileable as refusal:
             raise CannotLower(str(refusal), "put it in a variable before the loop") from None
-        self._check_steps(len(count), values)
+        key = key_of(session, count, values)
+        sorting, loop = self.met.get(key) or self._meet(key, count, values)
+        if loop.assumptions and not loop.is_current():
+            sorting, loop = self._meet(key, count, values)
         if any(type(start) not in arrays.SCALARS for start in starts):
             raise CannotLower("it adds to a whole array", "index the array")
-        operands = classified(session, count, values, self.fixed, self.direct)
-        # Each run costs as much as one over the whole set, and each new range an inspection.
-        whole = max(operands.sizes) if len(count) <= SMALL_SHARE else operands.sizes[0]
-        if self.has_moving_range and len(count) * SMALL_SHARE < whole:
-            raise CannotTabulate("it visits only a few elements at a time")
-        loop = self._loop_for(operands.signature)
         if loop.assumptions:
             frame.reads.conditions.add(loop.is_current)
-        call = call_of(session, loop, operands)
+        call = call_of(session, loop, sorting.operands(values, count))
         session.emit(call)
         session.sizes.update([value.shape[0] for value in (*call.inputs, *call.outputs) if value])
         self._set_variables(frame, call, loop, starts, count[-1])
 
+    def _meet(self, key: Hashable, count: range, values: list[Any]) -> tuple[Sorting, CompiledLoop]:
+        self._check_steps(len(count), values)
+        sorting = sorting_of(key, values, self.fixed, self.direct)
+        # Each run costs as much as one over the whole set, and each new range an inspection.
+        whole = max(sorting.sizes) if len(count) <= SMALL_SHARE else sorting.sizes[0]
+        if self.has_moving_range and len(count) * SMALL_SHARE < whole:
+            raise CannotTabulate("it visits only a few elements at a time")
+        if len(self.met) >= _MOST_SIGNATURES:
+            self.met.clear()
+        found = self.met[key] = sorting, self._loop_for(sorting.signature)
+        return found
+
     def _check_steps(self, count: int, values: list[Any]) -> None:
-        """Give way if there are a few steps, each with a loop over long arrays: colours, for example."""
+        """Give way if each of a few steps, such as colours, has a loop over long arrays."""
         if self.is_nest and count <= _SHORT:
             lengths = [
                 arrays.shape_of(v)[0] for v in values if type(v) in ARRAYS and arrays.shape_of(v)

@@ -8,17 +8,15 @@ from typing import Any
 
 import numba
 
-from sparsetile.errors import TilingError
-from sparsetile.frontend.loops import rows, scalars
+from sparsetile.frontend.loops import helpers, rows, scalars
 from sparsetile.frontend.loops.assignments import Assignments, Nodes
 from sparsetile.frontend.loops.expressions import MOVE_OUT
-from sparsetile.frontend.loops.headers import with_private_generators
 from sparsetile.frontend.loops.reductions import reduction_of, widest
 from sparsetile.frontend.loops.rows import CannotLower, Kind, Row, Span, Value
 from sparsetile.frontend.loops.scalars import as_type, constant
 from sparsetile.frontend.loops.subscripts import INNER_LOOP
 from sparsetile.frontend.loops.variables import Unit
-from sparsetile.frontend.source import Source, Unsupported, contains, names_in, source_of
+from sparsetile.frontend.source import Source, Unsupported, contains, names_in
 from sparsetile.kernels import ir
 from sparsetile.kernels import scalar_types as types
 
@@ -41,6 +39,10 @@ class Lowering(Assignments):
         super().__init__(unit, source, operands)
         self.reductions = reductions
         self.levels = self.loops = 0
+        self.unpacks = False
+        self.ignored_call: ast.expr | None = None
+        self.first_call: ast.expr | None = None
+        """A call that the statement at hand makes before it reads or writes anything else."""
 
     def lowered(self, body: list[ast.stmt], given: dict[str, ir.Expr]) -> tuple[ir.Node, ...]:
         """Lower again and again, until the types and the written arrays are settled."""
@@ -67,7 +69,7 @@ class Lowering(Assignments):
             try:
                 nodes.extend(self.statement(statement))
             except CannotLower as refusal:
-                raise Unsupported(statement, *refusal.args, self.source) from None
+                raise Unsupported(statement, refusal.reason, refusal.remedy, self.source) from None
             except (TypeError, IndexError) as error:
                 remedy = "check the types and shapes in this statement"
                 raise Unsupported(statement, str(error), remedy, self.source) from None
@@ -80,9 +82,15 @@ class Lowering(Assignments):
             accumulator = widest(self.variables.widen(found.name, term.type), found.kind)
             slot = list(self.reductions).index(found.name)
             return [ir.Reduce(slot, types.cast(term, accumulator))]
+        self.unpacks = [*map(type, getattr(node, "targets", ()))] == [ast.Tuple]
+        self.first_call = node.value if isinstance(node, ast.Assign | ast.Expr) else None
         match node:
             case ast.Pass() | ast.Expr(ast.Constant()):
                 return []
+            case ast.Expr(ast.Call(function) as call) if _is_python(self.outside(function)):
+                self.ignored_call = call
+                value = self.value(call)
+                return self.variables.hold(value)[0] if isinstance(value, ir.Expr) else []
             case ast.Assign([ast.Subscript() as target], ast.BinOp(same, op, value)) if _same(
                 target, same
             ):
@@ -227,10 +235,9 @@ class Lowering(Assignments):
         # The items are read as the loop comes to them, so nothing that they depend on may change.
         if isinstance(value, Row):
             name = self.variables.temporary()
-            self.before(self.variables.bind(name, replace(value, kind=Kind.NEW)))
-            row, length = self.variables.read(name), constant(len(value.items))
-            if value.kind is Kind.VIEW and not isinstance(value.items.flat[0], ir.Local):
-                row = value
+            self.before(self.variables.bind(name, value) if value.kind is not Kind.VIEW else [])
+            row = value if value.kind is Kind.VIEW else self.variables.read(name)
+            length = constant(len(value.items))
             span = Span(constant(0), length, lambda k: self.subscript(row, [k]))
         else:
             span = self.span(value)
@@ -240,8 +247,8 @@ class Lowering(Assignments):
 
     def before(self, nodes: Nodes) -> None:
         if self.prelude is None:
-            reason = "a sum over a slice stands under a condition, or in the test of a while loop"
-            raise CannotLower(reason, "put the sum in a variable first")
+            reason = "a sum or a call stands in `and`, `or`, `... if ... else` or a while's test"
+            raise CannotLower(reason, "put it in a variable first")
         self.prelude += nodes
 
     def total(self, terms: Span) -> ir.Expr:
@@ -270,45 +277,17 @@ class Lowering(Assignments):
         self.before([*start, *self.block([ast.copy_location(body, node)])])
         return self.variables.number(name)
 
-    def helper(self, function: FunctionType, given: dict[str, ir.Expr]) -> ir.Helper:
-        try:
-            source = source_of(function)
-        except TilingError as error:
-            raise CannotLower(error.reason, error.remedy) from None
-        parameters = {name: ir.Local(value.type, f"0_{name}") for name, value in given.items()}
-        inner = Lowering(self.unit, source, None, {})
-        self.unit.callers.append(function)
-        try:
-            body = inner.lowered(with_private_generators(source.tree.body), dict(parameters))
-        finally:
-            self.unit.callers.pop()
-        if not _always_returns(body):
-            reason = "it may end without returning a number"
-            raise Unsupported(source.tree, reason, "return one", source)
-        result = inner.variables.types.get("return", "int")
-        return ir.Helper(function.__name__, tuple(parameters.values()), body, result)
+    def call_of_user(self, node: ast.Call, function: FunctionType, args: Any, keywords: Any) -> Any:
+        is_ignored = node is self.ignored_call
+        value = helpers.call(self, node, function, args, keywords)
+        if value is None and not is_ignored:
+            raise CannotLower(f"{function.__name__} returns nothing", "return a number")
+        return value
+
+
+def _is_python(function: Any) -> bool:
+    return isinstance(getattr(function, "py_func", function), FunctionType)
 
 
 def _same(target: ast.expr, value: ast.expr) -> bool:
     return ast.dump(target).replace("Store()", "Load()") == ast.dump(value)
-
-
-def _always_returns(body: tuple[ir.Node, ...]) -> bool:
-    return any(
-        isinstance(node, ir.Return | ir.Fail)
-        or (
-            isinstance(node, ir.If)
-            and _always_returns(node.body)
-            and _always_returns(node.otherwise)
-        )
-        or (isinstance(node, ir.While) and node.test == constant(True) and not _breaks(node.body))
-        for node in body
-    )
-
-
-def _breaks(body: tuple[ir.Node, ...]) -> bool:
-    return any(
-        node == ir.Jump("break")
-        or (isinstance(node, ir.If) and _breaks(node.body + node.otherwise))
-        for node in body
-    )

@@ -61,7 +61,7 @@ class Subscripts:
             if view.slot in self.unit.written:
                 raise CannotLower(
                     "the index of an array that the loop writes depends on the loop's own data",
-                    "compute the indices into an array before the loop",
+                    "compute the indices before the loop; count with `for`, not with `while`",
                 )
             self.unit.tables.add(view.slot)
         while isinstance(index, ir.Apply) and index.function == "cast" and index.type == "int":

@@ -96,11 +96,13 @@ class Variables:
         return []
 
     def _bind_copy(self, name: str, row: Row) -> list[ir.Node]:
+        if row.kind is Kind.TUPLE and row.items.ndim > 1:
+            raise CannotLower("it keeps a tuple or a list of rows", "use a name for each")
         nodes, held = self.hold_all(row.items)
         places = np.empty(held.shape, object)
         for number, index in enumerate(np.ndindex(held.shape)):
             part = f"{number}_of_{name}"
-            nodes += self.bind(part, held[index])
+            nodes += self.bind(part, held.item(index))
             places[index] = ir.Local(self.types[part], part)
         self.arrays[name] = Row(places, Kind.TUPLE if row.kind is Kind.TUPLE else Kind.VIEW)
         return nodes
@@ -163,5 +165,7 @@ def _is_local(array: Value | None) -> bool:
 
 def _alike(first: Any, second: Any) -> bool:
     if _is_local(first) and _is_local(second):
-        return (first.items.shape, first.kind) == (second.items.shape, second.kind)
+        names = [[local.name for local in row.items.flat] for row in (first, second)]
+        alike = (first.items.shape, first.kind) == (second.items.shape, second.kind)
+        return alike and names[0] == names[1]
     return first == second

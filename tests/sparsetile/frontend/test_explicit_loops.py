@@ -1,5 +1,6 @@
 """Loops over elements, in the spellings of numba's users."""
 
+# ruff: noqa: B007  (these loops hand their last index back, as solvers do)
 import math
 
 import numba
@@ -477,3 +478,51 @@ def test_duplicate_diagonal_entries():
     twice = np.argsort(np.tile(rows, 2), kind="stable")
     arrays = np.r_[A.data, 2 * A.data][twice], np.tile(A.indices, 2)[twice], 2 * A.indptr
     compare(sor, A=sp.csr_array(arrays))
+
+
+def row_product(indptr, indices, data, x, i):
+    s = 0.0
+    for k in range(np.uint64(indptr[i]), np.uint64(indptr[i + 1])):
+        s += data[k] * x[np.uint32(indices[k])]
+    return s
+
+
+def relax(indptr, indices, data, b, x, i):
+    x[i] += 0.2 * (b[i] - row_product(indptr, indices, data, x, i))
+
+
+@vector
+def test_helpers_that_take_arrays(indptr, indices, data, b, x, y):
+    for _ in range(3):
+        for i in range(len(x)):
+            s = y[i]
+            y[i] = row_product(indptr, indices, data, x, i) - s
+        for i in range(len(x)):
+            relax(indptr, indices, data, b, x, i)
+
+
+def direction(d):
+    r = np.sqrt(d @ d)
+    unit = d / r
+    return unit, r
+
+
+def following(i, n):
+    return (i + 1) % n
+
+
+@program
+def test_helpers_of_rows_and_of_indices(pos, force, n):
+    for i in range(n):
+        d = pos[following(i, n)] - pos[i]
+        unit, r = direction(d)
+        force[following(i, n)] += r * r * unit - d
+
+
+@program(untiled="cannot be compiled", stretches=None)
+def test_a_loop_that_is_left_to_python_between_tiled_statements(A, x, y):
+    for _ in range(2):
+        y[:] = A @ x
+        for i in range(len(y)):
+            y[i] = math.fsum((i, 0.5))
+        x += y

@@ -1,5 +1,6 @@
 """Solver loops as they are found in textbooks and scripts, with their tests and bookkeeping."""
 
+# ruff: noqa: B007  (these loops hand their last index back, as solvers do)
 import itertools
 import math
 from types import SimpleNamespace
@@ -278,7 +279,7 @@ def test_a_closure_sees_the_variable_of_a_long_loop():
         def note():
             log.append(k)
 
-        for k in range(600):  # noqa: B007
+        for k in range(600):
             x[:] = 0.1 * (A @ x) + 1
             note()
 
@@ -347,5 +348,46 @@ def test_a_long_loop_with_nothing_to_tile_goes_back_to_python(A, x, log):
         log.append("not reached")
     while k > 0:
         k -= A.ndim
-    else:  # noqa: PLW0120
+    else:
         log.append(k)
+
+
+def weight(k, base=0.1):
+    """A scalar that changes with the iteration."""
+    share = 1 / (k + 2)
+    return base + 0.1 * share
+
+
+@program(depth=4)
+def test_small_functions_are_part_of_the_tiles(A, b, x):
+    def residual(v):
+        return b - A @ v
+
+    def same(v):
+        return v
+
+    for k in range(6):
+        b = b * 0.5
+        alias = same(x)
+        alias += weight(k) * residual(v=x)
+
+
+def test_a_function_with_side_effects_runs_once_for_each_call():
+    def counted(A, x, log):
+        def product(v):
+            size = log.append(1)
+            return A @ v + (size or 0)
+
+        for _ in range(3):
+            x[:] = product(x)
+
+    compare(counted, untiled="it calls product")
+
+
+@program(depth=2)
+def test_steps_that_an_index_array_picks(A, L, U, V, x, c):
+    schedule, matrices = np.array([0, 2, 1, 2]), [A, L, U]
+    for k in schedule:
+        x += c[k] * V[k]
+    for step in range(4):
+        V[step + 1] = matrices[schedule[step]] @ V[step]
