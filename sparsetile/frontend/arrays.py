@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from sparsetile.frontend import terms
+from sparsetile.frontend import division, terms
 from sparsetile.frontend.frame import Frame
 from sparsetile.frontend.terms import Term, combined, term_of
 from sparsetile.kernels import scalar_types as types
@@ -50,14 +50,33 @@ def eagerly(frame: Frame, function: Callable[..., Any], *args: Any, **keywords: 
 def ufunc(session: Session, name: str, *values: Any) -> Term:
     if name == "power":
         return _power(session, *values)
+    if name == "floor_divide":
+        return _floor_divide(session, *values)
     if len(values) == 2:
         return combined(name, term_of(session, values[0]), term_of(session, values[1]))
     return combined(name, *[term_of(session, value) for value in values])
 
 
+def _floor_divide(session: Session, *values: Any) -> Term:
+    parts = [term_of(session, value) for value in values]
+    result = combined("floor_divide", *parts)
+    if result.dtype.kind != "f":
+        return result
+    a, b = (terms.cast(stored(session, part), result.dtype) for part in parts)
+    return division.floor_divide(combined, a, b, term_of(session, 0))
+
+
+def stored(session: Session, value: Any) -> Term:
+    """A term that is cheap to use several times."""
+    term = term_of(session, value)
+    return term if term.size is None else term_of(session, Vector(terms.value_of(session, term)))
+
+
 def _power(session: Session, base: Any, exponent: Any) -> Term:
     base, exponent = term_of(session, base), session.force(exponent)
     result = combined("power", base, term_of(session, exponent))
+    if base.dtype.kind == "b":
+        raise NotTileable("it takes a power of booleans")
     if result.dtype.kind in "iu" and not (type(exponent) in SCALARS and exponent >= 0):
         raise NotTileable("an integer power may be negative")
     if type(exponent) in (int, float) and exponent in (2, 0.5):

@@ -9,10 +9,9 @@ from typing import Any
 import numpy as np
 
 from sparsetile.frontend import terms
-from sparsetile.frontend.arrays import eagerly, mask_of, part, shape_of, ufunc, view
+from sparsetile.frontend.arrays import eagerly, mask_of, part, shape_of, stored, ufunc, view
 from sparsetile.frontend.frame import Frame
 from sparsetile.frontend.terms import Term, combined, term_of
-from sparsetile.runtime.operands import Vector
 from sparsetile.runtime.session import Pending
 from sparsetile.runtime.signals import NotTileable
 
@@ -74,7 +73,7 @@ def _norm(frame: Frame, x: Any, ord: Any = None) -> Any:
 
 def _allclose(frame: Frame, a: Any, b: Any, rtol: Any = 1e-5, atol: Any = 1e-8) -> Any:
     apply = functools.partial(ufunc, frame.session)
-    a, b = (_stored(frame, value) for value in (a, b))
+    a, b = (stored(frame.session, value) for value in (a, b))
     b = _as_float(b)
     allowed = apply("add", atol, apply("multiply", rtol, apply("absolute", b)))
     near = apply("less_equal", apply("absolute", apply("subtract", a, b)), allowed)
@@ -82,16 +81,6 @@ def _allclose(frame: Frame, a: Any, b: Any, rtol: Any = 1e-5, atol: Any = 1e-8) 
         "logical_or", apply("logical_and", near, apply("isfinite", b)), apply("equal", a, b)
     )
     return frame.compute(bool, terms.reduced(frame.session, "minimum", close))
-
-
-def _stored(frame: Frame, value: Any) -> Term:
-    """A term that is cheap to use several times."""
-    term = term_of(frame.session, value)
-    return (
-        term
-        if term.size is None
-        else term_of(frame.session, Vector(terms.value_of(frame.session, term)))
-    )
 
 
 def _copy(frame: Frame, a: Any) -> Term:
@@ -127,7 +116,7 @@ def _only_one_axis(frame: Frame, a: Any) -> Any:
 
 def _built_in_extreme(kind: str, frame: Frame, a: Any) -> Pending:
     """Python's `max` and `min` pass over a NaN, unless it comes first."""
-    term = _stored(frame, a)
+    term = stored(frame.session, a)
     if len(term.shape) != 1:
         raise NotTileable("the built-in max and min run over rows")
     if term.dtype.kind == "f":
@@ -145,7 +134,7 @@ def checked_norm(frame: Frame, a: Any, ord: Any = None, check_finite: bool = Tru
             raise ValueError("array must not contain infs or NaNs")
         return float(norm) if uses_blas else norm
 
-    term = _stored(frame, a)
+    term = stored(frame.session, a)
     uses_blas = ord in (None, 2) and len(term.shape) == 1 and term.dtype.kind in "fc"
     is_finite = _truth("minimum", frame, combined("isfinite", term)) if check_finite else True
     return frame.compute(checked, _norm(frame, term, ord), is_finite)

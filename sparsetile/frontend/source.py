@@ -3,6 +3,7 @@
 import __future__
 
 import ast
+import builtins
 import dis
 import inspect
 import itertools
@@ -166,4 +167,14 @@ def multiplies_matrices(node: ast.AST) -> bool:
     return any(
         isinstance(inner, ast.MatMult) or (isinstance(inner, ast.Attribute) and inner.attr == "dot")
         for inner in ast.walk(node)
+    )
+
+
+def may_multiply(node: ast.AST) -> bool:
+    """Whether it has a product, or uses the result of something like `matvec(x)`."""
+    values = (n.value for n in ast.walk(node) if isinstance(n, ast.Assign | ast.AugAssign))
+    calls = (ast.unparse(n.func) for v in values for n in ast.walk(v) if isinstance(n, ast.Call))
+    return multiplies_matrices(node) or any(
+        name.startswith("self.") or (name.isidentifier() and not hasattr(builtins, name))
+        for name in calls
     )

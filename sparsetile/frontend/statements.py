@@ -1,7 +1,6 @@
 """Interpret the control flow of a region: its outer loops, branches and convergence tests."""
 
 import ast
-import builtins
 import copy
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -16,7 +15,7 @@ from sparsetile.frontend.frame import BREAK, CONTINUE, Frame, Outcome, Scope
 from sparsetile.frontend.iterators import iterations_of
 from sparsetile.frontend.loops.site import site_of
 from sparsetile.frontend.plain import ARGUMENT, Plain, attempt
-from sparsetile.frontend.source import contains, multiplies_matrices, names_in
+from sparsetile.frontend.source import contains, may_multiply, names_in
 from sparsetile.runtime.session import Pending, contents
 from sparsetile.runtime.signals import Rollback
 
@@ -175,16 +174,6 @@ def _sets(statement: ast.stmt, flags: set[str]) -> bool:
     return False
 
 
-def _calls_own_function(node: ast.AST) -> bool:
-    """Whether it uses the result of something like `matvec(x)` or `self.residual()`."""
-    values = (n.value for n in ast.walk(node) if isinstance(n, ast.Assign | ast.AugAssign))
-    calls = (ast.unparse(n.func) for v in values for n in ast.walk(v) if isinstance(n, ast.Call))
-    return any(
-        name.startswith("self.") or (name.isidentifier() and not hasattr(builtins, name))
-        for name in calls
-    )
-
-
 def _mentions_chain(frame: Frame, cells: list[int]) -> bool:
     values = [contents(frame.cells[cell]) for cell in cells]
     return any(map(sp.issparse, values)) or arrays.is_queued(frame.session, values)
@@ -204,8 +193,7 @@ def _loop(scope: Scope, node: ast.For | ast.While, outer: _Loop | None) -> Actio
     body, otherwise = _body(scope, node, loop), block(scope, node.orelse, outer)
     rounds = _for(scope, node) if isinstance(node, ast.For) else _while(scope, node, loop)
     site = site_of(scope, node)
-    has_work = multiplies_matrices(node) or any(contains(s, ast.For, ast.While) for s in node.body)
-    has_work |= _calls_own_function(node)
+    has_work = may_multiply(node) or any(contains(s, ast.For, ast.While) for s in node.body)
     mentioned = [scope.cell_of[name] for name in names_in(node) if name in scope.cell_of]
 
     def iterate(frame: Frame, reason: str) -> Outcome:
@@ -254,10 +242,12 @@ def _loop(scope: Scope, node: ast.For | ast.While, outer: _Loop | None) -> Actio
                 return plain(frame, reason)
         if not (has_work or outer or _mentions_chain(frame, mentioned)):
             return plain(frame, reason)
+        notes = len(log.notes) if (log := frame.session.context.log) else 0
         emitted, iteration = frame.session.emitted, frame.session.iteration
         outcome = iterate_to_exit(frame, reason)
         is_idle = frame.session.emitted == emitted and frame.session.iteration > iteration
-        if is_idle and (outer is None or (refusal and refusal.reason)):
+        is_explained = log is None or len(log.notes) > notes
+        if is_idle and ((refusal and refusal.reason) or not (outer or is_explained)):
             scope.note(frame, node, f"runs untiled, as plain Python: {reason}")
         if outcome is None:
             return otherwise(frame)

@@ -3,7 +3,7 @@
 import ast
 import builtins
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from sparsetile.frontend.loops.headers import is_range
 from sparsetile.frontend.source import names_in, subscripts_in
@@ -122,15 +122,32 @@ def read_after(function: ast.FunctionDef, loop: ast.For, names: set[str]) -> set
         if getattr(node, "id", None) in names_in(each, context=ast.Store)
     }
     # The text goes on to the end of the outermost loop, round it again, and then past it.
-    next_time: dict[str, tuple[bool, int, bool]] = {}
-    afterwards: dict[str, tuple[bool, int, bool]] = {}
-    for node in ast.walk(function):
-        name = node.target if isinstance(node, ast.AugAssign) else node
-        if isinstance(name, ast.Name) and name.id in names and id(name) not in hidden:
+    next_time: dict[str, tuple[Any, ...]] = {}
+    afterwards: dict[str, tuple[Any, ...]] = {}
+    for name, position, is_set in _uses(function):
+        if name.id in names and id(name) not in hidden:
             line = name.lineno
-            use = line < first, line, name is node and isinstance(name.ctx, ast.Store)
+            use = line < first, position, is_set
             if line > last:
                 afterwards[name.id] = min(use, afterwards.get(name.id, use))
             if outer.lineno <= line < first or last < line <= (outer.end_lineno or last):
                 next_time[name.id] = min(use, next_time.get(name.id, use))
     return {name for uses in (next_time, afterwards) for name, use in uses.items() if not use[2]}
+
+
+def _uses(function: ast.FunctionDef) -> Iterator[tuple[ast.Name, tuple[Any, Any], bool]]:
+    """Each name, the place in the text at which it takes effect, and whether it is only set."""
+    after: dict[int, ast.AST] = {}
+    updated = set()
+    for node in ast.walk(function):
+        match node:
+            case ast.Assign(targets, value):
+                after |= {id(name): value for target in targets for name in ast.walk(target)}
+            case ast.For(target, value):
+                after |= {id(name): value for name in ast.walk(target)}
+            case ast.AugAssign(target):
+                updated.add(id(target))
+            case ast.Name(_, context):
+                end: Any = after.get(id(node), node)
+                is_set = isinstance(context, ast.Store) and id(node) not in updated
+                yield node, (end.end_lineno, end.end_col_offset), is_set

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from sparsetile.frontend import division
 from sparsetile.kernels import ir
 from sparsetile.kernels import scalar_types as types
 from sparsetile.kernels.scalar_types import PYTHON_TYPES, cast, dtype_of
@@ -61,7 +62,7 @@ def operation(function: Callable[..., Any], name: str, *args: ir.Expr) -> ir.Exp
             pass  # raised at run time, if the loop gets there
     if is_python and not name.startswith("bitwise"):
         args = tuple(as_type(arg, types.promoted(arg.type, "int")) for arg in args)
-    result: ir.Expr = _power(*args) if name == "power" else types.ufunc(name, *args)
+    result: ir.Expr = _power(*args) if name == "power" else _ufunc(name, *args)
     if not is_python:
         return result
     result = replace(result, type=_PYTHON_KINDS[dtype_of(result.type).kind])
@@ -71,6 +72,16 @@ def operation(function: Callable[..., Any], name: str, *args: ir.Expr) -> ir.Exp
         return unless(result, types.ufunc("equal", divisor, constant(0)), ir.ZERO_DIVISION)
     if name == "power" and result.type == "float":
         return _like_math(result, args, ir.MATH_RANGE)
+    return result
+
+
+def _ufunc(name: str, *args: ir.Expr) -> ir.Expr:
+    if name == "where":
+        return choice(name, *args)
+    result = types.ufunc(name, *args)
+    if name == "floor_divide" and dtype_of(result.type).kind == "f":
+        a, b = (as_type(arg, result.type) for arg in args)
+        return division.floor_divide(_ufunc, a, b, constant(0))
     return result
 
 
@@ -134,7 +145,7 @@ def library_call(function: Any, args: list[ir.Expr]) -> ir.Expr | None:
         return _math(name, args)
     if isinstance(function, np.ufunc):
         is_known = function in types.UFUNCS and len(args) == function.nin
-        return types.ufunc(types.UFUNCS[function], *args) if is_known else None
+        return _ufunc(types.UFUNCS[function], *args) if is_known else None
     if function in (max, min) and len(args) >= 2:
         result = args[0]
         for arg in args[1:]:

@@ -16,9 +16,11 @@ from sparsetile.frontend.loops.hoisting import Hoister, Operand
 from sparsetile.frontend.loops.operands import ARRAYS, SMALL_SHARE, Sorting, key_of, sorting_of
 from sparsetile.frontend.loops.queueing import abort, call_of
 from sparsetile.frontend.loops.rows import CannotLower
+from sparsetile.frontend.matrices import is_matrix
 from sparsetile.frontend.source import (
     Unsupported,
     contains,
+    may_multiply,
     multiplies_matrices,
     names_in,
     root_of,
@@ -73,6 +75,7 @@ class LoopSite:
             stores = (s for s in subscripts_in(node) if isinstance(s.ctx, ast.Store))
             scope.set_names |= {root_of(s) for s in stores if isinstance(s.value, ast.Name)}
         self.is_nest = any(contains(statement, ast.For) for statement in node.body)
+        self.is_simple = not (self.is_nest or may_multiply(node))
         self.has_moving_range = bool(names_in(node.iter) & scope.rebound_names)
         self.compiled: dict[Signature, CompiledLoop | Unsupported] = {}
         self.met: dict[Hashable, tuple[Sorting, CompiledLoop]] = {}
@@ -103,8 +106,10 @@ class LoopSite:
 
     def _refuse(self, frame: Frame, found: Unsupported) -> Refusal:
         """As plain Python, a loop over a sparse structure would be too slow to be meant."""
-        if not self.is_indirect or self._has_long_steps(frame):
+        if self._has_long_steps(frame):
             return Refusal(found.reason, False)
+        if not self.is_indirect:
+            return Refusal(found.reason, self.is_simple and len(self.count(frame)) > SMALL_SHARE)
         error = (found.source or self.scope.source).error(found.node, found.reason, found.remedy)
         raise abort(frame.session, error) from None
 
@@ -113,7 +118,9 @@ class LoopSite:
         for part in kinds.used_whole(self.node):
             with contextlib.suppress(Exception):
                 value = evaluator(self.scope, part)(frame)
-                if type(value) in ARRAYS and arrays.shape_of(value)[0] > _SHORT:
+                if is_matrix(value) or (
+                    type(value) in ARRAYS and arrays.shape_of(value)[0] > _SHORT
+                ):
                     return True
         is_short = multiplies_matrices(self.node) and not self.is_nest
         return is_short and len(self.count(frame)) <= _SHORT

@@ -86,6 +86,8 @@ class Variables:
             self.changed(name)
             if self.is_static(value):
                 self.known[name] = value
+            elif _narrows_back(value.type, local.type):
+                self.known[name] = types.cast(local, value.type)
             return [ir.Assign(local, types.cast(value, local.type))]
         self.array_names.add(name)
         if isinstance(value, Row) and value.kind is not Kind.VIEW:
@@ -157,6 +159,12 @@ class Variables:
                 reason = f"an inner loop makes `{name}` another kind of array"
                 raise CannotLower(reason, "use two names")
         self.arrays = at_start
+
+
+def _narrows_back(exact: str, wide: str) -> bool:
+    """Whether a local that also holds other types should still be read as what it was given."""
+    kinds = types.dtype_of(exact).kind + types.dtype_of(wide).kind
+    return kinds in ("bi", "bu", "bf", "if", "uf")
 
 
 def _is_local(array: Value | None) -> bool:

@@ -304,3 +304,18 @@ def test_gathers_give_the_same_bits(function):
         {"executor": "tiled", "threads": 2, "tile_bytes": 2500, "partitioner": "rectilinear"},
     ]:
         np.testing.assert_array_equal(outcome(tiled.with_options(**options), args)[0], expected)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_floor_division_of_floats(dtype):
+    def divide(A, x, y, u):
+        for _ in range(1):
+            product, quotient = A @ np.ones(len(x)), x // y
+            for i in range(len(x)):
+                u[i] = x[i] // y[i]
+        return product, quotient, np.signbit(quotient) & (quotient == 0)
+
+    hard = [-7, 7, 0.7, -0.7, 1, 0.1, 0.0, -0.0, np.inf, -np.inf, np.nan, 6, -3, 1e-9, 9, 2, 3, 4]
+    x, y = (grid.ravel().astype(dtype) for grid in np.meshgrid(hard, hard))
+    x[abs(y) == dtype(1e-9)] *= 1e-9  # keep the quotients small, so that one too many shows
+    compare(divide, x=x, y=y)

@@ -519,10 +519,21 @@ def test_helpers_of_rows_and_of_indices(pos, force, n):
         force[following(i, n)] += r * r * unit - d
 
 
-@program(untiled="cannot be compiled", stretches=None)
+@program(untiled="function of numbers")
 def test_a_loop_that_is_left_to_python_between_tiled_statements(A, x, y):
     for _ in range(2):
         y[:] = A @ x
         for i in range(len(y)):
             y[i] = math.fsum((i, 0.5))
         x += y
+
+
+@program
+def test_a_variable_that_holds_several_types_in_turn(x, y, u):
+    for i in range(len(x)):
+        value = x[i] > 1
+        y[i] = ~value
+        value = int(x[i] * 9)
+        y[i] += u[value] + (value & 3)
+        value = 0.5
+        y[i] *= value

@@ -387,7 +387,7 @@ def test_a_function_with_side_effects_runs_once_for_each_call():
 @program(depth=2)
 def test_steps_that_an_index_array_picks(A, L, U, V, x, c):
     schedule, matrices = np.array([0, 2, 1, 2]), [A, L, U]
-    for k in schedule:
-        x += c[k] * V[k]
     for step in range(4):
         V[step + 1] = matrices[schedule[step]] @ V[step]
+    for k in schedule:
+        x += c[k] * V[k]
