@@ -12,6 +12,7 @@ import time
 from dataclasses import replace
 from pathlib import Path
 
+import elements
 import matrices
 import numba
 import numpy as np
@@ -112,7 +113,9 @@ def ratios(ms):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("names", nargs="*", metavar="MATRIX", help=", ".join(matrices.NAMES))
+    parser.add_argument(
+        "names", nargs="*", metavar="MATRIX", help=", ".join([*matrices.NAMES, *elements.RECIPES])
+    )
     parser.add_argument("--also", nargs="+", choices=EXTRAS, default=[])
     parser.add_argument("--sweeps", type=int, default=64)
     parser.add_argument("--baseline-sweeps", type=int, default=64)

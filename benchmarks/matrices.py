@@ -7,6 +7,7 @@ diagonally dominant, with random values. They are kept in $SPARSETILE_BENCH_DIR 
 import os
 from pathlib import Path
 
+import elements
 import numpy as np
 import scipy.sparse as sp
 from scipy.spatial import Delaunay, KDTree
@@ -95,4 +96,7 @@ def stored(name, make):
 
 
 def load(name, scale=1.0):
+    """A stand-in, or one of the finite-element matrices, which have one size only."""
+    if name in elements.RECIPES:
+        return stored(name, lambda: elements.assemble(name))
     return stored(name if scale == 1 else f"{name}_x{scale:g}", lambda: generate(name, scale))

@@ -24,6 +24,7 @@ _LEAST_REUSE = 0.15
 _LEAST_PARALLELISM, _AMPLE_PARALLELISM = 1.1, 1.5
 _CHUNK_BYTES = 512 << 10
 _PIECES_PER_TASK = 4
+_TILES_PER_THREAD = 3
 _KEPT_SCHEDULES = 64
 
 Kinds = tuple[Sequence, ...]
@@ -153,7 +154,7 @@ class Scheduler:
         share = machine.cache_for(threads) // max(threads, 2)
         if self.inspection.layout.second is None and self.tiling.partitioner == "levels":
             share //= 2  # levels are thin, so half the room gives nearly the same reuse
-        return max(1, min(share, self.inspection.total_bytes // threads))
+        return max(1, min(share, self.inspection.total_bytes // (_TILES_PER_THREAD * threads)))
 
     def _tiled_cuts(self, steps: list[Step]) -> list[int]:
         turns, direction = [0], Sequence.ANY

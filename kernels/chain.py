@@ -19,7 +19,15 @@ _CHEAP = {
     *("cast", "where", "and", "or", "max", "min", "real", "imag", "unless", "like_math"),
     *COMPARISONS,
 }
-_SLOWER = {"divide", "sqrt", "reciprocal", "whole_power", "logical_not", "logical_and", "logical_or"}
+_SLOWER = {
+    "divide",
+    "sqrt",
+    "reciprocal",
+    "whole_power",
+    "logical_not",
+    "logical_and",
+    "logical_or",
+}
 
 
 class Sequence(IntEnum):
