@@ -43,7 +43,7 @@ def _end(steps: list[Step], first: int, depth: int) -> int:
         for operation in steps[number].operations:
             most = max((hops.get(slot, 0) + hop for slot, hop in _read(operation)), default=0)
             if operation.call is not None and operation.call.tables:
-                most = max(most, 1)  # it may read the entries, which the last level lacks
+                most = max(most, 1)  # it may read entries, which the last level lacks
             if most > depth:
                 return number
             hops.update(dict.fromkeys(_written(operation), most))

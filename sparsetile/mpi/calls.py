@@ -29,7 +29,7 @@ def checked(call: Call, rows: int, csr_array_of: Callable[[Any], CsrArray | None
     loop = call.kernel.loop
     if call.size > rows:
         raise NotLocal(f"it has more iterations than the matrix's {rows} rows")
-    found = {slot: value.host for slot, value in enumerate(call.inputs) if value is not None}
+    found: dict[int, Any] = {slot: value.host for slot, value in enumerate(call.inputs) if value}
     found |= {slot: csr_array_of(table) for slot, table in call.tables.items()}
     if call.maps is not None:
         # The key of the maps has the fingerprint of each index array, in the order of their slots.

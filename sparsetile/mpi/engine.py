@@ -78,7 +78,7 @@ class RankEngine:
     def forget(self) -> None:
         self.commit(set())
         self._matrices: list[DistributedMatrix] = []
-        self._halo: Halo | None = None
+        self.halo: Halo | None = None
         self._needs, self._workshop = Needs(), None
 
     def known_maps(self, key: Hashable) -> tuple[int, bool]:
@@ -130,15 +130,15 @@ class RankEngine:
     def _halo_for(self, calls: list[Call]) -> Halo:
         used = (matrix for call in calls for matrix in self.checked[call].matrices)
         matrices = list(dict.fromkeys([*self._matrices, *used]))
-        if self._halo is None or len(matrices) > len(self._matrices):
+        if self.halo is None or len(matrices) > len(self._matrices):
             depth = self.context.tiling.depth
             self._meet(f"needs the halo of {len(matrices)} matrices, with depth={depth}")
             with self.team.in_lockstep():
                 self._evacuate(len(self.distribution.rows))
                 self._holds = dict.fromkeys(self._held, 0)
-                self._halo = halo_of(self.distribution, matrices, depth)
+                self.halo = halo_of(self.distribution, matrices, depth)
             self._matrices, self._needs = matrices, Needs()
-        return self._halo
+        return self.halo
 
     def _cover(self, halo: Halo, calls: list[Call]) -> Workshop:
         """An inspection for these calls and all before them."""
@@ -158,7 +158,7 @@ class RankEngine:
         return self._workshop
 
     def _evacuate(self, count: int) -> None:
-        """Take the first rows of every value out of its buffer: the numbering is about to change."""
+        """Take the first rows of every value out of its buffer, before the numbering changes."""
         for twin in self._held.values():
             if self._workshop is not None and twin.buffer is not None:
                 twin.host = np.empty((count, *twin.shape[1:]), twin.dtype)

@@ -1,7 +1,7 @@
 """Deep halos: copies of the rows within `depth` hops of a rank's own.
 
 With those and their values, a rank can do `depth` products before it needs its neighbours again.
-The results hold for one level less after each product, and the last level needs no entries.
+The results hold for one level less after each product, and the last level is only read.
 """
 
 from collections.abc import Sequence
@@ -18,9 +18,9 @@ from sparsetile.mpi.team import Route
 
 _DEEPEST = np.iinfo(np.uint8).max
 _DEEPEST_CHOSEN = 32
-# By default, a halo deepens while its entries are at most this share of the ranks' own. About
-# half of them are computed in the average sweep.
-_GHOST_SHARE = 0.25
+# By default, a halo deepens until its rows are this share of the ranks' own. About half of them
+# are computed in the average sweep.
+GHOST_SHARE = 0.1
 _KEPT_HALOS = 4
 
 
@@ -79,16 +79,19 @@ def _grown(
     shells = [np.unique(np.concatenate([nothing, *(matrix._ghosts for matrix in matrices)]))]
     fetched: list[list[Rows]] = []
     depth = min(asked or _DEEPEST_CHOSEN, _DEEPEST)
-    while len(shells) < depth:
+    while True:
         last, count = team.stacked([len(shells[-1]), sum(map(len, shells))]).sum(axis=0)
         if not last:
-            break
-        if asked is None and count > _GHOST_SHARE * distribution.size:
-            depth = len(shells)
             break
         route = Route(team, distribution.owners(shells[-1]))
         places = distribution.places(route.send(shells[-1]))
         fetched.append([_fetch(matrix, places, route) for matrix in matrices])
+        if len(shells) == depth or (asked is None and count > GHOST_SHARE * distribution.size):
+            depth, inner = len(shells), [distribution.rows, *shells][-2]
+            # These rows are never computed. Their entries to the level before keep a symmetric
+            # pattern symmetric, which spares the inspector a transpose.
+            fetched[-1] = [rows.filtered(np.isin(rows.indices, inner)) for rows in fetched[-1]]
+            break
         reached = np.unique(np.concatenate([rows.indices for rows in fetched[-1]]))
         reached = reached[distribution.places(reached) < 0].astype(np.int64)
         shells.append(np.setdiff1d(reached, np.concatenate(shells), assume_unique=True))

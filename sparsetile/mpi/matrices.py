@@ -74,7 +74,7 @@ class DistributedMatrix(Distributed, SparseABC):  # the second makes `sp.isspars
         self._distribution, self._ghosts = distribution, ghosts.astype(np.int64)
         self._own = Rows(own.indptr.astype(np.int64), indices, own.data)
         self._entries = int(distribution.team.stacked(len(indices)).sum())
-        self._statistics = Statistics()
+        self._statistics, self._seconds_weighed = Statistics(), 0.0
         self._start_afresh()
 
     def _start_afresh(self) -> None:
@@ -155,7 +155,7 @@ class DistributedMatrix(Distributed, SparseABC):  # the second makes `sp.isspars
         if not np.isscalar(factor):
             raise out_of_scope("it multiplies a matrix elementwise", "write A @ x for a product")
         scaled = object.__new__(DistributedMatrix)
-        vars(scaled).update(vars(self), _own=self._own._replace(data=self._own.data * factor))
+        scaled.__dict__ = {**vars(self), "_own": self._own._replace(data=self._own.data * factor)}
         scaled._start_afresh()
         return scaled
 
@@ -212,11 +212,10 @@ class DistributedMatrix(Distributed, SparseABC):  # the second makes `sp.isspars
         if ("part", kept) not in self._derived:
             self._distribution.team.meet("takes a triangle of a matrix")
             with self._distribution.team.in_lockstep():
-                indptr, columns, data = self._with_numbers(self._own)
-                side = np.sign(columns - np.repeat(self.rows, np.diff(indptr)))
+                own = self._with_numbers(self._own)
+                side = np.sign(own.indices - np.repeat(self.rows, np.diff(own.indptr)))
                 keep = np.array([LOWER, DIAGONAL, UPPER])[side + 1] & kept > 0
-                rows = Rows(offsets(keep)[indptr], columns[keep], data[keep])
-                self._derived["part", kept] = self._relative(rows)
+                self._derived["part", kept] = self._relative(own.filtered(keep))
         return self._derived["part", kept]
 
     def _relative(self, own: Rows) -> "DistributedMatrix":

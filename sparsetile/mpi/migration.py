@@ -18,6 +18,7 @@ from sparsetile.mpi.vectors import DistributedVector, wrapped
 from sparsetile.partitioning import partition
 
 _TASKS_PER_RANK = 64
+_TASKS_PER_NEW_PART = 16
 # What a row's vectors cost, in matrix entries.
 _ROW_COST = 3
 
@@ -27,8 +28,8 @@ def rebalance(
 ) -> tuple[Any, ...]:
     """`A` and the others, with rows moved so that the ranks take equally long. Collective.
 
-    `seconds` is this rank's time; by default, what its tiles have taken with `A`. If the slowest
-    rank is within `tolerance` of the mean, the arguments themselves come back.
+    `seconds` is this rank's time; by default, what its tiles have taken with `A` since the last
+    call. If the slowest rank is within `tolerance` of the mean, the arguments themselves come back.
     """
     if not isinstance(A, DistributedMatrix):
         raise TypeError(f"the first argument must be a DistributedMatrix, not {type(A).__name__}")
@@ -39,9 +40,11 @@ def rebalance(
             if not isinstance(other, Distributed):
                 raise TypeError(f"rebalance moves distributed data, not {type(other).__name__}")
             A._check_alike(other)
-        seconds = float(A._statistics.compute_seconds if seconds is None else seconds)
+        measured = A._statistics.compute_seconds
+        seconds = float(measured - A._seconds_weighed if seconds is None else seconds)
         if not (0 <= seconds < math.inf and tolerance >= 0):
             raise ValueError(f"seconds and tolerance must be 0 or more: not {seconds}, {tolerance}")
+    A._seconds_weighed = measured
     times = team.stacked(seconds if len(A.rows) else 0.0)
     if times.max() <= (1 + tolerance) * times.mean():
         return A, *others
@@ -61,7 +64,7 @@ def even_parts(matrix: sp.csr_array, parts: int) -> np.ndarray:
     if parts == 1 or matrix.shape[0] <= parts:
         return np.arange(matrix.shape[0]) % parts
     costs = np.diff(matrix.indptr) + _ROW_COST
-    task = _tasks(matrix, costs, _TASKS_PER_RANK * parts)
+    task = _tasks(matrix, costs, _TASKS_PER_NEW_PART * parts)
     graph = _between(task, matrix.indptr, matrix.indices, task.max() + 1)
     loads = np.bincount(task, costs)
     first = partition(graph, parts, weights=loads)

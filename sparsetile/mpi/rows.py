@@ -1,6 +1,6 @@
 """Some rows of a matrix, with global column numbers, as they travel between ranks."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -20,6 +20,9 @@ class Rows(NamedTuple):
         indptr, entries = concatenated_ranges(first, self.indptr[places + 1] - first)
         return Rows(indptr, self.indices[entries], self.data[entries])
 
+    def filtered(self, keep: np.ndarray) -> "Rows":
+        return Rows(offsets(keep)[self.indptr], self.indices[keep], self.data[keep])
+
     def delivered(self, team: Team, counts_out: np.ndarray, counts_in: np.ndarray) -> "Rows":
         """Collective. Send each rank its run of rows, and join those that come."""
         lengths = team.deliver(np.diff(self.indptr).astype(np.int64), counts_out, counts_in)
@@ -32,5 +35,5 @@ def offsets(lengths: np.ndarray) -> np.ndarray:
     return np.concatenate([[0], np.cumsum(lengths, dtype=np.int64)])
 
 
-def index_type(size: int) -> type:
+def index_type(size: int) -> Any:
     return np.int32 if size < 2**31 else np.int64

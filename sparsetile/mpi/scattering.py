@@ -94,9 +94,8 @@ def _checked_source(value: Any, like: Any, owners: Any) -> Rows | np.ndarray:
         indices = rows.indices.astype(index_type(value.shape[0]), copy=False)
         source: Any = rows._replace(indices=indices)
     elif like is None:
-        raise TypeError(
-            f"the root must give a sparse matrix, or an array and `like`: not {type(value).__name__}"
-        )
+        kind = type(value).__name__
+        raise TypeError(f"the root must give a sparse matrix, or an array and `like`: not {kind}")
     else:
         value = source = checked_values(np.asarray(value))
     if like is not None and value.shape[0] != like.shape[0]:

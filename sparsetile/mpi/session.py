@@ -22,11 +22,14 @@ from sparsetile.mpi.matrices import CsrArray, DistributedMatrix
 from sparsetile.mpi.vectors import DistributedVector, wrapped
 from sparsetile.runtime.context import Context
 from sparsetile.runtime.operands import Operands, Vector
-from sparsetile.runtime.pacing import Pace
 from sparsetile.runtime.session import Session, contents, fill
 from sparsetile.runtime.signals import Abort, NotTileable
 from sparsetile.runtime.store import Store
 
+_MOST_CALLS = 4096
+# In matrix entries for each rank: about a second, after which what the loop prints is shown.
+_STRETCH_COST = 2e9
+_RUN_AHEAD = 8, 32
 _IN_SCOPE = (
     "on distributed data, write array statements, or loops over rows i that write at i and gather "
     "through `for k in range(A.indptr[i], A.indptr[i + 1])` from arrays that they do not write"
@@ -34,7 +37,7 @@ _IN_SCOPE = (
 
 
 class StandIns:
-    """Arrays with the shape and type of a whole matrix's indptr, indices and data, and no memory."""
+    """Arrays like a whole matrix's indptr, indices and data, but with no memory behind them."""
 
     def __init__(self) -> None:
         self._of: dict[CsrArray, np.ndarray] = {}
@@ -126,11 +129,14 @@ class RankSession(Session):
     operands_type = RankOperands
     context: "RankContext"
     engine: Any
+    _runs_ahead = False
 
     def outside(self, value: Any) -> Any:
         if isinstance(value, Distributed):
             self.sizes.add(self.context.distribution.size)
-            return self.vector(value) if isinstance(value, DistributedVector) else value  # type: ignore[arg-type]
+        if isinstance(value, DistributedVector):
+            self.await_effects(value.local)
+            return self.vector(value)  # type: ignore[arg-type]
         if isinstance(value, CsrArray):
             return self.context.stand_ins.of(value)
         self.context.stand_ins.behind(value)
@@ -158,6 +164,10 @@ class RankSession(Session):
             raise Abort(self.context.error_at(call.where, str(refusal))) from None
         super().emit(call)
 
+    def assume_false(self, *args: Any) -> None:
+        self._runs_ahead = True
+        super().assume_false(*args)
+
     def abandon(self) -> None:
         super().abandon()
         for cell in self.cells:
@@ -166,6 +176,18 @@ class RankSession(Session):
     def _clear(self) -> None:
         super()._clear()
         self.engine.checked.clear()
+        self._runs_ahead = False
+
+    def _stretch_is_full(self) -> bool:
+        """Neither clocks nor what a rank prints have a say, for those differ between ranks."""
+        queued, depth = self.iteration - self._stretch_start, self.context.tiling.depth
+        ahead = min(max(self._stretch_start, _RUN_AHEAD[0]), _RUN_AHEAD[1])
+        if self._runs_ahead and queued >= (depth or ahead):
+            return True
+        if queued % (self.engine.halo.depth if self.engine.halo else depth or _RUN_AHEAD[1]):
+            return len(self._calls) >= 16 * _MOST_CALLS  # else a piece would be cut short
+        cost = self._cost / self.context.distribution.team.size
+        return cost >= _STRETCH_COST or len(self._calls) >= _MOST_CALLS
 
     def _run(self, outputs: list[Any]) -> None:
         # Plain arrays are gathered one by one, so all ranks must take them in one order.
@@ -174,13 +196,6 @@ class RankSession(Session):
             super()._run(sorted(outputs, key=lambda output: places.get(id(output[1]), -1)))
         except Abort as abort:
             raise (abort.cause if isinstance(abort.cause, Abort) else abort) from None
-
-
-class _Unhurried(Pace):
-    """Clocks differ between ranks, so they have no say in where a stretch ends."""
-
-    def is_enough(self, *_: Any, **__: Any) -> bool:
-        return False
 
 
 class RankContext(Context):
@@ -192,7 +207,6 @@ class RankContext(Context):
         first = next(value for value in self.arguments if isinstance(value, Distributed))
         self.distribution: Distribution = first._distribution
         self.store, self.stand_ins = Store(), StandIns()
-        self.store.pace = _Unhurried()
         if self.log is not None and not self.log.dry:
             raise TilingError(
                 "a plan cannot time trial runs on distributed arguments",

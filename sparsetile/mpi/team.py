@@ -55,7 +55,8 @@ class Team:
         comm = MPI.COMM_WORLD if comm is None else comm
         if not isinstance(comm, MPI.Intracomm) or comm == MPI.COMM_NULL:
             raise TypeError(f"comm must be an intracommunicator of mpi4py, not {comm!r}")
-        if (team := comm.Get_attr(_TEAM_KEY)) is None:
+        team: Any = comm.Get_attr(_TEAM_KEY)
+        if team is None:
             _teams.append(team := Team(comm))
             comm.Set_attr(_TEAM_KEY, team)
         return team
@@ -200,10 +201,10 @@ def _error_from(reports: list[Any]) -> Exception:
                 error = RuntimeError(failure[1])
             error.add_note(f"raised on rank {rank}")
             return error
-    first_to = {what: rank for rank, (what, _) in reversed(list(enumerate(reports)))}
-    doings = "; ".join(
-        f"rank {first_to[what]} {what}" for what in sorted(first_to, key=first_to.get)
-    )
+    first_to: dict[str, int] = {}
+    for rank, (what, _) in enumerate(reports):
+        first_to.setdefault(what, rank)
+    doings = "; ".join(f"rank {rank} {what}" for what, rank in first_to.items())
     return RuntimeError(f"all ranks must do the same, but {doings}")
 
 

@@ -323,7 +323,9 @@ def _where(*args: Any) -> Any:
 
 
 def _shares_memory(a: Any, b: Any, *_: Any) -> bool:
-    return getattr(a, "_memory", None) is getattr(b, "_memory", None)
+    if isinstance(a, DistributedVector) and isinstance(b, DistributedVector):
+        return a._memory is b._memory
+    return _of_parts(np.may_share_memory, a, b)
 
 
 def _of_parts(function: Any, *args: Any) -> Any:

@@ -81,8 +81,8 @@ class Workshop:
 
     def job(self, piece: Piece, scheduler: Scheduler) -> Job:
         cost = 0.0
-        for step, reaches in zip(piece.steps, piece.reaches, strict=True):
-            for operation, reach in zip(step.operations, reaches, strict=True):
+        for step, of_step in zip(piece.steps, piece.reaches, strict=True):
+            for operation, reach in zip(step.operations, of_step, strict=True):
                 if operation.call is not None:
                     operation.call.scalars[-1] = reach
                     cost += operation.call.cost
@@ -124,11 +124,11 @@ class Workshop:
 
     def load(self, rows: np.ndarray, buffer: Buffer) -> None:
         """`rows` may lack the ghosts."""
-        source = np.require(rows, requirements="CA").reshape(len(rows), -1).view(np.uint8)
+        source = np.require(rows, requirements=["C", "A"]).reshape(len(rows), -1).view(np.uint8)
         self._gather(source, self.numbering.order, self.view(buffer))
 
     def store(self, buffer: Buffer, rows: np.ndarray) -> None:
-        target = np.require(rows, requirements="CA")
+        target = np.require(rows, requirements=["C", "A"])
         raw = target.reshape(len(rows), -1).view(np.uint8)
         self._gather(self.view(buffer), self.numbering.position, raw)
         if target is not rows:

@@ -233,6 +233,47 @@ def other_chains():
 
 
 @sparse_tile
+def with_a_log(A, x, is_chatty):
+    lines = []
+    for k in range(2500):
+        x -= 1e-4 * (A @ x)
+        size = np.linalg.norm(x)
+        if is_chatty:
+            lines.append(f"{k}: {size / 2:.4f}")
+    return lines
+
+
+@sparse_tile
+def through_its_part(A, x, part):
+    sums = []
+    for _ in range(3):
+        x -= 0.1 * (A @ x)
+        sums.append(part.sum())
+    return sum(sums)
+
+
+@sparse_tile
+def from_a_list(operands):
+    A, x = operands
+    for _ in range(3):
+        x -= 0.1 * (A @ x)
+
+
+@check
+def what_differs_between_ranks():
+    matrix, whole = banded(200), random(200)
+    A, x = spread((matrix, whole), in_runs)
+    expected = with_a_log.py_func(matrix, whole, True)
+    assert with_a_log(A, x, RANK == 0) == expected * (RANK == 0)
+    expected = through_its_part.py_func(matrix, whole, whole)
+    assert_close(WORLD.allreduce(through_its_part(A, x, x.local)), expected)
+    from_a_list.py_func([matrix, whole])
+    from_a_list([A, x])
+    assert_close(gathered(x), whole)
+    assert "untiled" in from_a_list.plan([A, x]).report().notes[0]["remark"]
+
+
+@sparse_tile
 def explicit_jacobi(A, f, u, v, sweeps):
     indptr, indices, data = A.indptr, A.indices, A.data
     for _ in range(sweeps):
