@@ -169,8 +169,8 @@ class Plan:
             snapshot.store.keep(entry, ())
             context.store.keep(entry, shadows.matrices or _index_arrays(shadows.arrays))
         snapshot.kept = self._stored()
-        if log.synced:
-            return  # the function's own Python may change its matrices as it goes
+        if log.synced or not shadows.lends:
+            return  # the function may change its matrices as it goes
         shapes = {found[:2] for found in log.prints}  # type: ignore[index]
         for array in shadows.arrays:
             if (array.dtype, array.shape) in shapes:

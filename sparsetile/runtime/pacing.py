@@ -9,7 +9,7 @@ from typing import Any
 from sparsetile.kernels import ir
 from sparsetile.kernels.chain import Kernel
 
-_STRETCH_SECONDS = 0.3
+_STRETCH_SECONDS = 0.4
 # A shorter run is mostly overhead, and a slower one was held up by something else.
 _SHORTEST_TIMED_RUN = 0.01
 _LEAST_STRETCH_COST = 2e7

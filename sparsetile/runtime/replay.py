@@ -16,7 +16,7 @@ from sparsetile.executors.buffers import Buffer, Pool
 from sparsetile.executors.program import Program
 from sparsetile.runtime.context import Context
 from sparsetile.runtime.operands import Operands, address_of, memory_key, overlap
-from sparsetile.runtime.reads import ATTRIBUTE, CELL, GLOBAL, ITEM, Reader, Reads, is_plain, look_up  # noqa: F401
+from sparsetile.runtime.reads import ITEM, Reader, Reads, is_plain
 from sparsetile.runtime.session import UNBOUND, Session, contents, fill
 from sparsetile.runtime.signals import Interrupts
 from sparsetile.runtime.store import Entry
@@ -115,13 +115,13 @@ def replayed(
     region: Any, context: Context, cells: Any, namespace: dict[str, Any], prints: Prints
 ) -> bool:
     """Run the region if an earlier run fits. Fingerprints taken on the way stay in `prints`."""
-    for known in replays_of(context, region):
+    for known in _candidates(context, region):
         if known.run(context, cells, namespace, prints):
             return True
     return False
 
 
-def replays_of(context: Context, region: Any) -> Iterator[Replay]:
+def _candidates(context: Context, region: Any) -> Iterator[Replay]:
     """Those of a plan's own matrices come first, and are enough for most of its calls."""
     if context.snapshot:
         yield from context.snapshot.replays.get(region, ())

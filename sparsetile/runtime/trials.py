@@ -35,7 +35,9 @@ class Trials:
     ) -> tuple[Log, Shadows]:
         """Without a limit, the run is dry: its loops are inspected and linked, but not run."""
         try:
-            return self._run(context_for, limit, Shadows(lends=True))
+            log, shadows = self._run(context_for, limit, Shadows(lends=True))
+            if not any("read-only" in remark for remark in log.notes.values()):
+                return log, shadows
         except TilingError:
             raise
         except Exception:  # perhaps it writes to a matrix, so it needs its own

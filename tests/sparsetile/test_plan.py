@@ -152,6 +152,21 @@ def test_a_change_that_planning_could_not_foresee():
         assert_as_plain(rescaled, *args, when, through=plan)
 
 
+def test_a_loop_that_writes_the_matrix_is_planned_on_a_copy():
+    @sparse_tile
+    def scale_rows(A, d):
+        for i in range(A.shape[0]):
+            for k in range(A.indptr[i], A.indptr[i + 1]):
+                A.data[k] /= d[i]
+
+    A, d, _ = system()
+    plan = scale_rows.plan(A, d)
+    assert plan.report().notes == []
+    assert_close(A, system()[0])
+    for _ in range(2):
+        assert_as_plain(scale_rows, A, d, through=plan)
+
+
 def test_bad_indices_raise_at_planning():
     A, b, x = system()
     A.indices[3] = 400
