@@ -13,6 +13,7 @@ from sparsetile.kernels.threads import on_threads
 _UNSEEN = -1
 # With this much of the graph in one level, everything is near everything, and tiles cannot help.
 _SMALL_WORLD = 0.3
+_WELL_CUT = 16
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,7 +94,13 @@ def _flat_levels(
         lambda: across(np.square(from_c, dtype=float) - np.square(from_a, dtype=float)),
         lambda: across(members.astype(float)),
     )
-    return first, min(seconds, key=lambda second: _crowding(first, second))
+    second = min([*seconds, from_c], key=lambda candidate: _crowding(first, candidate))
+    if _crowding(first, second) * _WELL_CUT > _crowding(first, 0 * first):
+        # A body with holes or branches has no such coordinates. Go outward from a path through it.
+        on_path = members[from_a + from_b == (from_a + from_b).min()]
+        from_path = _distances(graph, on_path)[members]
+        second = min(second, from_path, key=lambda candidate: _crowding(first, candidate))
+    return first, second
 
 
 def _side_by_side(threads: int, *searches: Callable[[], np.ndarray]) -> list[np.ndarray]:

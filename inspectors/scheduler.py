@@ -25,6 +25,7 @@ _LEAST_PARALLELISM, _AMPLE_PARALLELISM = 1.1, 1.5
 _CHUNK_BYTES = 512 << 10
 _PIECES_PER_TASK = 4
 _TILES_PER_THREAD = 3
+_LEVELS_PER_TILE = 10
 _KEPT_SCHEDULES = 64
 
 Kinds = tuple[Sequence, ...]
@@ -153,7 +154,11 @@ class Scheduler:
         threads = self.tiling.threads
         share = machine.cache_for(threads) // max(threads, 2)
         if self.inspection.layout.second is None and self.tiling.partitioner == "levels":
-            share //= 2  # levels are thin, so half the room gives nearly the same reuse
+            # Where levels are thin, half the room gives nearly the same reuse, and is surer to stay.
+            levels = np.bincount(self.inspection.layout.first, self.inspection.block_bytes)
+            share = int(
+                np.clip(_LEVELS_PER_TILE * levels @ levels / levels.sum(), share // 2, share)
+            )
         return max(1, min(share, self.inspection.total_bytes // (_TILES_PER_THREAD * threads)))
 
     def _tiled_cuts(self, steps: list[Step]) -> list[int]:
