@@ -15,7 +15,7 @@ from sparsetile.frontend.frame import BREAK, CONTINUE, Frame, Outcome, Scope
 from sparsetile.frontend.iterators import iterations_of
 from sparsetile.frontend.loops.site import site_of
 from sparsetile.frontend.plain import ARGUMENT, Plain, attempt
-from sparsetile.frontend.source import contains, may_multiply, names_in
+from sparsetile.frontend.source import contains, may_multiply, multiplies_matrices, names_in
 from sparsetile.runtime.session import Pending, contents
 from sparsetile.runtime.signals import Rollback
 
@@ -68,7 +68,8 @@ def _statement(scope: Scope, node: ast.stmt, loop: _Loop | None) -> Action:
         case ast.Continue():
             return lambda frame: CONTINUE
         case ast.Return() | ast.Raise():
-            return lambda frame: plain(frame, None)
+            reason = "its product is in a `return`" if multiplies_matrices(node) else None
+            return lambda frame: plain(frame, reason)
         case ast.Assert():
             return _assertion(scope, node, loop) if __debug__ else lambda frame: None
         case ast.Assign([_, _, *_] as targets, ast.Constant() | ast.Name() as value):

@@ -126,7 +126,7 @@ class Expressions(Subscripts):
                     return constant(found)
                 name = node.text if isinstance(node, Operand) else "an attribute or a global"
                 if self.unit.callers:
-                    raise CannotLower(f"{ast.unparse(node)} is not a number", "pass it in")
+                    raise CannotLower(f"{ast.unparse(node)} is not a number", "make it an argument")
                 raise CannotLower(f"{name} is neither a number nor a NumPy array", _USE_ARRAYS)
         raise CannotLower("this expression cannot run inside a compiled loop", MOVE_OUT)
 

@@ -319,3 +319,8 @@ def test_floor_division_of_floats(dtype):
     x, y = (grid.ravel().astype(dtype) for grid in np.meshgrid(hard, hard))
     x[abs(y) == dtype(1e-9)] *= 1e-9  # keep the quotients small, so that one too many shows
     compare(divide, x=x, y=y)
+
+
+@program
+def test_a_product_that_is_returned(A, x):
+    return A @ (A @ x)
