@@ -235,7 +235,7 @@ def other_chains():
 @sparse_tile
 def with_a_log(A, x, is_chatty):
     lines = []
-    for k in range(2500):
+    for k in range(1000):
         x -= 1e-4 * (A @ x)
         size = np.linalg.norm(x)
         if is_chatty:
@@ -534,7 +534,9 @@ def migration():
             assert stayed >= 0.65 * 3000
         else:  # by the measured times
             assert (A.statistics()["compute_seconds"] > 0) == (before > 0)
-            moved = mpi.rebalance(A, b, x)
+            with pytest.MonkeyPatch.context() as patch:
+                patch.setitem(sys.modules, "scotchpy", None)  # and without Scotch
+                moved = mpi.rebalance(A, b, x)
             assert len(moved[0].rows) > 0
         assert (mpi.gather(moved[0], None) != args[0]).nnz == 0
         np.testing.assert_array_equal(gathered(jacobi(*moved, 6)), expected)

@@ -9,6 +9,7 @@ import pytest
 import scipy.io
 import scipy.sparse as sp
 from launcher import launch, needs_mpi
+from support import ROOT
 
 pytestmark = needs_mpi
 
@@ -86,3 +87,12 @@ def test_solve_reports_a_mistake_once(tmp_path):
     done = launch(3, "-m", "sparsetile", "solve", tmp_path / "missing.mtx", "--mpi", seconds=120)
     assert done.returncode == 2
     assert done.stderr.count("sparsetile: error:") == 1 and "missing.mtx" in done.stderr
+
+
+def test_the_example_in_the_manual(tmp_path):
+    example = (ROOT / "docs" / "mpi.md").read_text().split("```python")[1].split("```")[0]
+    # Far from the ends, each row sums to 0.5.
+    check = "assert world.rank or np.allclose(solution[100:-100], 2) and len(solution) == n\n"
+    (script := tmp_path / "example.py").write_text(example + check)
+    done = launch(2, script)
+    assert done.returncode == 0, done.stderr
