@@ -1,11 +1,12 @@
-"""What sparsetile is timed against, each as fast as its users could make it, and how it is timed."""
+"""What sparsetile is timed against, each as fast as its users could make it, and how."""
 
 import ctypes
 import platform
-import statistics
 import sys
 import time
 from pathlib import Path
+from statistics import geometric_mean as geometric_mean
+from statistics import median
 
 import numba
 import numpy as np
@@ -23,11 +24,7 @@ def in_turns(contestants, rounds, cool_down=COOL_DOWN):
             run()
             seconds[name].append(time.perf_counter() - start)
             time.sleep(cool_down)
-    return {name: statistics.median(taken[1:]) for name, taken in seconds.items()}
-
-
-def geometric_mean(values):
-    return statistics.geometric_mean(values)
+    return {name: median(taken[1:]) for name, taken in seconds.items()}
 
 
 def hardware():
@@ -104,7 +101,7 @@ class MklMatrix:
 
 
 def mkl_products(A, count):
-    """Only the products, with no vector update: a floor under anything built on MKL. {} without it."""
+    """Only the products, with no vector update: a floor under anything built on MKL."""
     if MklMatrix.library is None:
         return {}
     matrix, x, out = MklMatrix(A), np.ones(A.shape[1]), np.zeros(A.shape[0])

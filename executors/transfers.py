@@ -5,7 +5,7 @@ import functools
 from sparsetile.kernels import modules
 
 # The words are: where each batch starts, an index for each row, the source, the target, and the
-# units in a row. Writing in order and reading at random is the faster way round, in both directions.
+# units in a row. Writing in order and reading at random suits both directions.
 _SOURCE = """\
 import numpy as np
 

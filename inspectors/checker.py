@@ -54,7 +54,7 @@ class Checker:
     def check_every_block_runs_once(
         self, schedule: Schedule, steps: list[Step]
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Also gives, by step and block, the task and the turn at which the executor gets there."""
+        """Also gives, by step and block, its task and the turn at which it runs."""
         runs, task, turn = np.zeros((3, len(steps), self.layout.blocks), np.int64)
         clock = 0
         for number, step in enumerate(schedule.task_step.tolist()):

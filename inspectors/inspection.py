@@ -9,7 +9,8 @@ from dataclasses import dataclass, field
 import numpy as np
 import scipy.sparse as sp
 
-from sparsetile.inspectors.layout import Layout, Link, lay_out
+from sparsetile.inspectors.layout import Layout, lay_out
+from sparsetile.inspectors.links import Link
 from sparsetile.inspectors.sharing import sharing_graph
 from sparsetile.kernels.chain import Call, ProductType, Sequence
 from sparsetile.kernels.maps import Tables
@@ -133,8 +134,10 @@ def inspect(
         weights = {size: size * each for size, each in row_bytes.items()}
         for matrix, kind in products.values():
             weights[matrix.shape[0]] += matrix.entries * (kind.value.itemsize + 1)
-        options = {"block_bytes": block_bytes, "reorder": reorder and bool(ordered)}
-        layout = lay_out(weights, _links(calls, csrs, tables), ordered, **options, threads=threads)
+        links, reorder = _links(calls, csrs, tables), reorder and bool(ordered)
+        layout = lay_out(
+            weights, links, ordered, block_bytes=block_bytes, reorder=reorder, threads=threads
+        )
     with stages.timing("pack indices"):
         storages = {
             key: _storage(matrix, kind, csrs[matrix.pattern_key], layout, threads)

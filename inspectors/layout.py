@@ -7,14 +7,13 @@ a dependence, a run of batches that must go in order.
 from dataclasses import dataclass
 
 import numpy as np
-import scipy.sparse as sp
 
 from sparsetile.inspectors import machine, waves
-from sparsetile.inspectors.groups import contracted, group_starts
+from sparsetile.inspectors.groups import group_starts
 from sparsetile.inspectors.levels import Levels, levels_of
+from sparsetile.inspectors.links import Link, conflicts, vertex_graph
 from sparsetile.inspectors.slices import numbering_of
 from sparsetile.inspectors.strips import strip_starts
-from sparsetile.kernels.jit import compiled
 from sparsetile.kernels.numbering import Numbering
 from sparsetile.kernels.patterns import Pattern
 from sparsetile.kernels.rowwise import concatenated_ranges
@@ -25,16 +24,6 @@ _MOST_GROUPS = 512
 # Slices need a choice of rows to find eight of one length.
 _FEWEST_SLICES = 4
 _LEVELS_IN_CACHE = 14
-
-
-@dataclass(frozen=True, eq=False)
-class Link:
-    """Iterations over one set reach into another, or the same."""
-
-    pattern: Pattern
-    is_matrix: bool
-    written: bool = False
-    carried: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,7 +72,7 @@ def lay_out(
     reorder: bool,
     threads: int,
 ) -> Layout:
-    """`weights` has the bytes that a sweep of each set touches; `ordered`, the sets with an order."""
+    """`weights` has the bytes that a sweep of each set touches. `ordered` sets keep an order."""
     groups = {size: _groups(size, links, ordered, threads) for size in weights}
     total_bytes = sum(weights.values())
     block_rows = block_bytes * sum(weights) // total_bytes
@@ -98,7 +87,7 @@ def lay_out(
 
     parts, sequences, levels = [], {}, None
     if reorder or ordered != set(weights):
-        graph = _vertex_graph(links, groups, offsets, sum(counts.values()))
+        graph = vertex_graph(links, groups, offsets, sum(counts.values()))
         levels = levels_of(graph, total_bytes, machine.cache_for(1) // _LEVELS_IN_CACHE, threads)
         parts.append(
             _free_part(levels, [(offsets[size], counts[size]) for size in ordered], target, unit)
@@ -107,7 +96,7 @@ def lay_out(
         sequence, breaks = np.arange(counts[size], dtype=np.int32), None
         if reorder and levels is not None:
             sequence, breaks = waves.parallel_order(graph, levels, offsets[size], counts[size])
-        found = waves.waves_of(sequence, breaks, *_conflicts(size, links, groups[size]), target)
+        found = waves.waves_of(sequence, breaks, *conflicts(size, links, groups[size]), target)
         parts.append(_ordered_part(found, offsets[size], target))
         sequences[size] = _rows_of(sequence, groups[size])[1]
 
@@ -163,63 +152,6 @@ def _matrices(size: int, links: list[Link]) -> list[Pattern]:
 def _groups_per_block(block_bytes: int, group_bytes: float, unit: int) -> int:
     fewest = unit * (_FEWEST_SLICES if block_bytes >= BLOCK_BYTES and unit > 1 else 1)
     return int(np.clip(block_bytes / group_bytes, fewest, _MOST_GROUPS)) // unit * unit
-
-
-def _embedded(pattern: Pattern, row: int, column: int, shape: tuple[int, int]) -> sp.csr_array:
-    """The pattern as a block of a larger matrix."""
-    indptr = np.pad(pattern.indptr, (row, shape[0] - row - pattern.rows), mode="edge")
-    indices = pattern.indices.view(np.int32) + np.int32(column)
-    return sp.csr_array((np.ones(len(indices), bool), indices, indptr), shape=shape)
-
-
-def _vertex_graph(
-    links: list[Link], groups: dict[int, np.ndarray | None], offsets: dict[int, int], count: int
-) -> Pattern:
-    """The undirected graph on the groups of all sets."""
-    sizes = [(link.pattern.rows, link.pattern.columns) for link in links]
-    patterns = [
-        contracted(link.pattern, groups[rows], groups[columns])
-        for link, (rows, columns) in zip(links, sizes, strict=True)
-    ]
-    if len(groups) == len(links) == 1 and _looks_symmetric(patterns[0].indptr, patterns[0].indices):
-        return patterns[0]
-    union = sp.csr_array((count, count), dtype=bool)
-    for pattern, (rows, columns) in zip(patterns, sizes, strict=True):
-        union = union + _embedded(pattern, offsets[rows], offsets[columns], (count, count))
-    return Pattern.of(union + union.T)
-
-
-@compiled
-def _looks_symmetric(indptr: np.ndarray, indices: np.ndarray) -> bool:
-    """A sample is enough: levels only guide the tiles, and growth keeps them right."""
-    rows = len(indptr) - 1
-    for row in range(0, rows, 1 + rows // 500):
-        for k in range(indptr[row], min(indptr[row + 1], indptr[row] + 8)):
-            mirrored = False
-            for back in range(indptr[indices[k]], indptr[indices[k] + 1]):
-                mirrored |= indices[back] == row
-            if not mirrored:
-                return False
-    return True
-
-
-def _conflicts(size: int, links: list[Link], groups: np.ndarray | None) -> tuple[Pattern, Pattern]:
-    """What each iteration reads, and writes, of the arrays that carry a dependence."""
-    carried = [link for link in links if link.carried and link.pattern.rows == size]
-    if groups is not None:
-        carried = [Link(contracted(link.pattern, groups, groups), True) for link in carried]
-        size = len(groups) - 1
-    sets = list(dict.fromkeys([size, *(link.pattern.columns for link in carried)]))
-    offsets, shape = dict(zip(sets, np.cumsum([0, *sets]), strict=False)), (size, sum(sets))
-
-    def union(patterns: list[Pattern]) -> Pattern:
-        if len(patterns) == len(sets) == 1:
-            return patterns[0]
-        blocks = (_embedded(p, 0, offsets[p.columns], shape) for p in patterns)
-        return Pattern.of(sum(blocks, sp.csr_array(shape, dtype=bool)))
-
-    reads = union([link.pattern for link in carried if not link.written])
-    return reads, union([link.pattern for link in carried if link.written])
 
 
 def _free_part(levels: Levels, ordered: list[tuple[int, int]], target: int, unit: int) -> _Part:

@@ -65,7 +65,7 @@ def _flat_levels(
     """Two families of flat levels at right angles, for the vertices of one component.
 
     Levels round a point are spheres, and two families of spheres meet at all angles. But the
-    difference of two squared distances is linear in space, and levels from where it is zero are flat.
+    difference of two squared distances is linear in space, so levels from its zero are flat.
     """
 
     def levels_from_zero(coordinate: np.ndarray) -> np.ndarray:

@@ -154,7 +154,7 @@ class Scheduler:
         threads = self.tiling.threads
         share = machine.cache_for(threads) // max(threads, 2)
         if self.inspection.layout.second is None and self.tiling.partitioner == "levels":
-            # Where levels are thin, half the room gives nearly the same reuse, and is surer to stay.
+            # Where levels are thin, half the room gives nearly the same reuse, more surely.
             levels = np.bincount(self.inspection.layout.first, self.inspection.block_bytes)
             share = int(
                 np.clip(_LEVELS_PER_TILE * levels @ levels / levels.sum(), share // 2, share)
@@ -236,7 +236,7 @@ class Scheduler:
 
     @functools.cached_property
     def _depth_and_reuse(self) -> tuple[int, float]:
-        """The steps that a tile should span, and the share of its data that it then finds cached."""
+        """The steps that a tile should span, and the share of its data that is then cached."""
         from_levels = self.tiling.partitioner == "levels"
         steps = 8 if from_levels else _DEEPEST_FROM_PARTS
         _ = self.inspection.graph

@@ -70,7 +70,7 @@ def partition_seeds(
             )
     else:
         centres = None if coords is None else _centres(layout, coords)
-        blocks = Graph(graph.indptr.astype(np.int32), graph.indices, block_bytes, centres)
+        blocks = Graph(graph.indptr, graph.indices, block_bytes, centres)
         labels = partition_graph(blocks, parts, partitioner, threads=threads)
     _, labels = np.unique(labels, return_inverse=True)
     mean_block = np.bincount(labels, np.arange(layout.blocks)) / np.bincount(labels)

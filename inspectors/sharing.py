@@ -10,7 +10,7 @@ from sparsetile.kernels.jit import compiled
 from sparsetile.kernels.numbering import Touches
 from sparsetile.kernels.threads import on_threads, threads_for
 
-_MOST_EDGES = 20_000_000
+_MOST_EDGES, _MOST_EDGES_PER_BLOCK = 2_000_000, 500
 
 
 def sharing_graph(layout: Layout, touches: Iterable[Touches], threads: int) -> sp.csr_array | None:
@@ -22,11 +22,12 @@ def sharing_graph(layout: Layout, touches: Iterable[Touches], threads: int) -> s
         reaches = reaches + reached
         if touched.written:
             writes = writes + reached
-    if writes.sum(axis=0, dtype=float) @ reaches.sum(axis=0, dtype=float) > _MOST_EDGES:
+    meetings = writes.sum(axis=0, dtype=float) @ reaches.sum(axis=0, dtype=float)
+    if meetings > max(_MOST_EDGES, _MOST_EDGES_PER_BLOCK * layout.blocks):
         return None
     conflicts = reaches + writes @ reaches.T
     graph = sp.csr_array(conflicts + conflicts.T)
-    graph.indptr, graph.indices = graph.indptr.astype(np.int64), graph.indices.astype(np.int32)
+    graph.indptr, graph.indices = graph.indptr.astype(np.int32), graph.indices.astype(np.int32)
     return graph
 
 

@@ -18,7 +18,7 @@ def numbering_of(
     lengths: np.ndarray,
     threads: int,
 ) -> Numbering:
-    """`groups[batch_groups[b]:batch_groups[b + 1]]` make batch b; `lengths` has their row lengths."""
+    """Batch b is `groups[batch_groups[b]:batch_groups[b + 1]]`, with rows of `lengths`."""
     size, batches = int(group_starts[-1]), len(batch_groups) - 1
     batch_starts = batch_groups
     if size > len(groups):

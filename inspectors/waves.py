@@ -58,7 +58,7 @@ def parallel_order(
 ) -> tuple[np.ndarray, ...]:
     """An order for the vertices from `first` on, and where its stretches start.
 
-    Even bands of levels come before odd ones, so threads can take a band each. Within a stretch of a
+    Even bands of levels come before odd ones, so threads can take a band each. In a stretch of a
     band, rows go colour by colour, so that vectors can take eight.
     """
     colour = np.full(graph.rows, -1, np.int32)

@@ -112,7 +112,7 @@ def _level(index: ir.Expr) -> int:
 
 
 def _parents(body: tuple[ir.Node, ...], level: int) -> dict[int, int]:
-    parents = {}
+    parents: dict[int, int] = {}
     for node in body:
         if isinstance(node, ir.For):
             parents |= {node.level: level} | _parents(node.body, node.level)

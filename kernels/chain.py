@@ -96,7 +96,7 @@ def _operations(node: ir.Node) -> float:
 
 
 class Value:
-    """The contents of an array at one point of a chain: still the user's, or in a buffer of ours."""
+    """The contents of an array at one point of a chain: in the user's array, or in a buffer."""
 
     __slots__ = ("buffer", "dtype", "host", "layout", "shape")
 

@@ -38,7 +38,7 @@ class CannotTabulate(Exception):
 
 @dataclass(frozen=True, eq=False)
 class Level:
-    """The iterations of an inner loop: where those of each outer iteration start, and their values."""
+    """The iterations of an inner loop: where each outer iteration's start, and their values."""
 
     parent: int
     starts: np.ndarray

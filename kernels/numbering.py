@@ -31,7 +31,7 @@ class Numbering:
 
 @dataclass(frozen=True, eq=False)
 class Touches:
-    """Batch b touches the positions `bases[b] + offsets[starts[b]:starts[b + 1]]`, if not negative."""
+    """Batch b touches positions `bases[b] + offsets[starts[b]:starts[b + 1]]`, unless negative."""
 
     starts: np.ndarray
     offsets: np.ndarray

@@ -8,11 +8,12 @@ import scipy.sparse as sp
 from numba.cpython.unsafe.numbers import trailing_zeros
 
 from sparsetile.kernels.intrinsics import prefetch
-from sparsetile.kernels.jit import compiled
+from sparsetile.kernels.jit import compiled, inlined
 from sparsetile.kernels.threads import on_threads, threads_for
 from sparsetile.kernels.vector import SEARCH_LANES, matches
 
 LARGEST_SET = 2**31 - 64
+_ROWS_AT_ONCE = 64
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,25 +103,33 @@ def _find_diagonal(
     values: np.ndarray,
     found: np.ndarray,
 ) -> None:
-    rows, ahead = len(values), 64
+    rows = len(values)
     first_row, last_row = rows * thread // threads, rows * (thread + 1) // threads
-    places = np.empty(ahead, np.int64)
-    for start in range(first_row, last_row, ahead):
+    places = np.empty(_ROWS_AT_ONCE, np.int64)
+    for start in range(first_row, last_row, _ROWS_AT_ONCE):
         # Find a few rows' entries first and read them afterwards, so that the misses overlap.
-        for row in range(start, min(start + ahead, last_row)):
-            k, last = np.int64(indptr[np.uint64(row)]), np.int64(indptr[np.uint64(row + 1)])
-            count = where = 0
-            while k < last and k + SEARCH_LANES <= len(indices):
-                bits = matches(indices, k, row) & ((1 << min(last - k, SEARCH_LANES)) - 1)
-                count += (bits != 0) + (bits & (bits - 1) != 0)
-                where += k + trailing_zeros(bits) if bits else 0
-                k += SEARCH_LANES
-            places[row - start] = where if count == 1 and k >= last else -1
-            prefetch(data, where)
-        for row in range(start, min(start + ahead, last_row)):
+        some_rows = range(start, min(start + _ROWS_AT_ONCE, last_row))
+        for row in some_rows:
+            places[row - start] = _only_match(
+                indices, np.int64(indptr[row]), np.int64(indptr[row + 1]), row
+            )
+            prefetch(data, places[row - start])
+        for row in some_rows:
             where = places[row - start]
             found[row], values[row] = where >= 0, data[where] if where >= 0 else 0
             if where < 0:
                 for k in range(np.int64(indptr[row]), np.int64(indptr[row + 1])):
                     if indices[k] == row:
                         found[row], values[row] = True, values[row] + data[k] if summed else data[k]
+
+
+@inlined
+def _only_match(indices: np.ndarray, first: Any, last: Any, column: int) -> int:
+    """The one entry with this column, or -1 if a search in vectors cannot tell."""
+    count = where = 0
+    while first < last and first + SEARCH_LANES <= len(indices):
+        bits = matches(indices, first, column) & ((1 << min(last - first, SEARCH_LANES)) - 1)
+        count += (bits != 0) + (bits & (bits - 1) != 0)
+        where += first + trailing_zeros(bits) if bits else 0
+        first += SEARCH_LANES
+    return where if count == 1 and first >= last else -1

@@ -83,7 +83,7 @@ def measure(
             longest = most_runs = 0
             for _ in range(lanes):
                 first, length = _longest_row(indptr, order[at], rows)
-                runs, filled = 0, rows
+                runs, filled = 0, int(rows)
                 for entry in range(first, first + length * (rows > 1)):
                     extends = filled < rows and _extends(indices, continues, entry)
                     runs, filled = runs + (not extends), filled + 1 if extends else 1
@@ -121,7 +121,7 @@ def pack_columns(
         offset, mask = starts[batch, OFFSET], starts[batch, MASK]
         for s in range(starts[batch, SLICE], starts[batch + 1, SLICE]):
             lanes, rows, span = np.int64(slice_lanes[s]), np.int64(slice_rows[s]), max(spans[s], 1)
-            # A shifted slice keeps the offsets of its first and last lane, which bound what it reads.
+            # A shifted slice keeps its first and last lane's offsets, which bound what it reads.
             stride = 2 if spans[s] == SHIFTED else lanes
             if len(slots) < slice_runs[s] * span:
                 slots = np.empty(2 * slice_runs[s] * span, np.int64)

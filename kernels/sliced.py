@@ -1,8 +1,8 @@
 """The vector layout: eight rows side by side, or eight groups of rows that share their columns.
 
-A slice is a list of runs of consecutive columns. Each run has one offset a lane and, for each of its
-columns and each of a lane's rows, a vector of values and a byte that says which lanes really have
-that entry. So padding never joins a sum.
+A slice is a list of runs of consecutive columns. Each run has one offset a lane and, for each of
+its columns and each of a lane's rows, a vector of values and a byte that says which lanes really
+have that entry. So padding never joins a sum.
 """
 
 from dataclasses import dataclass

@@ -10,7 +10,7 @@ if not (_Path(__file__).parent / "kernels").is_dir():
     __path__.append(str(_Path(__file__).parent.parent))
 
 if _TYPE_CHECKING:
-    from sparsetile import solvers
+    import sparsetile.solvers as solvers
     from sparsetile.decorator import sparse_tile
     from sparsetile.errors import TilingError
     from sparsetile.inspectors.balancers import balance

@@ -1,0 +1,149 @@
+"""Levels, growth and the choice of executor."""
+
+import numpy as np
+import patterns
+import pytest
+import scipy.sparse as sp
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy.sparse.csgraph import connected_components
+
+from sparsetile import solvers, sparse_tile
+from sparsetile.inspectors import machine
+from sparsetile.inspectors.levels import levels_of, wavefronts
+from sparsetile.inspectors.schedule import grown
+from sparsetile.kernels.chain import Sequence
+from sparsetile.kernels.patterns import Pattern
+
+quick = settings(max_examples=50, deadline=None, derandomize=True)
+
+
+@sparse_tile
+def jacobi(A, x, sweeps):
+    for _ in range(sweeps):
+        x -= 0.01 * (A @ x)
+    return x
+
+
+def random_graph(size, seed, symmetric=True):
+    dense = np.random.default_rng(seed).random((size, size)) < 1.5 / size
+    graph = sp.csr_array((dense | dense.T if symmetric else dense) | np.eye(size, dtype=bool))
+    return graph
+
+
+@quick
+@given(st.integers(1, 60), st.integers(0, 999), st.booleans())
+def test_wavefronts_list_every_vertex_once(size, seed, symmetric):
+    graph = random_graph(size, seed, symmetric)
+    order, level, is_root = wavefronts(Pattern.of(graph))
+    assert sorted(order) == list(range(size))
+    assert (np.diff(level[order]) >= 0).all()
+    if symmetric:
+        assert abs(np.diff(level[np.array(graph.nonzero())], axis=0)).max() <= 1
+        assert is_root.sum() == connected_components(graph)[0]
+
+
+@pytest.mark.parametrize(
+    "make", [lambda: patterns.cloud(8000, 3, 8), lambda: patterns.grid(*[20] * 3)]
+)
+def test_two_coordinates_cut_a_solid_into_thin_cells(make):
+    graph = sp.block_diag([patterns.cloud(30), make()], format="csr")
+    graph.eliminate_zeros()
+    levels = levels_of(Pattern.of(graph), total_bytes=100, level_bytes=1, threads=2)
+    for field in (levels.first, levels.second):
+        assert abs(np.diff(field[np.array(graph.nonzero())], axis=0)).max() == 1
+    _, cells = np.unique(np.c_[levels.first, levels.second], axis=0, return_counts=True)
+    assert cells @ cells / cells.sum() < 8000 / 50
+
+
+@quick
+@given(
+    st.integers(1, 25),
+    st.lists(st.sampled_from(Sequence), min_size=1, max_size=4),
+    st.integers(0, 999),
+)
+def test_growth_gives_the_earliest_tiles_that_keep_the_dependences(size, kinds, seed):
+    graph = random_graph(size, seed)
+    seeds = np.random.default_rng(seed).integers(0, 6, (len(kinds), size))
+    expected = seeds.copy()
+    for _ in range(size * len(kinds)):
+        for step, kind in enumerate(kinds):
+            for block, other in zip(*graph.nonzero(), strict=True):
+                is_first = {Sequence.FORWARD: other < block, Sequence.BACKWARD: other > block}
+                needs = [expected[step - 1, other]] * (step > 0)
+                needs += [expected[step, other]] * int(is_first.get(kind, False))
+                expected[step, block] = max([expected[step, block], *needs])
+    np.testing.assert_array_equal(grown(seeds, graph, np.array(kinds, np.int64)), expected)
+
+
+@pytest.fixture
+def small_cache(monkeypatch):
+    monkeypatch.setattr(machine, "last_level_cache", lambda: (4 << 20, 2))
+
+
+@pytest.mark.usefixtures("small_cache")
+@pytest.mark.parametrize(
+    ("make", "sweeps", "executor", "reason"),
+    [
+        (lambda: patterns.cloud(100), 64, "serial", "too little work"),
+        (lambda: patterns.cloud(10_000), 64, "doall", "fits in the cache"),
+        (lambda: patterns.cloud(80_000), 64, "tiled", "exceeds the cache"),
+        (lambda: patterns.cloud(80_000), 1, "doall", "single step"),
+        (lambda: patterns.hubs(80_000), 64, "doall", "few links apart"),
+    ],
+)
+def test_auto_says_what_it_chose_and_why(make, sweeps, executor, reason):
+    A = make()
+    report = sparse_tile(jacobi.py_func, threads=2).plan(A, np.ones(A.shape[0]), sweeps).report()
+    assert report.executor == executor
+    assert reason in report.reason
+
+
+@pytest.mark.usefixtures("small_cache")
+@pytest.mark.parametrize("partitioner", ["levels", "parcubed", "rectilinear"])
+@pytest.mark.parametrize(
+    "make", [lambda: patterns.cloud(40_000, 3, 14), lambda: patterns.grid(*[36] * 3)]
+)
+def test_solids_are_tiled_in_bands_with_the_same_bits(make, partitioner):
+    A = make()
+    x = np.cos(np.arange(A.shape[0]))
+    function = sparse_tile(jacobi.py_func, executor="tiled", threads=3, partitioner=partitioner)
+    plan = function.plan(A, x, 9)
+    assert plan._log.entries[0].inspection.layout.second is not None
+    assert plan.check()
+    serial = function.with_options(executor="serial")(A, x.copy(), 9)
+    np.testing.assert_array_equal(plan(A, x.copy(), 9), serial)
+    np.testing.assert_allclose(serial, jacobi.py_func(A, x, 9), rtol=1e-11, atol=1e-14)
+
+
+def test_tiles_keep_their_size_however_deep():
+    A = patterns.cloud(20_000)
+    options = {"executor": "tiled", "tile_bytes": 100_000, "threads": 2, "depth": 60}
+    report = jacobi.with_options(**options).plan(A, np.ones(20_000), 60).report()
+    assert report.depth == 60
+    assert 50_000 < report.bytes_per_tile < 150_000
+
+
+@pytest.mark.parametrize("make", [lambda: patterns.grid(400, 300), lambda: patterns.nodes(9000, 2)])
+@pytest.mark.parametrize("reorder", [False, True])
+def test_a_single_ordered_sweep_has_parallelism(make, reorder):
+    A = make()
+    sweep = solvers.loops.gauss_seidel.with_options(
+        executor="doall", tile_bytes=30_000, reorder=reorder
+    )
+    plan = sweep.plan(A, *np.ones((2, A.shape[0])), 1, True, False, 1.0)
+    assert plan.check()
+    assert plan.report().parallelism > 2
+
+
+def test_iterations_that_all_write_one_element_stay_correct():
+    @sparse_tile(executor="tiled", threads=3, tile_bytes=64)
+    def count(which, totals):
+        for i in range(len(which)):
+            totals[which[i]] += 1
+
+    totals = np.zeros(2)
+    arguments = np.arange(50_000) % 2, totals
+    assert "one place" in count.plan(*arguments).report().reason
+    count(*arguments)
+    assert totals.tolist() == [25_000, 25_000]
