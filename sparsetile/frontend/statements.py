@@ -25,6 +25,8 @@ _DRY_ITERATIONS = 64
 _DRY_LAUNCHES = 6
 # A loop that queues nothing for so many iterations is left to Python, which is faster at it.
 _IDLE_ITERATIONS = 48
+_TRIAL_ITERATIONS = 2
+_TOO_SMALL = "its arrays are so small that NumPy is faster, and the executor is 'auto'"
 _END = object()
 
 
@@ -205,10 +207,12 @@ def _loop(scope: Scope, node: ast.For | ast.While, outer: _Loop | None) -> Actio
             if outcome is not None and outcome is not CONTINUE:
                 break
             outcome = None
+            is_idle = count % _IDLE_ITERATIONS == 0 and session.emitted == emitted
+            is_small = count == _TRIAL_ITERATIONS and not outer and session.is_slower_than_numpy()
+            if is_idle or is_small:
+                outcome = remainder(frame, _TOO_SMALL if is_small else reason, items)
+                return None if session.dry or outcome == CONTINUE else outcome or BREAK
             if count % _IDLE_ITERATIONS == 0:
-                if session.emitted == emitted:
-                    outcome = remainder(frame, reason, items)
-                    return None if session.dry or outcome == CONTINUE else outcome or BREAK
                 emitted = session.emitted
             if session.end_iteration() or (
                 session.dry

@@ -176,5 +176,10 @@ class Context:
                     "changed since the plan was made: make a new plan"
                 )
 
+    def snapshot_is_current(self) -> bool:
+        """Whether plain Python would see the matrices that a plan holds."""
+        held = self.snapshot.prints.values() if self.snapshot else ()
+        return all(found == fingerprint(array, self.tiling.threads) for array, found in held)
+
     def stores(self) -> list[Store]:
         return [self.snapshot.store, self.store] if self.snapshot else [self.store]

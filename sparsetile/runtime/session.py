@@ -8,6 +8,7 @@ scalar operation that may raise.
 import cmath
 import math
 import operator
+import math
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass
 from types import CellType
@@ -23,6 +24,8 @@ from sparsetile.runtime.pacing import Forecast, is_open_ended
 from sparsetile.runtime.signals import Abort, Interrupts, Rollback, TrialOver
 
 UNBOUND = object()
+# In matrix entries. To queue a statement takes longer than NumPy needs for less than this.
+_COST_WORTH_INTERPRETING = 150_000
 
 _MOST_CALLS = 4096
 _MOST_HOMES = 128
@@ -105,6 +108,7 @@ class Session:
         self.where = ""
         self.iteration = 0
         self.emitted = 0
+        self._costliest = 0.0
         self.is_pure = True
         """Whether all that happened so far is one chain, which could be replayed."""
         self.outputs: dict[Vector, np.ndarray] = {}
@@ -144,12 +148,19 @@ class Session:
         call.iteration = self.iteration
         self._calls.append(call)
         self.emitted += 1
-        self._cost += call.cost
+        self._cost += (cost := call.cost)
+        self._costliest = max(self._costliest, cost if call.kernel.elementwise else math.inf)
         self._is_open_ended |= is_open_ended(call.kernel)
         if call.sequence == Sequence.EXCLUSIVE:
             self.context.store.pace.scatters = True
         if self._before is None:
             self._before = [*map(contents, self.cells)]
+
+    def is_slower_than_numpy(self) -> bool:
+        """Whether "auto" should give up: the statements are small, and cannot be replayed."""
+        is_free = self.context.tiling.executor == "auto" and self.context.session_type is None
+        is_small = not self.is_pure and 0 < self._costliest < _COST_WORTH_INTERPRETING
+        return is_free and is_small and self.context.snapshot_is_current()
 
     def compute(self, function: Callable[..., Any], *args: Any) -> Any:
         """The result of a pure function of scalars, now if they are known."""

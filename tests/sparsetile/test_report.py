@@ -46,7 +46,7 @@ PLANS = {
 
 
 def test_what_is_not_tiled_is_named():
-    (note,) = with_a_sort.plan(*system()).report().notes
+    (note,) = with_a_sort.with_options(executor="serial").plan(*system()).report().notes
     assert note["place"].startswith("test_report.py:")
     assert note["source"] == "x[(b < 0.5) & (x > 0)] = sorted(x)[0]"
     assert "plain Python" in note["remark"]

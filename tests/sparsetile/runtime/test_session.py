@@ -35,7 +35,7 @@ def test_a_steady_loop_does_not_run_past_its_exit(monkeypatch):
     monkeypatch.setattr(
         Engine, "run", lambda *args, **kw: (queued.extend(args[1]), run(*args, **kw))
     )
-    step, _, _ = fresh(converge)(*system(), 1e-9)
+    step, _, _ = fresh(converge).with_options(executor="serial")(*system(), 1e-9)
     assert step > 40
     assert max(call.iteration for call in queued) == step
     assert len(set(queued)) == len(queued)
@@ -157,3 +157,10 @@ def test_variables_go_back_with_the_arrays():
     done, x = survive(A, b)
     assert done == 0
     assert x is b
+
+
+@pytest.mark.parametrize(("executor", "is_left"), [("auto", True), ("serial", False)])
+def test_only_auto_leaves_a_small_loop_with_a_test_to_numpy(executor, is_left):
+    function = fresh(converge).with_options(executor=executor)
+    assert ("NumPy is faster" in str(function.plan(*system(), 1e-9))) == is_left
+    assert_as_plain(function, *system(), 1e-9)
