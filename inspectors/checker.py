@@ -74,7 +74,7 @@ class Checker:
         return task, turn
 
     def check_no_task_waits_for_a_later_one(self, schedule: Schedule) -> np.ndarray:
-        """Also gives, for each task and tile, the last task of that tile that is sure to be done."""
+        """Also gives, for each task and tile, the last task of that tile that is surely done."""
         tiles = np.repeat(np.arange(schedule.tiles), np.diff(schedule.tile_tasks))
         if not np.array_equal(tiles, schedule.task_tile):
             raise ScheduleError("the tiles and the tasks disagree on who belongs to whom")

@@ -209,7 +209,9 @@ def _loop(scope: Scope, node: ast.For | ast.While, outer: _Loop | None) -> Actio
             outcome = None
             is_idle = count % _IDLE_ITERATIONS == 0 and session.emitted == emitted
             is_small = count == _TRIAL_ITERATIONS and not outer and session.is_slower_than_numpy()
-            if is_idle or is_small:
+            if is_small and session.dry:  # a plan still needs its snapshot, in case A changes
+                scope.note(frame, node, f"runs untiled, as plain Python: {_TOO_SMALL}")
+            elif is_idle or is_small:
                 outcome = remainder(frame, _TOO_SMALL if is_small else reason, items)
                 return None if session.dry or outcome == CONTINUE else outcome or BREAK
             if count % _IDLE_ITERATIONS == 0:

@@ -8,7 +8,6 @@ scalar operation that may raise.
 import cmath
 import math
 import operator
-import math
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass
 from types import CellType
