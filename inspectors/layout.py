@@ -21,8 +21,8 @@ from sparsetile.kernels.vector import LANES
 
 BLOCK_BYTES = 64 << 10
 _MOST_GROUPS = 512
-# Slices need a choice of rows to find eight of one length.
-_FEWEST_SLICES = 4
+# Slices need a choice of rows to find eight of one length. Ordered loops need small tasks more.
+_FEWEST_SLICES, _FEWEST_ORDERED_SLICES = 12, 4
 _LEVELS_IN_CACHE = 14
 
 
@@ -82,7 +82,10 @@ def lay_out(
     counts = {size: size if g is None else len(g) - 1 for size, g in groups.items()}
     offsets = dict(zip(counts, np.cumsum([0, *counts.values()]).tolist(), strict=False))
     unit = LANES if strips is None else 1
-    target = _groups_per_block(block_bytes, total_bytes / sum(counts.values()), unit)
+    slices = _FEWEST_ORDERED_SLICES if ordered else _FEWEST_SLICES
+    fewest = slices * LANES if block_bytes >= BLOCK_BYTES and strips is None else unit
+    fitting = block_bytes * sum(counts.values()) // total_bytes
+    target = min(max(fitting, fewest), _MOST_GROUPS) // unit * unit
     directional = not reorder and max(weights, key=weights.__getitem__) in ordered
 
     parts, sequences, levels = [], {}, None
@@ -147,11 +150,6 @@ def _strips(links: list[Link], block_rows: int, threads: int) -> np.ndarray | No
 
 def _matrices(size: int, links: list[Link]) -> list[Pattern]:
     return [link.pattern for link in links if link.is_matrix and link.pattern.rows == size]
-
-
-def _groups_per_block(block_bytes: int, group_bytes: float, unit: int) -> int:
-    fewest = unit * (_FEWEST_SLICES if block_bytes >= BLOCK_BYTES and unit > 1 else 1)
-    return int(np.clip(block_bytes / group_bytes, fewest, _MOST_GROUPS)) // unit * unit
 
 
 def _free_part(levels: Levels, ordered: list[tuple[int, int]], target: int, unit: int) -> _Part:
