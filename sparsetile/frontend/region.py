@@ -29,10 +29,11 @@ class Region:
     def action(self) -> Action:
         return block(self.scope, self.body, None)
 
-    def run(self, context: Context, names: Callable[[], Any]) -> tuple[Any] | None:
+    def run(
+        self, context: Context, names: Callable[[], Any], prints: replay.Prints
+    ) -> tuple[Any] | None:
         # Python sorts the cells of a closure by name, as the scope does.
         cells, namespace = names.__closure__ or (), names.__globals__
-        prints: replay.Prints = {}
         may_replay = context.log is None and context.session_type is None
         if may_replay and replay.replayed(self, context, cells, namespace, prints):
             return None

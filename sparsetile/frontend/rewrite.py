@@ -4,6 +4,8 @@ import ast
 import copy
 from types import FunctionType
 
+import numpy as np
+
 from sparsetile.frontend.region import Region
 from sparsetile.frontend.source import Source, contains, inner_code, multiplies_matrices, names_in
 
@@ -13,6 +15,11 @@ _RUN = f"""\
 if ({CONTEXT}result := {CONTEXT}.run({{number}}, lambda: [{{names}}])) is not None:
     return {CONTEXT}result[0]
 """
+_NEW_ARRAYS = {f"{fill}{like}" for fill in ("empty", "zeros", "ones") for like in ("", "_like")}
+_QUIET = (
+    *(ast.Assign, ast.Name, ast.Constant, ast.BinOp, ast.UnaryOp, ast.Tuple, ast.List),
+    *(ast.operator, ast.unaryop, ast.expr_context),
+)
 _DEFINITIONS = ast.FunctionDef, ast.AsyncFunctionDef, ast.ClassDef
 
 
@@ -48,6 +55,8 @@ class _Rewriter(ast.NodeTransformer):
     def __init__(self, source: Source) -> None:
         self.source, code = source, source.function.__code__
         self.regions: list[Region] = []
+        self.next_region: int | None = None
+        """The region that follows the statement at hand, if nothing can change before it."""
         self.own = {*code.co_varnames, *code.co_cellvars}
         self.free = set(code.co_freevars)
         self.globals = (
@@ -78,8 +87,35 @@ class _Rewriter(ast.NodeTransformer):
         if not marked or not all(isinstance(s, _INTERPRETED) for s in marked):
             return [new for s in body for new in self.statement(s, s in marked)]
         first, last = body.index(marked[0]), body.index(marked[-1]) + 1
-        before = [self.visit(s) for s in body[:first]]
+        quiet = first
+        while quiet and self.is_quiet(body[quiet - 1]) and self.is_quiet(_head(body[first])):
+            quiet -= 1
+        before = [self.visit(s) for s in body[:quiet]]
+        self.next_region = len(self.regions)
+        before += [self.visit(s) for s in body[quiet:first]]
+        self.next_region = None
         return [*before, *self.region(body[first:last]), *(self.visit(s) for s in body[last:])]
+
+    def is_quiet(self, node: ast.AST) -> bool:
+        """Whether it is arithmetic and bookkeeping that cannot change a matrix."""
+        match node:
+            case ast.Call(ast.Attribute(ast.Name(), "diagonal" | "copy"), [], []):
+                return True
+            case ast.Call(ast.Name("len" | "range" as name), args, []):
+                is_builtin = name not in {*self.own, *self.free, *self.source.function.__globals__}
+                return is_builtin and all(map(self.is_quiet, args))
+            case ast.Call(ast.Attribute(ast.Name(module), name), args, []) if name in _NEW_ARRAYS:
+                is_numpy = self.source.function.__globals__.get(module) is np
+                return (
+                    is_numpy
+                    and module not in self.own | self.free
+                    and all(map(self.is_quiet, args))
+                )
+            case ast.Attribute(base, "shape", ast.Load()) | ast.Subscript(
+                base, ast.Constant(), ast.Load()
+            ):
+                return self.is_quiet(base)
+        return isinstance(node, _QUIET) and all(map(self.is_quiet, ast.iter_child_nodes(node)))
 
     def statement(self, node: ast.stmt, has_loop: bool) -> list[ast.stmt]:
         if not has_loop:
@@ -125,6 +161,8 @@ class _Rewriter(ast.NodeTransformer):
         match node:
             case ast.Call(ast.Attribute(matrix, "diagonal") as method, [], []):
                 node.args, method.value = [matrix], ast.Name(CONTEXT, ast.Load())
+                if self.next_region is not None:
+                    node.args.append(ast.Constant(self.next_region))
         return node
 
     def visit_Global(self, node: ast.stmt) -> ast.AST:
@@ -139,6 +177,11 @@ class _Rewriter(ast.NodeTransformer):
 
 
 _INTERPRETED = ast.For, ast.While, ast.If, ast.Assign, ast.AugAssign, ast.Return, ast.Expr
+
+
+def _head(statement: ast.stmt) -> ast.AST:
+    """What may be evaluated before the region that starts with this statement."""
+    return statement.iter if isinstance(statement, ast.For) else ast.Constant(None)
 
 
 def _parsed(text: str, place: ast.AST) -> list[ast.stmt]:

@@ -100,7 +100,7 @@ class Log:
 
 
 class Context:
-    __slots__ = ("arguments", "log", "regions", "settings", "snapshot", "store", "tiling")
+    __slots__ = ("arguments", "early", "log", "regions", "settings", "snapshot", "store", "tiling")
     engine_type: Any = None
     """What runs the queued calls, if not the ordinary `Engine`."""
     session_type: Any = None
@@ -118,12 +118,14 @@ class Context:
     ) -> None:
         self.regions, self.store, self.tiling, self.settings = regions, store, tiling, settings
         self.arguments, self.snapshot, self.log = arguments, snapshot, log
+        self.early: dict[int, dict[int, tuple[np.ndarray, Hashable]]] = {}
+        """For a region that is about to run: fingerprints that have just been taken."""
 
     # The rewritten function calls the next three methods.
 
     def run(self, region: int, names: Callable[[], Any]) -> tuple[Any] | None:
         """Run a region on the variables that `names` closes over. A tuple is a return value."""
-        return self.regions[region].run(self, names)
+        return self.regions[region].run(self, names, self.early.pop(region, None) or {})
 
     def pieces(self, iterations: Any) -> Iterable[Any]:
         if type(iterations) is not range or len(iterations) <= 2 * len(_PIECE) or self.log:
@@ -131,16 +133,31 @@ class Context:
         whole = (len(iterations) - 1) // len(_PIECE)
         return (_PIECE if k < whole else iterations[k * len(_PIECE) :] for k in range(whole + 1))
 
-    def diagonal(self, matrix: Any) -> Any:
-        """`matrix.diagonal()`, which SciPy finds on one thread in the time of several sweeps."""
+    def diagonal(self, matrix: Any, next_region: int | None = None) -> Any:
+        """`matrix.diagonal()`, which SciPy finds on one thread in the time of several sweeps.
+
+        `next_region` is given if the matrix cannot change between now and that region.
+        """
         if type(matrix) in (sp.csr_array, sp.csr_matrix):
             shape, data = matrix.shape, matrix.data
             if len(shape) == 2 and shape[0] <= shape[1] and data.dtype in NAME_OF_DTYPE:
                 if len(matrix.indptr) != shape[0] + 1:
                     raise ValueError(f"indptr must have {shape[0] + 1} entries")
+                if next_region is not None and not (self.snapshot or self.log):
+                    return self._known_diagonal(matrix, next_region).copy()
                 values, _ = self.diagonal_of(matrix.indptr, matrix.indices, data, True)
                 return values.copy() if self.snapshot else values
         return matrix.diagonal()
+
+    def _known_diagonal(self, matrix: Any, region: int) -> np.ndarray:
+        """The region needs the fingerprints anyway, and they tell if the last diagonal holds."""
+        arrays, prints = (
+            (matrix.indptr, matrix.indices, matrix.data),
+            self.early.setdefault(region, {}),
+        )
+        prints |= {id(a): (a, self.fingerprint(a)) for a in arrays if id(a) not in prints}
+        key = [prints[id(array)][1] for array in arrays]
+        return self.store.diagonal(matrix, key, lambda: self.diagonal_of(*arrays, True)[0])
 
     def diagonal_of(self, indptr: Any, indices: Any, data: Any, summed: bool) -> Any:
         if self.log:

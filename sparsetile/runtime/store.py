@@ -1,7 +1,7 @@
 """Inspections kept between calls, for as long as the data that they describe is alive."""
 
 import weakref
-from collections.abc import Hashable, Iterable
+from collections.abc import Callable, Hashable, Iterable
 from typing import Any
 
 import numpy as np
@@ -86,6 +86,20 @@ class Store:
     def __init__(self) -> None:
         self.entries: list[Entry] = []
         self.pace = Pace()
+        self._diagonals: dict[int, tuple[Any, Any, weakref.ref[Any]]] = {}
+
+    def diagonal(self, matrix: Any, key: Any, find: Callable[[], Any]) -> Any:
+        """The result of `find`, kept for as long as the matrix lives and has this key."""
+        known = self._diagonals.get(place := id(matrix))
+        if known is None or known[0] != key:
+            store = weakref.ref(self)
+
+            def release(_: object) -> None:
+                if (alive := store()) is not None:
+                    alive._diagonals.pop(place, None)
+
+            known = self._diagonals[place] = key, find(), weakref.ref(matrix, release)
+        return known[1]
 
     def find(self, keys: set[Hashable], settings: Settings) -> Entry | None:
         for entry in self.entries:
