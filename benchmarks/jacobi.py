@@ -82,7 +82,7 @@ def measure(name, args):
     ours = {"doall": auto.with_options(executor="doall"), "default": auto}
     if "explicit" in args.also:
         ours["explicit"] = sparse_tile(explicit_jacobi.py_func, threads=args.threads)
-    for seed in {"parcubed", "rectilinear"}.intersection(args.also):
+    for seed in (seed for seed in EXTRAS[2:] if seed in args.also):
         ours[seed] = auto.with_options(executor="tiled", partitioner=seed)
     expected = jacobi.py_func(A, b, np.zeros_like(b), 4)
     for function in ours.values():

@@ -12,8 +12,10 @@ import time
 from functools import partial
 from pathlib import Path
 
+import baselines
 import matrices
 import numpy as np
+from jacobi import jacobi
 
 from sparsetile.inspectors.graph import edge_cut, graph_of, imbalance
 from sparsetile.inspectors.partitioners import PARTITIONERS, partition_graph
@@ -23,6 +25,7 @@ from sparsetile.readers import read_problem
 
 PART_BYTES = 200_000
 REAL_PARTS = 64
+SWEEPS = 64
 GRAPHS = [
     *(f"graphs/{name}.graph" for name in ("add20", "3elt", "crack", "4elt")),
     *(f"graphs/{name}.graph.gz" for name in ("memplus", "fe_body", "t60k", "copter2", "mdual")),
@@ -138,11 +141,24 @@ def seeds(args):
     warm_up(methods)
     A, coords = seed_problem(args.scale)
     found = measure(graph_of(A, coords=coords), parts_for(A), methods, args.threads)
-    print_header(f"method, {parts_for(A)} parts", "ms", "cut / METIS", "imbalance")
+    sweeps = sweep_seconds(A, coords, methods, args.threads)
+    print_header(f"method, {parts_for(A)} parts", "ms", "cut / METIS", "imbalance", "ms a sweep")
     for method, (seconds, cut, balance) in found.items():
-        print_row(
-            method, f"{seconds * 1e3:.0f}", f"{cut / found['metis'][1]:.2f}", f"{balance:.2f}"
-        )
+        figures = f"{seconds * 1e3:.0f}", f"{cut / found['metis'][1]:.2f}", f"{balance:.2f}"
+        print_row(method, *figures, f"{sweeps.get(method, np.nan) * 1e3:.1f}")
+    print_row("no tiles (doall)", "", "", "", f"{sweeps['doall'] * 1e3:.1f}")
+
+
+def sweep_seconds(A, coords, methods, threads):
+    """Jacobi with each method as the seed of tiles of the default size."""
+    tiled = jacobi.with_options(executor="tiled", coords=coords, threads=threads)
+    functions = {method: tiled.with_options(partitioner=method) for method in methods}
+    functions["doall"] = tiled.with_options(executor="doall")
+    b, x = np.ones(A.shape[0]), np.zeros(A.shape[0])
+    calls = {
+        name: partial(f.plan(A, b, x, SWEEPS), A, b, x, SWEEPS) for name, f in functions.items()
+    }
+    return {name: taken / SWEEPS for name, taken in baselines.in_turns(calls, TURNS, 0).items()}
 
 
 def blocks(args):

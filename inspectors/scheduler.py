@@ -18,7 +18,7 @@ from sparsetile.kernels.chain import Sequence
 _DEEPEST = 32
 _DEEPEST_FROM_PARTS = 16
 # Costs are in matrix entries. Below these, meeting at a barrier and waking threads do not pay.
-_STEP_COST_PER_THREAD = 10_000
+_STEP_COST_PER_THREAD = 5_000
 _RUN_COST_PER_THREAD = 100_000
 _LEAST_REUSE = 0.15
 _LEAST_PARALLELISM, _AMPLE_PARALLELISM = 1.1, 1.5

@@ -129,7 +129,7 @@ class Call:
         entries = self.size if self.maps is None else self.maps.entries
         cost = self.kernel.operations * entries
         for matrix, kind in self.products():
-            cost += matrix.entries * kind.width
+            cost += matrix.entries * kind.width * (3 if kind.value.kind == "c" else 1)
         return cost
 
     def products(self) -> Iterator[tuple[Matrix, ProductType]]:

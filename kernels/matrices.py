@@ -98,6 +98,7 @@ def _from_blocks(indptr: np.ndarray, indices: np.ndarray, data: np.ndarray, shap
 def _from_coordinates(rows: np.ndarray, columns: np.ndarray, data: np.ndarray, shape: Any) -> Csr:
     if not len(rows) == len(columns) == len(data):
         raise ValueError("the matrix's rows, columns and values differ in number")
+    check_offsets(np.array([0, len(data)]), 1, len(data))
     check_indices(rows, shape[0])
     check_indices(columns, shape[1])
     # Each entry gets a column of its own, so SciPy sorts by row and merges no duplicates.

@@ -13,6 +13,7 @@ from sparsetile.kernels.threads import on_threads, threads_for
 from sparsetile.kernels.vector import SEARCH_LANES, matches
 
 LARGEST_SET = 2**31 - 64
+MOST_ENTRIES = 2**31 - 1
 _ROWS_AT_ONCE = 64
 
 
@@ -62,6 +63,8 @@ def check_offsets(indptr: np.ndarray, rows: int, entries: int) -> None:
         raise ValueError(
             f"indptr runs from {indptr[0]} to {indptr[-1]}, but there are {entries} stored entries"
         )
+    if indptr[-1] > MOST_ENTRIES:
+        raise ValueError(f"{indptr[-1]:,} entries are more than the {MOST_ENTRIES:,} supported")
 
 
 def check_indices(indices: np.ndarray, limit: int) -> None:

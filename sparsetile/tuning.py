@@ -9,7 +9,7 @@ from sparsetile.options import Options
 
 _ROUNDS = 3
 # Timings are noisy, so a challenger must win clearly.
-_MARGIN = 0.97
+_MARGIN = 0.92
 
 
 def tuned(

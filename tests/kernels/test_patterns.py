@@ -65,3 +65,8 @@ def test_fingerprint_sees_flipped_bits_and_swaps_at_any_thread_count():
         array[[8, 8 + distance]] = array[[8 + distance, 8]]
         seen.add(fingerprint(array, 2))
     assert len(seen) == 1 + 25 + 3
+
+
+def test_more_entries_than_32_bits_can_count_are_refused():
+    with pytest.raises(ValueError, match="2,147,483,648 entries are more than"):
+        check_offsets(np.array([0, 2**31]), 1, 2**31)
