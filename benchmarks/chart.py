@@ -1,6 +1,6 @@
 """Draw the times that `jacobi.py --json` saved.
 
-python benchmarks/chart.py TIMES.json PICTURE.png
+python benchmarks/chart.py PICTURE.png TIMES.json ...
 """
 
 import json
@@ -16,8 +16,10 @@ BARS = {
 }
 
 
-def main(times, picture):
-    results = json.loads(Path(times).read_text())
+def main(picture, *files):
+    results = {
+        name: ms for file in files for name, ms in json.loads(Path(file).read_text()).items()
+    }
     peers = np.array([min(ms["prange"], ms.get("MKL", np.inf)) for ms in results.values()])
     figure = Figure(figsize=(7.5, 1.3 + 0.42 * len(results)), layout="constrained")
     axes, rows = figure.subplots(), np.arange(len(results))

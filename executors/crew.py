@@ -15,7 +15,7 @@ from sparsetile.kernels.threads import start
 
 # A crew meets at a gate. Its round is odd while a job is open.
 _ROUND, _JOB, _SEATS, _INSIDE, _AWAKE = range(5)
-_LINGER_NANOSECONDS = 3_000_000
+_LINGER_NANOSECONDS = 1_000_000
 
 _idle_gates: list[np.ndarray] = []
 os.register_at_fork(after_in_child=_idle_gates.clear)
