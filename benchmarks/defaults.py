@@ -35,7 +35,9 @@ def measure(A, args):
     plan = jacobi.plan(*arguments)
     chosen, functions = plan.report().executor, {"auto": jacobi}
     if args.tune:
-        functions["tuned"] = jacobi.with_options(**plan.tune(args.tune))
+        best = plan.tune(args.tune)
+        functions["tuned"] = jacobi.with_options(**best)
+        chosen += "; tuned: " + " ".join(str(value) for value in best.values())
     else:
         functions |= {name: jacobi.with_options(executor=name) for name in EXECUTORS}
     repeats = int(np.clip(ENTRIES_PER_TIMING // A.nnz, 1, 50))

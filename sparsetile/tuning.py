@@ -1,6 +1,6 @@
 """Search for better options by measuring, one option at a time."""
 
-import math
+import statistics
 import time
 from collections.abc import Callable
 from typing import Any
@@ -26,20 +26,20 @@ def tuned(
         {"executor": "serial"},
     ]
 
-    def ratio(challenger: Options, holder: Options) -> float:
+    def wins(challenger: Options, holder: Options, rounds: int) -> bool:
         """In turns, so that both see the same machine. A clear loser gets one round."""
-        times = [math.inf, math.inf]
-        for _ in range(_ROUNDS):
-            times = [min(t, measure(o)) for t, o in zip(times, (challenger, holder), strict=True)]
-            if times[0] > 1.25 * times[1] or time.monotonic() > deadline:
+        ratios = []
+        for _ in range(rounds):
+            ratios.append(measure(challenger) / max(measure(holder), 1e-9))
+            if min(ratios) > 1.25 or time.monotonic() > deadline:
                 break
-        return times[0] / max(times[1], 1e-9)
+        return statistics.median(ratios) < _MARGIN
 
     for change in changes:
         if time.monotonic() > deadline:
             break
         is_new = any(getattr(best, name) != value for name, value in change.items())
-        if is_new and ratio(challenger := best.updated(change), best) < _MARGIN:
+        if is_new and wins(challenger := best.updated(change), best, _ROUNDS):
             best = challenger
     # The winner was picked for its lucky times, so its gain is measured afresh.
-    return best if best is not start and ratio(best, start) < 1 else start
+    return best if best is not start and wins(best, start, 3 * _ROUNDS) else start
