@@ -14,7 +14,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.spatial import KDTree
 
-from sparsetile.partitioning import partition
+from sparsetile import partition
 
 METHODS = "geometric", "rrb", "orb", "hilbert", "morton", "spectral"
 NEIGHBOURS = 12

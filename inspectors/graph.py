@@ -6,10 +6,9 @@ from typing import Any
 import numpy as np
 
 from sparsetile.kernels.jit import compiled, inlined
-from sparsetile.kernels.threads import available_cpus, on_threads
+from sparsetile.kernels.threads import on_threads, threads_for
 
 LARGEST_INDEX = np.iinfo(np.int32).max
-_ENTRIES_WORTH_A_THREAD = 100_000
 
 
 @dataclass(frozen=True)
@@ -86,11 +85,6 @@ def checked_csr(matrix: Any, threads: int | None = None) -> Any:
 def unsigned(indices: np.ndarray) -> np.ndarray:
     """Indices as uint32, which spares compiled code the test for negative ones."""
     return np.require(indices, np.int32, ("C", "A", "W")).view(np.uint32)
-
-
-def threads_for(entries: int, threads: int | None) -> int:
-    """How many of the threads on offer are worth waking for one pass over so many entries."""
-    return max(1, min(threads or available_cpus(), int(entries) // _ENTRIES_WORTH_A_THREAD))
 
 
 def edge_cut(graph: Graph, labels: np.ndarray, threads: int | None = None) -> int:

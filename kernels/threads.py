@@ -24,9 +24,9 @@ def available_cpus() -> int:
     return os.cpu_count() or 1
 
 
-def threads_for(entries: int, threads: int) -> int:
+def threads_for(entries: int, threads: int | None) -> int:
     """How many threads repay their waking in one pass over so many matrix entries."""
-    return max(1, min(threads, entries // 100_000))
+    return max(1, min(threads or available_cpus(), int(entries) // 100_000))
 
 
 def start(function: Callable[..., Any], *args: Any) -> Future[Any]:

@@ -6,9 +6,9 @@ from functools import cached_property
 
 import numpy as np
 
-from sparsetile.inspectors.graph import Graph, threads_for, unsigned
+from sparsetile.inspectors.graph import Graph, unsigned
 from sparsetile.kernels.jit import compiled, inlined
-from sparsetile.kernels.threads import on_threads
+from sparsetile.kernels.threads import on_threads, threads_for
 
 _SAMPLED_VERTICES = 1000
 _FEWEST_VERTICES_FOR_THREADS = 2000  # in smaller pieces, threads mostly wait for the GIL

@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sparsetile.inspectors.graph import Graph, grouped, share_of, threads_for, unsigned
+from sparsetile.inspectors.graph import Graph, grouped, share_of, unsigned
 from sparsetile.kernels.jit import compiled, inlined
-from sparsetile.kernels.threads import on_threads
+from sparsetile.kernels.threads import on_threads, threads_for
 
 FREE = np.uint32(2**32 - 1)  # the label of a vertex that is in no part yet
 SEED_STRIDE = 2654435761  # a large prime: consecutive seeds start at vertices far apart

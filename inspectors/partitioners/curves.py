@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from sparsetile.inspectors.graph import Graph, share_of, threads_for
+from sparsetile.inspectors.graph import Graph, share_of
 from sparsetile.kernels.jit import compiled, inlined
-from sparsetile.kernels.threads import on_threads
+from sparsetile.kernels.threads import on_threads, threads_for
 
 
 def morton(graph: Graph, parts: int, seed: int, threads: int) -> np.ndarray:

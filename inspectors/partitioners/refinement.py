@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from sparsetile.inspectors.graph import share_of, threads_for
+from sparsetile.inspectors.graph import share_of
 from sparsetile.inspectors.partitioners.coarsening import Level, strength
 from sparsetile.kernels.jit import compiled
-from sparsetile.kernels.threads import on_threads
+from sparsetile.kernels.threads import on_threads, threads_for
 
 _ROUNDS = 8
 _FLOOR = 0.75  # of the mean: small parts tend to shrink, like small bubbles in a foam

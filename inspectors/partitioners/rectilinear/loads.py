@@ -5,9 +5,9 @@ from functools import cached_property
 
 import numpy as np
 
-from sparsetile.inspectors.graph import scramble, share_of, threads_for, unsigned
+from sparsetile.inspectors.graph import scramble, share_of, unsigned
 from sparsetile.kernels.jit import compiled, inlined
-from sparsetile.kernels.threads import on_threads
+from sparsetile.kernels.threads import on_threads, threads_for
 
 UNWEIGHTED = np.empty(0, np.int64)
 
