@@ -15,6 +15,7 @@ from pathlib import Path
 import numpy as np
 import scipy.sparse as sp
 from baselines import hardware, in_turns, print_row, print_table
+from jacobi import jacobi
 
 from sparsetile import sparse_tile
 
@@ -36,14 +37,6 @@ line = sp.diags_array([-1.0, 3.0, -1.0], offsets=[-1, 0, 1], shape=(30, 30))
 A, b = sp.kronsum(line, line, format="csr"), np.ones(900)
 assert np.allclose(A @ jacobi(A, b, np.zeros(900), 100), b)
 """
-
-
-@sparse_tile
-def array_jacobi(A, b, x, sweeps, omega=1.0):
-    dinv = omega / A.diagonal()
-    for _ in range(sweeps):
-        x += dinv * (b - A @ x)
-    return x
 
 
 @sparse_tile
@@ -117,7 +110,7 @@ def calls():
     b, x = np.ones(16), np.zeros(16)
     print_table(["microseconds a call, 16 rows", "plan", "function", "undecorated"], [])
     for function, args in [
-        (array_jacobi, (A, b, x, 2)),
+        (jacobi, (A, b, x, 2)),
         (textbook_jacobi, (A, b, x, 2)),
         (two_sweeps, (A, A.diagonal(), b, x, x.copy())),
     ]:

@@ -15,8 +15,7 @@ from sparsetile.inspectors.links import Link, conflicts, vertex_graph
 from sparsetile.inspectors.slices import numbering_of
 from sparsetile.inspectors.strips import strip_starts
 from sparsetile.kernels.numbering import Numbering
-from sparsetile.kernels.patterns import Pattern
-from sparsetile.kernels.rowwise import concatenated_ranges
+from sparsetile.kernels.patterns import Pattern, concatenated_ranges
 from sparsetile.kernels.vector import LANES
 
 BLOCK_BYTES = 64 << 10
@@ -73,12 +72,13 @@ def lay_out(
     threads: int,
 ) -> Layout:
     """`weights` has the bytes that a sweep of each set touches. `ordered` sets keep an order."""
-    groups = {size: _groups(size, links, ordered, threads) for size in weights}
     total_bytes = sum(weights.values())
     block_rows = block_bytes * sum(weights) // total_bytes
     strips = _strips(links, block_rows, threads) if len(weights) == 1 and not ordered else None
-    if strips is not None:
-        groups = dict.fromkeys(weights, strips)
+    groups = {
+        size: _groups(size, links, ordered, threads) if strips is None else strips
+        for size in weights
+    }
     counts = {size: size if g is None else len(g) - 1 for size, g in groups.items()}
     offsets = dict(zip(counts, np.cumsum([0, *counts.values()]).tolist(), strict=False))
     unit = LANES if strips is None else 1
@@ -191,7 +191,7 @@ def _split(starts: np.ndarray, end: int, most: int, unit: int) -> np.ndarray:
     lengths = np.diff(starts, append=end)
     pieces = np.maximum(1, (lengths + most * 3 // 4) // most)
     run = np.repeat(np.arange(len(starts)), pieces)
-    piece = np.arange(len(run)) - np.repeat(np.cumsum(pieces) - pieces, pieces)
+    _, piece = concatenated_ranges(np.zeros_like(pieces), pieces)
     cuts = starts[run] + lengths[run] * piece // pieces[run] // unit * unit
     return np.append(cuts[_changes(cuts)], end)
 

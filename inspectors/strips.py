@@ -3,7 +3,7 @@
 import numpy as np
 
 from sparsetile.kernels.jit import compiled
-from sparsetile.kernels.patterns import Pattern
+from sparsetile.kernels.patterns import Pattern, concatenated_ranges
 from sparsetile.kernels.threads import on_threads, threads_for
 from sparsetile.kernels.vector import LANES
 
@@ -28,7 +28,7 @@ def strip_starts(pattern: Pattern, block_rows: int, threads: int) -> np.ndarray 
     lengths = np.diff(lines, append=pattern.rows)
     longest = min(max(block_rows // LANES, 2) * LANES, _LONGEST)
     pieces = -(-lengths // longest)
-    within = np.arange(pieces.sum()) - np.repeat(np.cumsum(pieces) - pieces, pieces)
+    _, within = concatenated_ranges(np.zeros_like(pieces), pieces)
     return np.append(np.repeat(lines, pieces) + longest * within, pattern.rows).astype(np.int32)
 
 

@@ -10,8 +10,7 @@ import numpy as np
 from sparsetile.kernels import ir
 from sparsetile.kernels.accesses import WRITE, Accesses, Map
 from sparsetile.kernels.numbering import Numbering, Touches, addresses
-from sparsetile.kernels.patterns import Pattern
-from sparsetile.kernels.rowwise import concatenated_ranges
+from sparsetile.kernels.patterns import Pattern, concatenated_ranges
 from sparsetile.kernels.scalar_types import dtype_of
 
 NOWHERE = -1

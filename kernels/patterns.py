@@ -4,7 +4,6 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
 from numba.cpython.unsafe.numbers import trailing_zeros
 
 from sparsetile.kernels.intrinsics import prefetch
@@ -38,12 +37,14 @@ class Pattern:
     def of(matrix: Any) -> "Pattern":
         return Pattern.trusted(matrix.indptr, matrix.indices, matrix.shape[1])
 
-    def as_matrix(self) -> sp.csr_array:
-        arrays = np.ones(len(self.indices), bool), self.indices.view(np.int32), self.indptr
-        return sp.csr_array(arrays, shape=(self.rows, self.columns), copy=True)
-
     def row_of_entries(self) -> np.ndarray:
         return np.repeat(np.arange(self.rows, dtype=np.int32), np.diff(self.indptr))
+
+
+def concatenated_ranges(starts: np.ndarray, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Where each range begins in the list of all, and that list."""
+    offsets = np.concatenate([[0], np.cumsum(counts)])
+    return offsets, np.repeat(starts - offsets[:-1], counts) + np.arange(offsets[-1])
 
 
 def frozen(array: np.ndarray) -> np.ndarray:

@@ -7,7 +7,7 @@ import numpy as np
 
 from sparsetile.kernels.numbering import Numbering, Touches
 from sparsetile.kernels.own_group import SKIP_GROUP
-from sparsetile.kernels.patterns import Pattern
+from sparsetile.kernels.patterns import Pattern, concatenated_ranges
 
 _SOURCE = """\
 import numpy as np
@@ -82,12 +82,6 @@ class Rowwise:
 
     def describe(self) -> str:
         return "scalar rows"
-
-
-def concatenated_ranges(starts: np.ndarray, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Where each range begins in the list of all, and that list."""
-    offsets = np.concatenate([[0], np.cumsum(counts)])
-    return offsets, np.repeat(starts - offsets[:-1], counts) + np.arange(offsets[-1])
 
 
 def _reordered(pattern: Pattern, rows: Numbering, skipped: int) -> tuple[np.ndarray, np.ndarray]:
