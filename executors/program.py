@@ -1,6 +1,7 @@
 """Link steps, schedules and kernels into a job that the workers can run, any number of times."""
 
 import struct
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -10,15 +11,29 @@ from sparsetile.executors import crew, worker
 from sparsetile.executors.transfers import gather_kernel
 from sparsetile.inspectors.scheduler import Choice, Pass, Scheduler
 from sparsetile.inspectors.steps import Operation, Step
-from sparsetile.kernels import codegen
+from sparsetile.kernels import codegen, ir
 from sparsetile.kernels.chain import Call, ProductType, Sequence
 from sparsetile.kernels.matrices import Matrix
 from sparsetile.kernels.scalar_types import dtype_of
 from sparsetile.kernels.storage import StoredMatrix
 
 Stored = dict[tuple[Matrix, ProductType], StoredMatrix]
+Supervisor = Callable[[Callable[[], None], Callable[[], None]], None]
+"""Calls the first function, and the second if the first should return early."""
 
 _TWO_REALS, _TWO_WORDS = struct.Struct("dd"), struct.Struct("qq")
+
+
+class Fault(Exception):
+    """A check in a kernel has failed. Plain Python would probably raise a `kind` there."""
+
+    def __init__(self, kind: type[Exception], message: str, where: str) -> None:
+        super().__init__(kind, message, where)
+        self.kind, self.message, self.where = kind, message, where
+
+
+class Stopped(Fault):
+    """A kernel was asked to leave a loop that might never end."""
 
 
 class Transfer(NamedTuple):
@@ -44,18 +59,25 @@ class Program:
     kept: list[Any]
     """Everything that the template has the address of."""
 
-    def run(self, addresses: list[int], trace: np.ndarray | None = None) -> None:
+    def run(
+        self,
+        addresses: list[int],
+        trace: np.ndarray | None = None,
+        supervise: Supervisor | None = None,
+    ) -> None:
+        """After a `Fault`, none of the user's arrays has been written."""
         job, (words, slots) = self.template.copy(), self.relocations
         job[words] = np.array(addresses)[slots]
         if trace is not None:
             job[worker.TRACE] = trace.ctypes.data
-        crew.run(job, self.choice.threads)
+        if supervise is None:
+            crew.run(job, self.choice.threads)
+        else:
+            supervise(lambda: crew.run(job, self.choice.threads), lambda: job.put(worker.STOP, 1))
         if fault := job[worker.FAULT]:
             where, errors = self.faults[job[worker.CULPRIT]]
             kind, message = errors[fault - 1]
-            error = kind(message)
-            error.add_note(f"in the loop at {where}")
-            raise error
+            raise (Stopped if fault - 1 == ir.STOPPED else Fault)(kind, message, where)
 
 
 def link(

@@ -12,9 +12,9 @@ from sparsetile.kernels.atomics import atomic_load, atomic_store, compare_and_sw
 from sparsetile.kernels.intrinsics import call, nanoseconds, pointer, yield_cpu
 from sparsetile.kernels.jit import compiled, inlined
 
-PASSES, THREADS, STEPS, OPERATIONS, BATCHES, SCRATCH, SCRATCH_BYTES, TRACE, FAULT, CULPRIT = range(
-    10
-)
+PASSES, THREADS, STEPS, OPERATIONS, BATCHES, SCRATCH, SCRATCH_BYTES, TRACE = range(8)
+# A kernel's error code, its operation, and a request that loops which might never end do so.
+FAULT, CULPRIT, STOP = range(8, 11)
 HEADER = 16
 # A pass is: its schedule's address, its first step, the offset of its state, its first trace row.
 PASS_WORDS = 4
@@ -80,6 +80,7 @@ def _run_task(address: int, schedule: Any, first_step: int, task: int, scratch: 
                 if fault[0]:
                     if compare_and_swap(job, FAULT, 0, fault[0]):
                         job[CULPRIT] = operation
+                        atomic_store(job, STOP, 1)
                     return False
     return True
 
@@ -89,7 +90,8 @@ def work(address: int, thread: int) -> None:
     """Help with the job until it is done, or a kernel has failed. Any thread can do all of it."""
     job = pointer(address, np.int64)
     threads, scratch = job[THREADS], job[SCRATCH] + thread * job[SCRATCH_BYTES]
-    pointer(scratch, np.int64)[0] = 0
+    fault = pointer(scratch, np.int64)
+    fault[0], fault[1] = 0, address + 8 * STOP
     for number in range(job[PASSES]):
         entry = pointer(address + 8 * (HEADER + PASS_WORDS * number), np.int64)
         schedule, state = pointer(entry[0], np.int64), pointer(address + 8 * entry[2], np.int64)

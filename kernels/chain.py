@@ -12,11 +12,12 @@ import numpy as np
 from sparsetile.kernels import accesses, codegen, ir, modules
 from sparsetile.kernels.maps import Maps
 from sparsetile.kernels.matrices import Matrix
-from sparsetile.kernels.scalar_types import COMPARISONS, dtype_of
+from sparsetile.kernels.scalar_types import COMPARISONS, dtype_of, kinds
 
 _CHEAP = {
     *("add", "subtract", "multiply", "negative", "absolute", "square", "maximum", "minimum"),
     *("cast", "where", "and", "or", "max", "min", "real", "imag", "unless", "like_math"),
+    *("narrow", "has_tag", "fit", "slice_bound"),
     *COMPARISONS,
 }
 _SLOWER = {
@@ -28,6 +29,8 @@ _SLOWER = {
     "logical_and",
     "logical_or",
 }
+_CORRECTLY_ROUNDED = {*_CHEAP, *_SLOWER, "positive", "isfinite", "isnan", "isinf", "sign"}
+_CORRECTLY_ROUNDED |= {"bitwise_and", "bitwise_or", "bitwise_xor", "invert", "floor", "ceil"}
 
 
 class Sequence(IntEnum):
@@ -78,12 +81,59 @@ class Kernel:
         return "address" in vars(self)
 
     @functools.cached_property
+    def may_not_end(self) -> bool:
+        """Whether it has a loop that runs for as long as its data says."""
+        helpers = (node for helper in self.loop.helpers for node in helper.body)
+        return any(
+            isinstance(node, ir.While)
+            or (isinstance(node, ir.JittedCall) and node.has_loop)
+            or (isinstance(node, ir.For) and accesses.is_unbounded(node, listed))
+            for nodes, listed in ((self.loop.body, self.accesses.nests), (helpers, ()))
+            for node in ir.walk(*nodes)
+        )
+
+    @functools.cached_property
+    def loops_on_data(self) -> bool:
+        """Whether other values in its arrays could make it run for ever."""
+        helpers = (node for helper in self.loop.helpers for node in helper.body)
+        return any(
+            isinstance(node, ir.While)
+            or (isinstance(node, ir.JittedCall) and node.has_loop)
+            or (isinstance(node, ir.For) and node.level not in listed and _is_computed(node))
+            for nodes, listed in ((self.loop.body, self.accesses.nests), (helpers, ()))
+            for node in ir.walk(*nodes)
+        )
+
+    @functools.cached_property
+    def rounds_as_numpy(self) -> bool:
+        """Whether NumPy gives the same bits for each element."""
+        return all(
+            kinds(node.type) != {"c"} and getattr(node, "function", "cast") in _CORRECTLY_ROUNDED
+            for node in ir.walk(*self.loop.body)
+            if isinstance(node, ir.Expr)
+        )
+
+    @functools.cached_property
+    def may_fail(self) -> bool:
+        return self._generated.may_fail
+
+    @property
     def source(self) -> str:
-        return codegen.source_of(self.loop, self.accesses)
+        return self._generated.source
+
+    @functools.cached_property
+    def _generated(self) -> codegen.Generated:
+        return codegen.generated(self.loop, self.accesses)
 
     @functools.cached_property
     def address(self) -> int:
         return modules.compile_source(self.source)
+
+
+def _is_computed(loop: ir.For) -> bool:
+    """Whether its bounds come from arrays. A slice's cannot exceed the array's length."""
+    ends = (e for e in (loop.start, loop.stop) if getattr(e, "function", "") != "slice_bound")
+    return any(isinstance(node, ir.Element | ir.Local | ir.RowSum) for node in ir.walk(*ends))
 
 
 def _operations(node: ir.Node) -> float:
@@ -92,7 +142,7 @@ def _operations(node: ir.Node) -> float:
         return 0.25 if node.function in _CHEAP else 2.0 if node.function in _SLOWER else 20.0
     if isinstance(node, ir.Element):
         return 0.25 if node.index == ir.OWN_INDEX else 1.0
-    return 50.0 if isinstance(node, ir.Call | ir.While) else 0.0
+    return 50.0 if isinstance(node, ir.Call | ir.JittedCall | ir.While) else 0.0
 
 
 class Value:

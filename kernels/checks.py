@@ -4,7 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from sparsetile.kernels.ir import MATH_DOMAIN, NEGATIVE_INDEX, OUT_OF_RANGE
+from sparsetile.kernels.atomics import atomic_load
+from sparsetile.kernels.intrinsics import pointer
+from sparsetile.kernels.ir import DOES_NOT_FIT, MATH_DOMAIN, OUT_OF_RANGE, OVERHANG, STOPPED
 from sparsetile.kernels.jit import inlined
 
 
@@ -12,6 +14,30 @@ from sparsetile.kernels.jit import inlined
 def fail(fault: Any, error: int) -> None:
     if fault[0] == 0:
         fault[0] = error + 1
+
+
+@inlined
+def goes_on(fault: Any) -> bool:
+    """For loops that might never end. `fault[1]` is the address of the job's request to stop."""
+    if atomic_load(pointer(fault[1], np.int64), 0):
+        fail(fault, STOPPED)
+    return bool(fault[0] == 0)
+
+
+@inlined
+def between(fault: Any, value: Any, low: Any, high: Any) -> Any:
+    if low <= value <= high:
+        return value
+    fail(fault, DOES_NOT_FIT)
+    return low
+
+
+@inlined
+def slice_bound(fault: Any, bound: int, length: int) -> int:
+    if 0 <= bound <= length:
+        return bound
+    fail(fault, OVERHANG)
+    return 0
 
 
 @inlined
@@ -25,7 +51,7 @@ def within(fault: Any, index: int, length: int) -> int:
 @inlined
 def mapped(fault: Any, position: int) -> int:
     if position < 0:
-        fail(fault, NEGATIVE_INDEX)
+        fail(fault, OUT_OF_RANGE)
         return 0
     return position
 

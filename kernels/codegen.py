@@ -10,17 +10,20 @@ the address of 64-bit integers, in this order:
     nests, maps  addresses of the inspector's tables
     reductions   an address each, for one partial result a batch
 
-The first word of `scratch` takes an error code. The rest holds the row sums of one batch.
+The first word of `scratch` takes an error code, and the second has the address of a word that asks
+endless loops to stop. The rest holds the row sums of one batch.
 A product is told its batch, or the complement of it if the batches are run backward.
 """
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Container, Iterable, Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from sparsetile.kernels import accesses, ir
-from sparsetile.kernels.scalar_types import dtype_of, stored
+from sparsetile.kernels.operations import Operations, literal, typed, zero
+from sparsetile.kernels.scalar_types import dtype_of, is_integer, stored
 
 SCRATCH_HEADER = 64
 SCRATCH_SLACK = 384
@@ -30,31 +33,19 @@ import math
 
 import numpy as np
 
-from sparsetile.kernels.checks import fail, like_math, mapped, unless, within
-from sparsetile.kernels.intrinsics import add_in_any_order, call, pointer
-from sparsetile.kernels.jit import inlined, kernel, unaliased
+from sparsetile.kernels import floats, integers
+from sparsetile.kernels.checks import between, fail, goes_on, like_math, mapped
+from sparsetile.kernels.checks import slice_bound, unless, within
+from sparsetile.kernels.intrinsics import add_in_any_order, call, call_jitted, pointer
+from sparsetile.kernels.jit import inlined, kernel, subroutine, unaliased
 from sparsetile.kernels.own_group import with_own_group
 """
 
-_OPERATORS = {
-    **{"add": "+", "subtract": "-", "multiply": "*", "divide": "/"},
-    **{"less": "<", "less_equal": "<=", "greater": ">", "greater_equal": ">="},
-    **{"equal": "==", "not_equal": "!="},
-}
-FORMS = {
-    "cast": "{0}",
-    "where": "({1} if {0} else {2})",
-    "and": "({0} and {1})",
-    "or": "({0} or {1})",
-    "max": "({1} if {1} > {0} else {0})",
-    "min": "({1} if {1} < {0} else {0})",
-    "whole_power": "({0}) ** {1}",
-    "real": "{0}.real",
-    "imag": "{0}.imag",
-    "unless": "unless(fault, {0}, {1}, {2})",
-    "like_math": "like_math(fault, {0}, {1}, {2}, {3})",
-    **{name: f"math.{name}({{0}})" for name in ("erf", "erfc", "gamma", "lgamma")},
-}
+
+class Generated(NamedTuple):
+    source: str
+    may_fail: bool
+    """Whether it can report a fault other than that it was stopped."""
 
 
 def row_bytes(type_name: str, row: tuple[int, ...]) -> int:
@@ -73,29 +64,21 @@ def identity(reduction: ir.Reduction) -> bool | int | float:
     return int(np.iinfo(dtype).min if upward else np.iinfo(dtype).max)
 
 
-def source_of(loop: ir.Loop, uses: accesses.Accesses) -> str:
-    return _Writer(loop, uses).module()
+def generated(loop: ir.Loop, uses: accesses.Accesses) -> Generated:
+    writer = _Writer(loop, uses)
+    return Generated(writer.module(), writer.operations.may_fail)
 
 
 def _indented(lines: Iterable[str]) -> list[str]:
     return ["    " + line for line in lines] or ["    pass"]
 
 
-def _typed(type_name: str, text: str) -> str:
-    return f"({text} != 0)" if stored(type_name) == "bool_" else f"np.{stored(type_name)}({text})"
+def _may_not_fit(term: str, target: str) -> bool:
+    return is_integer(target) and stored(term) != target
 
 
 def _pointer(address: str, type_name: str) -> str:
     return f"pointer({address}, np.{stored(type_name).replace('bool_', 'uint8')})"
-
-
-def _literal(type_name: str, value: bool | int | float | complex) -> str:
-    def real(number: float) -> str:
-        return repr(number).replace("inf", "math.inf").replace("nan", "math.nan")
-
-    if isinstance(value, complex):
-        return _typed(type_name, f"complex({real(value.real)}, {real(value.imag)})")
-    return repr(value) if type_name in ("bool", "int") else _typed(type_name, real(value))
 
 
 class _Writer:
@@ -103,6 +86,10 @@ class _Writer:
         self.loop, self.uses = loop, uses
         self.map_slots = {(m.index, m.set): slot for slot, m in enumerate(uses.maps)}
         self.leave = "return"
+        self.listed: Container[int] = ()
+        """The inner loops that the inspector lists. A helper has none."""
+        self.operations = Operations()
+        self.let_names: list[list[str]] = []
 
     def module(self) -> str:
         arguments = dict(self.arguments())
@@ -129,7 +116,7 @@ class _Writer:
             at, kind = next(words), dtype_of(name).kind
             whole = {"f": f"real[{at}]", "c": f"complex(real[{at}], real[{at + 1}])"}
             next(words)
-            yield f"s{slot}", _typed(name, whole.get(kind, f"word[{at}]"))
+            yield f"s{slot}", typed(name, whole.get(kind, f"word[{at}]"))
         for slot in range(len(loop.products)):
             yield f"matrix{slot}", f"word[{next(words)}]"
         for level in self.uses.nests:
@@ -176,11 +163,11 @@ class _Writer:
         return ", ".join(["batch", "low", "high", "fault", *names, *sums, *groups])
 
     def rows(self, names: list[str]) -> list[str]:
-        loop, self.leave = self.loop, "return"
+        loop, self.leave, self.listed = self.loop, "return", self.uses.nests
         body = loop.body if loop.active is None else (ir.If(loop.active, loop.body),)
         totals = list(enumerate(loop.reductions))
         lines = [
-            *(f"total{slot} = {_literal(stored(r.type), identity(r))}" for slot, r in totals),
+            *(f"total{slot} = {literal(stored(r.type), identity(r))}" for slot, r in totals),
             *self.declarations(body),
             f"for p0 in range({'high - 1, low - 1, -1' if loop.backward else 'low, high'}):",
             *_indented(self.block(body)),
@@ -189,26 +176,56 @@ class _Writer:
         return ["@unaliased", f"def rows({self.parameters(names)}):", *_indented(lines)]
 
     def helper(self, slot: int, helper: ir.Helper) -> list[str]:
-        self.leave = f"return {_typed(helper.type, '0')}"
+        self.leave = f"return {zero(helper.type)}"
         names = ", ".join(["fault", *map(self.expr, helper.parameters)])
         lines = [*self.declarations(helper.body, helper.parameters), *self.block(helper.body)]
         head = f"def helper{slot}({names}):  # {helper.name}"
-        return ["@inlined", head, *_indented([*lines, self.leave])]
+        is_leaf = not any(isinstance(node, ir.Call) for node in ir.walk(*helper.body))
+        return ["@inlined" if is_leaf else "@subroutine", head, *_indented([*lines, self.leave])]
 
     def declarations(
         self, body: tuple[ir.Node, ...], given: tuple[ir.Local, ...] = ()
     ) -> list[str]:
         targets = (node.target for node in ir.walk(*body) if isinstance(node, ir.Assign))
         fresh = dict.fromkeys(target for target in targets if target not in given)
-        return [f"{self.expr(local)} = {_typed(local.type, '0')}" for local in fresh]
+        return [f"{self.expr(local)} = {zero(local.type)}" for local in fresh]
 
     def block(self, body: tuple[ir.Node, ...]) -> list[str]:
-        return [line for node in body for line in self.statement(node)]
+        lines: list[str] = []
+        for node in body:
+            before, own = self.apart(self.statement, node)
+            lines += before + own
+        return lines
+
+    def apart(self, write: Callable[[Any], Any], node: ir.Node) -> tuple[list[str], Any]:
+        """The lines that must come before a node's source, and that source."""
+        operations = self.operations
+        outer, operations.lines = operations.lines, []
+        source = write(node)
+        before, operations.lines = operations.lines, outer
+        return before, source
+
+    def chosen(self, type_name: str, test: ir.Expr, *sides: ir.Expr) -> str:
+        """Only the side that is chosen is computed."""
+        condition = self.expr(test)
+        (before_first, first), (before_second, second) = (self.apart(self.expr, s) for s in sides)
+        if not (before_first or before_second):
+            return typed(type_name, f"({first} if {condition} else {second})")
+        name = self.operations.new_name()
+        self.operations.lines += [
+            *(f"if {condition}:", *_indented([*before_first, f"{name} = {first}"])),
+            *("else:", *_indented([*before_second, f"{name} = {second}"])),
+        ]
+        return name
 
     def statement(self, node: ir.Node) -> list[str]:
         match node:
             case ir.Assign(target, value):
                 return [f"{self.expr(target)} = {self.expr(value)}"]
+            case ir.Store(target, value, True) if _may_not_fit(value.type, target.type):
+                (place, term), wide = (self.place(target), self.expr(value)), value.type
+                total = typed(wide, f"{typed(wide, place)} + {term}")
+                return [f"{place} = {self.operations.fitted(total, wide, target.type)}"]
             case ir.Store(target, value, increment):
                 operator = "+=" if increment else "="
                 return [f"{self.place(target)} {operator} {self.expr(value)}"]
@@ -218,20 +235,23 @@ class _Writer:
                 lines = [f"if {self.expr(test)}:", *_indented(self.block(body))]
                 return [*lines, "else:", *_indented(self.block(otherwise))] if otherwise else lines
             case ir.For():
-                return [self.inner_loop(node), *_indented(self.block(node.body))]
+                poll = ["if not goes_on(fault): break"] * accesses.is_unbounded(node, self.listed)
+                return [self.inner_loop(node), *_indented(poll + self.block(node.body))]
             case ir.While(test, body):
-                return [f"while fault[0] == 0 and {self.expr(test)}:", *_indented(self.block(body))]
+                before, condition = self.apart(self.expr, test)
+                head = [*before, f"if not {condition}: break"]
+                return ["while goes_on(fault):", *_indented(head + self.block(body))]
             case ir.Jump(keyword):
                 return [keyword]
             case ir.Return(value):
                 return [f"return {self.expr(value)}"]
             case ir.Fail(error):
-                return [f"fail(fault, {error})", self.leave]
+                return [self.operations.check("fail", error), self.leave]
         raise TypeError(f"not a statement: {node}")
 
     def inner_loop(self, node: ir.For) -> str:
         level = node.level
-        if level in self.uses.nests:
+        if level in self.listed:
             at = f"p{self.uses.nests[level].parent}"
             return f"for p{level} in range(starts{level}[{at}], starts{level}[{at} + 1]):"
         return (
@@ -240,35 +260,39 @@ class _Writer:
 
     def combined(self, slot: int) -> str:
         reduction, operands = self.loop.reductions[slot], (f"total{slot}", f"term{slot}")
-        if reduction.kind in FORMS:
-            return FORMS[reduction.kind].format(*operands)
+        if reduction.kind in ("max", "min"):
+            beats = ">" if reduction.kind == "max" else "<"
+            return "({1} if {1} {2} {0} else {0})".format(*operands, beats)
         if reduction.kind == "sum" and dtype_of(reduction.type).kind == "f":
             return "add_in_any_order({}, {})".format(*operands)
         function = "add" if reduction.kind == "sum" else reduction.kind
-        return _typed(reduction.type, "np.{}({}, {})".format(function, *operands))
+        return typed(reduction.type, "np.{}({}, {})".format(function, *operands))
 
     def place(self, element: ir.Element) -> str:
         array = self.loop.arrays[element.array]
         if array.table:
-            at = f"within(fault, np.int64({self.expr(element.index)}), length{element.array})"
+            at = self.checked_index(element.index, f"length{element.array}")
         elif accesses.is_own(self.loop, element):
             at = "p0"
         else:
             slot = self.map_slots[element.index, array.set]
             at = f"np.int64(map{slot}[p{self.uses.maps[slot].level}])"
             if not self.uses.maps[slot].certain:
-                at = f"mapped(fault, {at})"
+                at = self.operations.check("mapped", at)
         for index, length in zip(element.rest, array.row, strict=True):
             if isinstance(index, ir.Constant) and index.value in range(-length, length):
                 at = f"({at}) * {length} + {int(index.value.real) % length}"
             else:
-                at = f"({at}) * {length} + within(fault, np.int64({self.expr(index)}), {length})"
+                at = f"({at}) * {length} + {self.checked_index(index, length)}"
         return f"a{element.array}[{at}]"
+
+    def checked_index(self, index: ir.Expr, length: object) -> str:
+        return self.operations.check("within", f"np.int64({self.expr(index)})", length)
 
     def expr(self, node: ir.Expr) -> str:
         match node:
             case ir.Constant(type_name, value):
-                return _literal(type_name, value)
+                return literal(type_name, value)
             case ir.Scalar(_, slot):
                 return f"s{slot}"
             case ir.Local(_, name):
@@ -276,28 +300,41 @@ class _Writer:
             case ir.Counter(_, 0):
                 return "np.int64(order[p0])"
             case ir.Counter(_, level):
-                return f"counts{level}[p{level}]" if level in self.uses.nests else f"k{level}"
+                return f"counts{level}[p{level}]" if level in self.listed else f"k{level}"
             case ir.Element(type_name):
                 text = self.place(node)
-                return _typed(type_name, text) if type_name == "bool_" else text
+                return typed(type_name, text) if type_name == "bool_" else text
             case ir.RowSum(type_name, slot, None):
                 if (x := self.loop.products[slot].array) in self.uses.carried:
                     whole = f"with_own_group(sums{slot}[p0 - low], group{slot}, a{x}, p0)"
-                    return _typed(type_name, whole)
+                    return typed(type_name, whole)
                 return f"sums{slot}[p0 - low]"
             case ir.RowSum(_, slot, ir.Expr() as column):
                 (width,) = self.loop.arrays[self.loop.products[slot].array].row
                 return f"sums{slot}[(p0 - low) * {width} + {self.expr(column)}]"
-            case ir.Apply(type_name, function, args):
-                return _typed(type_name, self.application(function, args))
+            case ir.Apply(type_name, "where", (test, first, second)):
+                return self.chosen(type_name, test, first, second)
+            case ir.Apply(type_name, "and", (first, second)):
+                return self.chosen(type_name, first, second, ir.Constant("bool", False))
+            case ir.Apply(type_name, "or", (first, second)):
+                return self.chosen(type_name, first, ir.Constant("bool", True), second)
+            case ir.Apply(_, "whole_power", (base, ir.Constant(_, exponent))):
+                # Given a literal, numba multiplies.
+                return self.operations.applied(node, [self.expr(base), repr(exponent)])
+            case ir.Apply(_, _, args):
+                return self.operations.applied(node, [*map(self.expr, args)])
+            case ir.Let(_, args, body):
+                self.let_names.append([self.operations.named(self.expr(arg)) for arg in args])
+                text = self.expr(body)
+                self.let_names.pop()
+                return text
+            case ir.Argument(_, number):
+                return self.let_names[-1][number]
             case ir.Call(_, slot, args):
                 return f"helper{slot}({', '.join(['fault', *map(self.expr, args)])})"
+            case ir.JittedCall(type_name, address, args):
+                given = "".join(f"{self.expr(arg)}, " for arg in args)
+                called = f"call_jitted({self.expr(address)}, ({given}), {zero(type_name)})"
+                both = self.operations.named(called)
+                return self.operations.check("unless", f"{both}[0]", f"{both}[1]", ir.JITTED_ERROR)
         raise TypeError(f"not an expression: {node}")
-
-    def application(self, function: str, args: tuple[ir.Expr, ...]) -> str:
-        texts, kind = [self.expr(arg) for arg in args], dtype_of(args[0].type).kind
-        if function in FORMS:
-            return FORMS[function].format(*texts)
-        if function in _OPERATORS and kind in "iuf":
-            return f"({texts[0]} {_OPERATORS[function]} {texts[1]})"
-        return f"np.{function}({', '.join(texts)})"

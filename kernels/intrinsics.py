@@ -40,6 +40,21 @@ def call(_: Any, address: Any, first: Any, second: Any, third: Any, fourth: Any)
 
 
 @intrinsic
+def call_jitted(_: Any, address: Any, arguments: Any, like: Any) -> Any:
+    """Call a numba function of numbers. Gives a result of the type of `like`, and if it raised."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        convention, argument_types = context.call_conv, list(arguments)
+        function_type = convention.get_function_type(like, argument_types)
+        function = builder.inttoptr(args[0], function_type.as_pointer())
+        values = cgutils.unpack_tuple(builder, args[1])
+        status, result = convention.call_function(builder, function, like, argument_types, values)
+        return context.make_tuple(builder, signature.return_type, [result, status.is_error])
+
+    return types.Tuple([like, types.boolean])(types.int64, arguments, like), emit
+
+
+@intrinsic
 def add_in_any_order(_: Any, total: Any, term: Any) -> Any:
     """A floating-point sum that LLVM may spread over vector lanes."""
 

@@ -1,10 +1,12 @@
 """One loop of a chain: what each of its iterations computes, reads and writes.
 
 Array statements and explicit loops both lower to this. Types are NumPy's names ("float64"), or
-Python's ("float") for values that adapt to what they meet; see `scalar_types`.
+Python's ("float") for values that adapt to what they meet, or unions ("float|float32") for values
+whose type is only known at run time; see `scalar_types`.
 """
 
-from collections.abc import Iterator
+import functools
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
@@ -17,6 +19,11 @@ class Node:
 @dataclass(frozen=True)
 class Expr(Node):
     type: str
+
+    @functools.cached_property
+    def size(self) -> int:
+        """The number of its nodes, with repeats."""
+        return 1 + sum(child.size for child in children(self))  # type: ignore[attr-defined]
 
 
 @dataclass(frozen=True)
@@ -71,15 +78,41 @@ class Apply(Expr):
 
 
 @dataclass(frozen=True)
+class Let(Expr):
+    """Computes its arguments once, for a body that uses them several times."""
+
+    args: tuple[Expr, ...]
+    body: Expr
+
+
+@dataclass(frozen=True)
+class Argument(Expr):
+    """Of the innermost `Let` in whose body it stands."""
+
+    number: int
+
+
+@dataclass(frozen=True)
 class Call(Expr):
     helper: int
     args: tuple[Expr, ...]
 
 
 @dataclass(frozen=True)
+class JittedCall(Expr):
+    """A call of machine code that numba has made of a function of the user's."""
+
+    address: Expr
+    args: tuple[Expr, ...]
+    has_loop: bool
+
+
+@dataclass(frozen=True)
 class Assign(Node):
     target: Local
     value: Expr
+    is_static: bool = False
+    """Whether the value is written out wherever it is used."""
 
 
 @dataclass(frozen=True)
@@ -87,6 +120,7 @@ class Store(Node):
     target: Element
     value: Expr
     increment: bool = False
+    """If the value is of a wider integer type than the target, the sum must fit the target."""
 
 
 @dataclass(frozen=True)
@@ -167,15 +201,39 @@ class Helper:
 
 Error = tuple[type[Exception], str]
 
-OUT_OF_RANGE, NEGATIVE_INDEX, ZERO_DIVISION, MATH_DOMAIN, MATH_RANGE, NEGATIVE_POWER = range(6)
+
+class Inexact(Exception):
+    """No error of the user's: compiled code has met a value that only plain Python can handle."""
+
+
 BUILT_IN_ERRORS: tuple[Error, ...] = (
     (IndexError, "an index is out of bounds"),
-    (IndexError, "an index under a condition is out of bounds or negative (use j % n to wrap)"),
     (ZeroDivisionError, "division by zero"),
     (ValueError, "math domain error"),
     (OverflowError, "math range error"),
-    (ValueError, "integers to negative integer powers are not allowed"),
+    (Inexact, "an integer has a negative power or shift"),
+    (Inexact, "a Python integer needs more bits than compiled code has"),
+    (Inexact, "a number does not fit the type that it is converted to"),
+    (Inexact, "a slice hangs over an end of its array"),
+    (Inexact, "the result depends on the order in which a NaN or an infinity is met"),
+    (Inexact, "a function that numba has compiled raises an error"),
+    (Inexact, "an operation does not take the type that its operand has this time"),
+    (Inexact, "it was stopped"),
 )
+(
+    OUT_OF_RANGE,
+    ZERO_DIVISION,
+    MATH_DOMAIN,
+    MATH_RANGE,
+    NEGATIVE_POWER,
+    BEYOND_64_BITS,
+    DOES_NOT_FIT,
+    OVERHANG,
+    NOT_FINITE,
+    JITTED_ERROR,
+    WRONG_TYPE,
+    STOPPED,
+) = range(len(BUILT_IN_ERRORS))
 
 
 @dataclass(frozen=True)
@@ -193,6 +251,16 @@ class Loop:
 
 
 OWN_INDEX = Counter("int", 0)
+_CHEAP_TO_REPEAT = 4
+
+
+def shared(function: Callable[..., Expr], *args: Expr) -> Expr:
+    """`function(*args)`, of a size that stays linear however often it repeats its arguments."""
+    if all(arg.size <= _CHEAP_TO_REPEAT for arg in args):
+        return function(*args)
+    names = (a if isinstance(a, Constant) else Argument(a.type, k) for k, a in enumerate(args))
+    body = function(*names)
+    return Let(body.type, args, body)
 
 
 def children(node: Node) -> Iterator[Node]:
@@ -204,9 +272,10 @@ def children(node: Node) -> Iterator[Node]:
 
 
 def walk(*nodes: Node) -> Iterator[Node]:
-    for node in nodes:
-        yield node
-        yield from walk(*children(node))
+    waiting = [*reversed(nodes)]
+    while waiting:
+        yield (node := waiting.pop())
+        waiting += reversed([*children(node)])
 
 
 def rewritten(node: Any, rule: Any) -> Any:

@@ -39,6 +39,11 @@ def inlined(function: Callable[..., Any]) -> Any:
     return _njit(function, forceinline=True, no_cpython_wrapper=True)
 
 
+def subroutine(function: Callable[..., Any]) -> Any:
+    """A helper that LLVM merges only where it pays: a tree of calls would grow exponentially."""
+    return _njit(function, no_cpython_wrapper=True)
+
+
 def unaliased(function: Callable[..., Any]) -> Any:
     """An inlined helper that never reads through one pointer what it wrote through another."""
     return _njit(function, forceinline=True, no_cpython_wrapper=True, pipeline_class=_NoAlias)

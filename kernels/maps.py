@@ -9,30 +9,12 @@ import numpy as np
 
 from sparsetile.kernels import ir
 from sparsetile.kernels.accesses import WRITE, Accesses, Map
+from sparsetile.kernels.index_evaluation import Evaluator
 from sparsetile.kernels.numbering import Numbering, Touches, addresses
 from sparsetile.kernels.patterns import Pattern, concatenated_ranges
-from sparsetile.kernels.scalar_types import dtype_of
+from sparsetile.kernels.refusals import NeedsPython
 
 NOWHERE = -1
-# More negative indices than this under a condition mark "no neighbour". To wrap them round would
-# tie all those iterations to the last element.
-_MOST_WRAPPED = 64
-
-_FUNCTIONS: dict[str, Callable[..., Any]] = {
-    "cast": np.asarray,
-    "and": np.logical_and,
-    "or": np.logical_or,
-    "whole_power": np.power,
-    "real": np.real,
-    "imag": np.imag,
-    "max": np.maximum,
-    "min": np.minimum,
-    "unless": lambda value, failed, error: value,
-}
-
-
-class CannotTabulate(Exception):
-    """The loop may be valid, but its indices cannot be listed in advance."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -147,70 +129,28 @@ def carries(loop: ir.Loop, uses: Accesses, tables: Tables) -> bool:
     return False
 
 
-class _Scope:
-    """All iterations of one level at once, as NumPy arrays."""
+class _Scope(Evaluator):
+    """The iterations of one level."""
 
     def __init__(self, counters: dict[int, np.ndarray], arrays: Any, scalars: list[Any]) -> None:
-        self.counters, self.arrays, self.scalars = counters, arrays, scalars
+        super().__init__(counters, arrays, scalars)
         self.active = np.ones(len(counters[0]), bool)
 
-    def evaluate(self, node: ir.Expr) -> tuple[Any, Any]:
-        """The values, and where they come from lookups within bounds."""
-        match node:
-            case ir.Constant(_, value):
-                return np.asarray(value, dtype_of(node.type)), True
-            case ir.Scalar(_, slot):
-                return np.asarray(self.scalars[slot], dtype_of(node.type)), True
-            case ir.Counter(_, level):
-                return self.counters[level], True
-            case ir.Element(_, slot, index, rest):
-                return self.lookup(self.arrays[slot], (index, *rest))
-            case ir.Apply(_, "where", args):
-                (test, valid), (first, first_valid), (second, second_valid) = map(
-                    self.evaluate, args
-                )
-                valid = valid & np.where(test, first_valid, second_valid)
-                return np.where(test, first, second), valid
-            case ir.Apply(_, function, args):
-                values, valid = [], True
-                for value, known in map(self.evaluate, args):
-                    values.append(value)
-                    valid = valid & known
-                if function == "unless":
-                    valid = valid & ~values[1]
-                with np.errstate(all="ignore"):
-                    result = (_FUNCTIONS.get(function) or getattr(np, function))(*values)
-                return np.asarray(result).astype(dtype_of(node.type), copy=False), valid
-        raise CannotTabulate("an inner loop's bounds depend on values that the loop computes")
-
-    def lookup(self, array: np.ndarray, indices: tuple[ir.Expr, ...]) -> tuple[Any, Any]:
-        safe, valid = [], True
-        for index, length in zip(indices, array.shape, strict=True):
-            values, known = self.evaluate(index)
-            inside = (values >= -length) & (values < length)
-            safe.append(values if inside.all() else np.where(inside, values, 0))
-            valid = valid & known & inside
-        return array[tuple(safe)] if array.size else np.zeros((), array.dtype), valid
-
     def inner(self, loop: ir.For, limit: int) -> tuple[np.ndarray, "_Scope"]:
-        (start, start_valid), (stop, stop_valid) = (
-            self.evaluate(loop.start),
-            self.evaluate(loop.stop),
-        )
+        (start, start_valid, _), (stop, stop_valid, _) = map(self.evaluate, (loop.start, loop.stop))
         if (self.active & np.logical_not(start_valid & stop_valid)).any():
-            error = IndexError if loop.certain else CannotTabulate
-            raise error("the bounds of an inner loop are read from outside their array")
+            raise self.error("the bounds of an inner loop lie outside their array", loop.certain)
         start = np.broadcast_to(start, self.active.shape).astype(np.int64)
         lengths = np.maximum(-((start - stop.astype(np.int64)) // loop.step), 0) * self.active
         if lengths.sum(dtype=float) > limit:
-            raise CannotTabulate(f"its inner loops make more than {limit:,} iterations")
+            raise NeedsPython(f"its inner loops make more than {limit:,} iterations")
         starts, steps = concatenated_ranges(np.zeros_like(lengths), lengths)
         counters = {level: np.repeat(values, lengths) for level, values in self.counters.items()}
         counters[loop.level] = np.repeat(start, lengths) + loop.step * steps
         return starts, _Scope(counters, self.arrays, self.scalars)
 
     def targets(self, map_: Map, size: int) -> np.ndarray:
-        values, known = self.evaluate(map_.index)
+        values, known, _ = self.evaluate(map_.index)
         values = np.broadcast_to(values, self.active.shape)
         valid = known & (values >= -size) & (values < size)
         if map_.certain and (wrong := self.active & ~valid).any():
@@ -218,13 +158,18 @@ class _Scope:
             cause = f"index {values[at]} is out of bounds for an array of length {size}"
             if not np.broadcast_to(known, wrong.shape)[at]:
                 cause = "an index array is read out of bounds"
-            raise IndexError(f"{cause}, in iteration {self.counters[0][at]}")
+            raise self.error(f"{cause}, in iteration {self.counters[0][at]}", True)
         valid &= self.active
         targets = values.astype(np.int32)
-        negative = valid & (targets < 0)
-        if map_.certain or np.count_nonzero(negative) <= _MOST_WRAPPED:
+        if (negative := valid & (targets < 0)).any():
             targets[negative] += size
-        else:
-            valid &= ~negative
+            # A -1 for "no neighbour" would tie its iteration to the last element for nothing.
+            reached, is_known, _ = self.evaluate(map_.reached)
+            valid &= reached.astype(bool) | np.logical_not(is_known)
         targets[~valid] = NOWHERE
         return targets
+
+    def error(self, message: str, is_certain: bool) -> Exception:
+        if self.has_failed_check:
+            return NeedsPython("an index or a slice is beyond what compiled code can compute")
+        return IndexError(message) if is_certain else NeedsPython(message)

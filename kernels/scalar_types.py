@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from sparsetile.kernels import ir
+from sparsetile.kernels.refusals import NotTileable
 
 PYTHON_TYPES: dict[str, Any] = {"bool": bool, "int": int, "float": float, "complex": complex}
 _NUMPY_NAMES = [
@@ -13,6 +14,8 @@ _NUMPY_NAMES = [
     *(f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)),
     *("float32", "float64", "complex64", "complex128"),
 ]
+TAGS = [*PYTHON_TYPES, *_NUMPY_NAMES]
+"""A value of a union carries the place of its type in this list."""
 NAME_OF_DTYPE = {np.dtype(getattr(np, name)): name for name in _NUMPY_NAMES}
 NAME_OF_CLASS: dict[type, str] = {
     **{python: name for name, python in PYTHON_TYPES.items()},
@@ -41,8 +44,32 @@ def stored(name: str) -> str:
     return NAME_OF_DTYPE[dtype_of(name)]
 
 
+def alternatives(name: str) -> list[str]:
+    """The types that a value of this type may have at run time."""
+    return name.split("|")
+
+
+def is_union(name: str) -> bool:
+    return "|" in name
+
+
+def union(*names: str) -> str:
+    return "|".join(sorted({each for name in names for each in alternatives(name)}, key=TAGS.index))
+
+
+def kinds(name: str) -> set[str]:
+    return {dtype_of(each).kind for each in alternatives(name)}
+
+
 def is_integer(name: str) -> bool:
-    return dtype_of(name).kind in "iu"
+    return kinds(name) <= {"i", "u"}
+
+
+def name_of(dtype: Any) -> str:
+    try:
+        return NAME_OF_DTYPE[np.dtype(dtype)]
+    except (KeyError, TypeError):
+        raise NotTileable(f"the type {dtype} is not supported") from None
 
 
 @functools.cache
@@ -56,28 +83,55 @@ def promoted(*names: str) -> str:
 
 @functools.cache
 def signature(function: str, *names: str) -> tuple[str, ...]:
-    """The input types, then the result type, of a ufunc on such arguments; or a TypeError."""
+    """The input types, then the result type, of a ufunc on such arguments."""
     weak = {"int": int, "float": float, "complex": complex}
     if all(name in weak for name in names):
         weak = {}
     given = tuple(weak.get(name) or dtype_of(name) for name in names)
-    resolved = getattr(np, function).resolve_dtypes((*given, None))
-    if not all(dtype in NAME_OF_DTYPE for dtype in resolved):
-        raise TypeError(f"{function} would compute in {resolved[-1]}")
-    return tuple(NAME_OF_DTYPE[dtype] for dtype in resolved)
+    try:
+        resolved = getattr(np, function).resolve_dtypes((*given, None))
+    except TypeError:
+        raise NotTileable(f"{function} does not take {' and '.join(names)}") from None
+    # NumPy leaves the integer reciprocal of zero to the processor.
+    is_reciprocal = function == "reciprocal" and resolved[-1].kind in "iu"
+    if is_reciprocal or not all(dtype in NAME_OF_DTYPE for dtype in resolved):
+        raise NotTileable(f"{function} would compute in {resolved[-1]}")
+    inputs = [NAME_OF_DTYPE[dtype] for dtype in resolved[:-1]]
+    if function in COMPARISONS and "int" in names and is_integer(inputs[0]):
+        # A Python integer is compared exactly, even if it does not fit the other's type.
+        inputs = ["uint64" if name == "uint64" else "int64" for name in names]
+    return *inputs, NAME_OF_DTYPE[resolved[-1]]
 
 
 def cast(value: ir.Expr, name: str) -> ir.Expr:
-    if stored(value.type) == stored(name):
+    """A conversion as in C; or to a union, which keeps the value and its type."""
+    if value.type == name:
         return value
-    if dtype_of(value.type).kind == "c" and dtype_of(name).kind not in "cb":
-        raise TypeError(f"a complex value does not fit {name}")
+    if not is_union(value.type + name) and stored(value.type) == stored(name):
+        return value
+    if not is_union(name) and "c" in kinds(value.type) and dtype_of(name).kind not in "cb":
+        raise NotTileable(f"a complex value does not fit {name}")
+    if is_union(value.type):  # most are made only to be converted, and need never exist
+        match value:
+            case ir.Apply(_, "cast", (inner,)):
+                return cast(inner, name)
+            case ir.Apply(_, "where", (test, first, second)):
+                return ir.Apply(name, "where", (test, cast(first, name), cast(second, name)))
+            case ir.Let(_, args, body):
+                return ir.Let(name, args, cast(body, name))
     return ir.Apply(name, "cast", (value,))
 
 
+def narrowed(value: ir.Expr, name: str) -> ir.Expr:
+    """A value of a union, where it is known to have one of fewer types."""
+    return value if value.type == name else ir.Apply(name, "narrow", (value,))
+
+
+def has_type(value: ir.Expr, name: str) -> ir.Expr:
+    return ir.Apply("bool", "has_tag", (value, ir.Constant("int", TAGS.index(name))))
+
+
 def ufunc(function: str, *args: ir.Expr) -> ir.Apply:
-    """A ufunc call, with its arguments cast as NumPy would cast them."""
+    """A ufunc call on values that are known to fit the types that NumPy casts them to."""
     *inputs, result = signature(function, *(arg.type for arg in args))
-    if function in COMPARISONS and is_integer(inputs[0]) and "int" in (a.type for a in args):
-        inputs = [promoted(inputs[0], "int64")] * 2  # a Python int may not fit the narrower type
     return ir.Apply(result, function, tuple(map(cast, args, inputs)))

@@ -12,7 +12,8 @@ from sparsetile.frontend.rewrite import rewritten
 from sparsetile.frontend.source import source_of
 from sparsetile.options import Options
 from sparsetile.plan import Plan
-from sparsetile.runtime.context import Context, Log, Snapshot
+from sparsetile.runtime.context import Context, Log
+from sparsetile.runtime.snapshot import Snapshot
 from sparsetile.runtime.store import Store
 
 
@@ -21,9 +22,23 @@ class Compiled:
 
     def __init__(self, function: types.FunctionType) -> None:
         self.function = function
-        source = source_of(function)
-        self.rewritten, self.regions = rewritten(source)
-        self.tree, self.store = source.tree, Store()
+        self._rewrite()
+
+    def refreshed(self) -> types.FunctionType:
+        """The rewritten function, made anew if the original has got other code or defaults."""
+        function, copy = self.function, self._rewritten
+        if (
+            function.__code__ is not self._code
+            or function.__defaults__ is not copy.__defaults__
+            or function.__kwdefaults__ is not copy.__kwdefaults__
+        ):
+            self._rewrite()
+        return self._rewritten
+
+    def _rewrite(self) -> None:
+        source = source_of(self.function)
+        self._rewritten, self.regions = rewritten(source)
+        self.tree, self.store, self._code = source.tree, Store(), self.function.__code__
 
     def __reduce__(self) -> Any:
         """By name, as functions are pickled."""
@@ -76,8 +91,9 @@ class TiledFunction:
         return types.MethodType(function, *self._bound) if self._bound else function
 
     def __call__(self, /, *args: Any, **keywords: Any) -> Any:
+        function = self._compiled.refreshed()
         context = self._compiled.context(self._options, (*args, *keywords.values()))
-        return self._compiled.rewritten(*self._bound, *args, **keywords, _sparsetile_=context)
+        return function(*self._bound, *args, **keywords, _sparsetile_=context)
 
     def with_options(self, **options: Any) -> "TiledFunction":
         """The same function with some options changed. The two share their inspections."""

@@ -1,4 +1,12 @@
-"""The error for code that cannot be tiled."""
+"""The error for code that cannot be tiled, and the warnings for code that ran untiled."""
+
+
+class CompilerBugWarning(RuntimeWarning):
+    """sparsetile itself has failed on a statement, which then ran as plain Python."""
+
+
+class UntiledWarning(RuntimeWarning):
+    """A compiled loop has met a value that it cannot handle, and ran as plain Python."""
 
 
 class TilingError(ValueError):

@@ -15,9 +15,10 @@ from sparsetile.kernels.fingerprint import fingerprint
 from sparsetile.kernels.storage import StoredMatrix
 from sparsetile.options import Options
 from sparsetile.report import Report, main_pass, report_of
-from sparsetile.runtime.context import Context, Limit, Log, Snapshot
+from sparsetile.runtime.context import Context, Limit, Log
 from sparsetile.runtime.shadows import Shadows
 from sparsetile.runtime.signals import TrialOver
+from sparsetile.runtime.snapshot import Snapshot
 from sparsetile.runtime.trials import Trials
 from sparsetile.tuning import tuned
 
@@ -42,12 +43,21 @@ class Plan:
     ) -> None:
         self._compiled, self._bound = compiled, bound
         self._arguments = args, keywords
-        arguments, endings = ((*bound, *args), keywords), (DryRunOver, TrialOver)
-        self._trials = Trials(compiled.rewritten, compiled.tree, arguments, endings)
         self._prepare(options)
 
     def __call__(self, /, *args: Any, **keywords: Any) -> Any:
-        return self._compiled.rewritten(*self._bound, *args, **keywords, _sparsetile_=self._context)
+        if (function := self._compiled.refreshed()) is not self._function:
+            self._prepare(self._options)
+        model = self._context
+        context = type(model)(
+            model.regions,
+            model.store,
+            model.tiling,
+            model.settings,
+            model.arguments,
+            model.snapshot,
+        )
+        return function(*self._bound, *args, **keywords, _sparsetile_=context)
 
     def report(self) -> Report:
         """A printable summary: executor, tiles, layout, each stage's time, what is not tiled."""
@@ -159,10 +169,12 @@ class Plan:
         return sum(launch.seconds for launch in self._try(options, None, limit)[0].launches)
 
     def _prepare(self, options: Options) -> None:
+        (args, keywords), endings = self._arguments, (DryRunOver, TrialOver)
+        self._function, given = self._compiled.refreshed(), ((*self._bound, *args), keywords)
+        self._trials = Trials(self._function, self._compiled.tree, given, endings)
         log, shadows = self._try(options, None, None)
         snapshot = Snapshot()
         self._options, self._log, self._originals = options, log, shadows
-        args, keywords = self._arguments
         arguments = *self._bound, *args, *keywords.values()
         self._context = context = self._compiled.context(options, arguments, snapshot)
         for entry in log.entries:
@@ -175,8 +187,8 @@ class Plan:
         for array in shadows.arrays:
             if (array.dtype, array.shape) in shapes:
                 found = fingerprint(array, context.tiling.threads)
-                if found in log.prints:
-                    snapshot.prints[id(array)] = array, found
+                if found in log.prints and found not in log.masks:
+                    snapshot.hold(array, found)
         for matrix in shadows.matrices:
             arrays = (matrix.indptr, matrix.indices, matrix.data) if matrix.format == "csr" else ()
             if arrays and all(id(array) in snapshot.prints for array in arrays):

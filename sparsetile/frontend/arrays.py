@@ -6,13 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from sparsetile.frontend import division, terms
+from sparsetile.frontend import terms
 from sparsetile.frontend.frame import Frame
 from sparsetile.frontend.terms import Term, combined, term_of
 from sparsetile.kernels import scalar_types as types
-from sparsetile.runtime.operands import Vector, memory_key
-from sparsetile.runtime.session import Pending, Session
-from sparsetile.runtime.signals import NotTileable
+from sparsetile.kernels.refusals import NotTileable
+from sparsetile.runtime.arrays import Vector, memory_key
+from sparsetile.runtime.session import Session
+from sparsetile.runtime.speculation import Pending, attempted
 
 SCALARS = {*types.NAME_OF_CLASS, Pending}
 ARRAYS = {np.ndarray, Vector, Term}
@@ -34,36 +35,28 @@ def is_queued(session: Session, values: Any) -> bool:
 
 def eagerly(frame: Frame, function: Callable[..., Any], *args: Any, **keywords: Any) -> Any:
     """Call a pure function on scalars and on arrays that are not part of the chain."""
-    session = frame.session
-    for value in (*args, *keywords.values()):
-        if type(value) is np.ndarray and value.dtype in types.NAME_OF_DTYPE:
-            session.will_read(value)
-            if value.size > _WORTH_A_NOTE and session.emitted:
-                remark = "runs untiled, in NumPy: no loop of the chain is as long as its arrays"
-                frame.statement.scope.note(frame, frame.statement.node, remark)
-        elif type(value) not in SCALARS and not isinstance(value, _OPTIONS):
-            raise NotTileable(f"it computes with a {type(value).__name__}")
-    session.is_pure = False
-    return function(*map(session.force, args), **{k: session.force(v) for k, v in keywords.items()})
+    forced = [readable(frame, value) for value in args]
+    named = {name: readable(frame, value) for name, value in keywords.items()}
+    return attempted(functools.partial(function, **named), *forced)
+
+
+def readable(frame: Frame, value: Any) -> Any:
+    """A value that NumPy may compute with now."""
+    if type(value) is np.ndarray and value.dtype in types.NAME_OF_DTYPE:
+        if value.size > _WORTH_A_NOTE and frame.session.emitted:
+            frame.note("runs untiled, in NumPy: no loop of the chain is as long as its arrays")
+        return frame.memory.contents(value)
+    if type(value) not in SCALARS and not isinstance(value, _OPTIONS):
+        raise NotTileable(f"it computes with a {type(value).__name__}")
+    return frame.session.force(value)
 
 
 def ufunc(session: Session, name: str, *values: Any) -> Term:
     if name == "power":
         return _power(session, *values)
-    if name == "floor_divide":
-        return _floor_divide(session, *values)
     if len(values) == 2:
         return combined(name, term_of(session, values[0]), term_of(session, values[1]))
     return combined(name, *[term_of(session, value) for value in values])
-
-
-def _floor_divide(session: Session, *values: Any) -> Term:
-    parts = [term_of(session, value) for value in values]
-    result = combined("floor_divide", *parts)
-    if result.dtype.kind != "f":
-        return result
-    a, b = (terms.cast(stored(session, part), result.dtype) for part in parts)
-    return division.floor_divide(combined, a, b, term_of(session, 0))
 
 
 def stored(session: Session, value: Any) -> Term:
@@ -92,11 +85,11 @@ def assign(session: Session, target: Any, value: Any) -> None:
     """`target[...] = value`"""
     if type(target) is not Vector and type(target) is not np.ndarray:
         raise NotTileable(f"it writes into a {type(target).__name__}")
-    vector = target if isinstance(target, Vector) else session.vector(target)
+    vector = target if isinstance(target, Vector) else session.memory.vector(target)
     term = terms.broadcast(
         terms.cast(term_of(session, value), vector.value.dtype), shape_of(vector)
     )
-    session.will_write(vector)
+    session.memory.will_queue_write(vector)
     vector.value = terms.value_of(session, term)
 
 
@@ -119,16 +112,14 @@ def mask_of(frame: Frame, length: int, index: Any) -> np.ndarray:
         mask[index] = True
         return mask
 
-    return frame.made(("mask", length, key_of(frame.session, index)), make)
+    return frame.session.operands.made(("mask", length, key_of(frame.session, index)), make)
 
 
 def key_of(session: Session, value: Any) -> Hashable:
     """What stands for a value until plain Python next runs."""
     if type(value) is not np.ndarray:
         return repr(value)
-    session.await_effects(value)
-    session.operands.watch(value)
-    return memory_key(value)
+    return memory_key(session.memory.watch(value))
 
 
 def update(session: Session, name: str, target: Any, *values: Any) -> None:

@@ -14,9 +14,9 @@ from sparsetile.frontend.frame import Frame, Scope
 from sparsetile.frontend.iterators import Iterations
 from sparsetile.frontend.lookups import is_constant
 from sparsetile.frontend.terms import Term
+from sparsetile.kernels.refusals import NotTileable, OutOfDate
 from sparsetile.kernels.scalar_types import UFUNCS
-from sparsetile.runtime.operands import Vector
-from sparsetile.runtime.signals import NotTileable, OutOfDate
+from sparsetile.runtime.arrays import Vector
 
 Writer = Callable[[Frame, Any], None]
 
@@ -75,9 +75,9 @@ def binder(scope: Scope, target: ast.expr) -> Writer:
 
     def unpack(frame: Frame, value: Any) -> None:
         if type(value) is not tuple or len(value) != len(parts):
-            frame.sync()
-            if len(value := tuple(value)) != len(parts):
-                raise ValueError(f"cannot unpack {len(value)} values into {len(parts)} names")
+            value = frame.call_plain(tuple, value)
+        if len(value) != len(parts):
+            raise ValueError(f"cannot unpack {len(value)} values into {len(parts)} names")
         for bind, each in zip(parts, value, strict=True):
             bind(frame, each)
 
@@ -173,8 +173,7 @@ def _update(
 
     def update_attribute(frame: Frame) -> None:
         base, name, value = holder(frame), target.attr, compute(frame)  # type: ignore[attr-defined]
-        if not stores.count_up(frame, base, name, function, value):
-            change(frame, lookups.attribute(frame, base, name), value)
+        change(frame, lookups.attribute(frame, base, name), value)
 
     if isinstance(target, ast.Name):
         return lambda frame: change(frame, read(frame), compute(frame))
@@ -198,12 +197,14 @@ def _procedure(scope: Scope, node: ast.Call) -> Callable[[Frame], None]:
         given = {name: keyword(frame) for name, keyword in keywords.items()}
         function = lookups.attribute(frame, base, method) if base is np and method else base
         values = (*args, *given.values())
-        if method == "append" and type(base) is list and not given:
+        if method == "append" and type(base) is list and not given and len(args) == 1:
             stores.append(frame, base, *args)
         elif method is None and base is print and is_constant(values):
             scope.note(frame, node, "prints in order, each time that a tiled stretch ends")
-            session.effect(print, None, calls.with_keywords(print, given), *values)
+            frame.memory.print(calls.with_keywords(print, given), *values)
         elif method == "fill" and arrays.is_queued(session, (base,)) and is_constant(values):
+            if given or len(args) != 1:
+                raise NotTileable(unknown)
             arrays.assign(session, base, *args)
         elif (
             function is np.copyto

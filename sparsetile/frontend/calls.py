@@ -14,8 +14,9 @@ from sparsetile.frontend import arrays, functions, iterators, lookups, matrices
 from sparsetile.frontend.arrays import ARRAYS
 from sparsetile.frontend.frame import Frame
 from sparsetile.frontend.lookups import CONSTANTS, is_constant
+from sparsetile.kernels.refusals import NeedsPython, NotTileable
 from sparsetile.kernels.scalar_types import NAME_OF_CLASS, UFUNCS
-from sparsetile.runtime.signals import NotTileable
+from sparsetile.runtime.speculation import attempted
 
 _PURE_FUNCTIONS = {
     *(f for module in (math, cmath) for f in vars(module).values() if inspect.isbuiltin(f)),
@@ -32,8 +33,7 @@ def method(frame: Frame, base: Any, name: str, args: Arguments, given: Keywords,
     kind = type(base)
     if kind in ARRAYS and name in functions.METHODS:
         if arrays.is_queued(frame.session, (base, *args)):
-            _check_no_axis(given)
-            return functions.METHODS[name](frame, base, *args, **given)
+            return functions.call(functions.METHODS[name], frame, (base, *args), given)
         if len(args) <= 1 + (name == "clip") and "out" not in given:
             return arrays.eagerly(frame, getattr(np.ndarray, name), base, *args, **given)
     elif kind in CONSTANTS and name in _PURE_METHODS:
@@ -43,11 +43,13 @@ def method(frame: Frame, base: Any, name: str, args: Arguments, given: Keywords,
 
         return of_constants(with_keywords(call, given), frame, base, *args, *given.values())
     elif name in matrices.METHODS and matrices.is_matrix(base):
-        return matrices.METHODS[name](frame, base, *args, **given)
+        return functions.call(matrices.METHODS[name], frame, (base, *args), given)
     if kind not in ARRAYS and lookups.is_plain_method(base, name):
-        return frame.call_inline(frame, getattr(base, name), args, given, text)
+        return frame.call_inline(frame, frame.memory.attribute(base, name), args, given, text)
     try:
         found = lookups.attribute(frame, base, name)
+    except NeedsPython:
+        raise
     except NotTileable:
         raise NotTileable(f"it calls {text}") from None
     return function(frame, found, args, given, text)
@@ -55,42 +57,37 @@ def method(frame: Frame, base: Any, name: str, args: Arguments, given: Keywords,
 
 def function(frame: Frame, called: Any, args: Arguments, given: Keywords, text: str) -> Any:
     session, is_ufunc = frame.session, type(called) is np.ufunc
-    if type(called).__hash__ is None:
+    if type(called).__hash__ is None or not callable(called):
         raise NotTileable(f"it calls {text}")
     values = (*args, *given.values()) if given else args
     if (is_ufunc or called in _PURE_FUNCTIONS) and all(map(is_constant, values)):
         return frame.compute(with_keywords(called, given) if given else called, *values)
     if called in functions.FUNCTIONS and "out" not in given:
         if arrays.is_queued(session, args):
-            _check_no_axis(given)
-            return functions.FUNCTIONS[called](frame, *args, **given)
+            return functions.call(functions.FUNCTIONS[called], frame, args, given)
         if len(args) <= (3 if called in (np.where, np.clip) else 2):  # a later one may be `out`
             return arrays.eagerly(frame, called, *args, **given)
-    elif called is np.matmul and not given:
-        return matrices.matmul(frame, *args)
+    elif called is np.matmul:
+        return functions.call(matrices.matmul, frame, args, given)
     elif is_ufunc and not given and len(args) == called.nin:
         if not arrays.is_queued(session, args):
             return arrays.eagerly(frame, called, *args)
         if called in UFUNCS:
             return arrays.ufunc(session, UFUNCS[called], *args)
-    elif called is len and not given:
-        return lookups.length(frame, *args)
+    elif called is len:
+        return functions.call(lookups.length, frame, args, given)
     elif (called is range or called is numba.prange) and not given:
-        return range(*map(session.force, args))
+        if all(map(is_constant, args)):
+            return attempted(range, *map(session.force, args))
     elif called in iterators.FUNCTIONS:
         return iterators.iterator(frame, called, args, given)
     elif called in functions.CONSTRUCTORS:
-        return functions.filled(functions.CONSTRUCTORS[called], frame, *args, **given)
+        return functions.call(functions.CONSTRUCTORS[called], frame, args, given)
     elif _is_norm_of_scipy(called) and arrays.is_queued(session, args):
-        return functions.checked_norm(frame, *args, **given)
+        return functions.call(functions.scaled_norm, frame, args, given)
     else:
         return frame.call_inline(frame, called, args, given, text)
     raise NotTileable(f"it calls {text}")
-
-
-def _check_no_axis(given: Keywords) -> None:
-    if "axis" in given:
-        raise NotTileable("it reduces along one axis")
 
 
 def _is_norm_of_scipy(called: Any) -> bool:

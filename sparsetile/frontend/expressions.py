@@ -15,10 +15,9 @@ from sparsetile.frontend.frame import Frame, Scope
 from sparsetile.frontend.iterators import Iterations
 from sparsetile.frontend.lookups import CONSTANTS, is_constant
 from sparsetile.frontend.terms import Term
-from sparsetile.runtime.operands import Vector
-from sparsetile.runtime.reads import CELL, GLOBAL, look_up
-from sparsetile.runtime.session import Pending
-from sparsetile.runtime.signals import NotTileable, OutOfDate
+from sparsetile.kernels.refusals import NotTileable, OutOfDate
+from sparsetile.runtime.arrays import Vector
+from sparsetile.runtime.speculation import Pending, attempted
 
 Evaluator = Callable[[Frame], Any]
 
@@ -132,18 +131,16 @@ def _name(scope: Scope, name: str) -> Evaluator:
     cell = scope.cell_of.get(name)
 
     def read_global(frame: Frame) -> Any:
-        value = look_up(frame.namespace, name)
-        if frame.session.is_pure:
-            frame.reads.note(GLOBAL, None, name, value)
-        return frame.session.outside(value)
+        return frame.memory.global_name(frame.namespace, name, frame.function)
 
     def read_cell(frame: Frame) -> Any:
-        value = frame.cells[cell].cell_contents  # type: ignore[index]
-        if frame.session.is_pure and cell not in frame.set_cells:
-            frame.reads.note(CELL, None, cell, value)
-        if type(value) is Pending and value.known:
-            return value.value
-        return frame.session.outside(value)
+        assert cell is not None
+        if (function := frame.function) is None:
+            number = None if cell in frame.set_cells else cell
+        else:
+            number = cell - len(frame.cells) + len(function.__closure__ or ())
+            number = number if number >= 0 else None
+        return frame.memory.variable(frame.cells[cell], number, function)
 
     return read_global if cell is None else read_cell
 
@@ -155,11 +152,12 @@ def _slice(frame: Frame, *bounds: Any) -> slice:
 def _tuple(frame: Frame, *items: Any) -> Any:
     if any(type(value) in (Vector, Term, matrices.Operator, Iterations) for value in items):
         raise OutOfDate("it puts an array of the tiles in a tuple")
+    if not all(map(is_constant, items)):  # a pending value must not hide an array
+        return tuple(map(frame.session.force, items))
     return frame.compute(lambda *values: values, *items)
 
 
 def _list(frame: Frame, *items: Any) -> list[Any]:
-    frame.session.is_pure = False
     return list(frame.session.force(_tuple(frame, *items)))
 
 
@@ -171,7 +169,7 @@ def _boolean(stops_at: bool, parts: list[Evaluator], only_truth: bool) -> Evalua
 
     def if_reached(before: Pending, compute: Any, function: Any, *args: Any) -> Any:
         if Pending not in map(type, args):
-            return function(*args)
+            return attempted(function, *args)
         return compute(
             lambda first, *rest: None if bool(first) == stops_at else function(*rest), before, *args
         )

@@ -1,24 +1,28 @@
 """The state of a running region, and what its statements have in common."""
 
 import ast
-from collections.abc import Callable, Hashable
-from types import CellType
+from collections.abc import Callable
+from types import CellType, FunctionType
 from typing import Any
 
 import numpy as np
 
 from sparsetile.frontend.source import Source, names_in, root_of
-from sparsetile.runtime.reads import Reads
-from sparsetile.runtime.session import Pending, Session, resolved
-from sparsetile.runtime.signals import OutOfDate
+from sparsetile.runtime.session import Session
 
 BREAK, CONTINUE = "break", "continue"
 # How a statement ends: None to go on, one of the above, or a tuple with the value to return.
 Outcome = str | tuple[Any] | None
+_NOT_TRAPPING = frozenset(("ignore", "warn"))
 
 
 class DryRunOver(BaseException):
     """A plan has seen what it can see without running anything."""
+
+
+def traps_floating_point() -> bool:
+    """Whether `np.errstate` asks for more than warnings, which only NumPy itself can give."""
+    return not _NOT_TRAPPING.issuperset(np.geterr().values())
 
 
 class Frame:
@@ -32,62 +36,43 @@ class Frame:
         call_inline: Callable[..., Any],
     ) -> None:
         self.cells, self.namespace, self.session = cells, namespace, session
+        self.memory = session.memory
         self.call_inline, self.inlined = call_inline, 0
         """Calls a function of the user's within a statement; and how many such calls are open."""
-        self.reads = Reads()
+        self.function: FunctionType | None = None
+        """The innermost of those. `cells` then has its locals, followed by its closure."""
         self.set_cells: set[int] = set()
         self.compute: Callable[..., Any] = session.compute
         """Applies a pure function to scalars, now or when they are known."""
-        self.statement: Any = None
-        """The one at hand, as a `Plain`."""
-        self.stored: dict[Hashable, tuple[Any, Any, Any]] = {}
-        """The container, key and value of the latest store to each place, if it is in the queue."""
+        self.result: tuple[Any] | None = None
+        self.is_trapping = traps_floating_point()
         self.skipped: set[str] = set()
         """The variables that plain Python would have set, if this were not a dry run."""
-        self._made: dict[Hashable, Any] = {}
-        self._made_for = session.operands
 
     def set(self, cell: int, value: Any) -> None:
         self.cells[cell].cell_contents = value
         self.set_cells.add(cell)
 
     def sync(self) -> None:
-        session = self.session
-        session.is_pure = False
-        if session.context.log:
-            session.context.log.synced = True
-        session.sync()
+        self.memory.reads.is_complete = False
+        if self.session.context.log:
+            self.session.context.log.synced = True
+        self.session.sync()
 
-    def made(self, key: Hashable, make: Callable[[], Any], most: int = 16) -> Any:
-        """An array or matrix of the interpreter's own, kept until plain Python next runs."""
-        if self._made_for is not self.session.operands:
-            self._made, self._made_for = {}, self.session.operands
-        if key not in self._made:
-            if len(self._made) >= most:
-                raise OutOfDate("it makes a new array or matrix each time, and they fill memory")
-            self.session.is_pure = False
-            self._made[key] = make()
-        return self._made[key]
+    def call_plain(self, function: Callable[..., Any], *args: Any) -> Any:
+        """The only way to run the user's code, which may read and change anything."""
+        self.sync()
+        try:
+            with self.session.interrupts.allowed():
+                return function(*args)
+        finally:
+            self.memory.will_run_anything()
+            self.is_trapping = traps_floating_point()
 
-    def note_store(self, container: Any, key: Any, value: Any) -> None:
-        place = self._place(container, key)
-        if self.session.dry or type(value) is Pending:
-            self.stored[place] = container, key, value
-        else:
-            self.stored.pop(place, None)
-
-    def just_stored(self, container: Any, key: Any) -> tuple[Any] | None:
-        """Spares `history[-1]` the wait for the `append` before it. A dry run has only these."""
-        holder, stored_key, value = self.stored.get(self._place(container, key), (None,) * 3)
-        if holder is container and type(stored_key) is type(key) and stored_key == key:
-            return (resolved(value),) if self.session.dry or not value.known else None
-        return None
-
-    def _place(self, container: Any, key: Any) -> Hashable:
-        """Stores to different places cannot overwrite each other. Any two arrays might overlap."""
-        if type(container) is np.ndarray:
-            return None
-        return id(container), key if type(key) is str or self.session.dry else None
+    def note(self, remark: str) -> None:
+        """For the report, about the statement at hand."""
+        plain = self.session.statement.plain
+        plain.scope.note(self, plain.node, remark)
 
 
 class Scope:
@@ -100,8 +85,6 @@ class Scope:
         self.rebound_names = names_in(*loops, context=ast.Store)
         self.changed_names = _changed_names(loops)
         """Names whose arrays the region's loops may write."""
-        self.captured_names = _captured_names(source.tree)
-        """Names that the function's inner functions read."""
         self.set_names: set[str] = set()
         """Names of arrays that loops over a sparse structure write."""
 
@@ -122,12 +105,3 @@ def _changed_names(loops: list[Any]) -> set[str]:
 def _is_lookup(node: ast.expr) -> bool:
     """As in `data = A.data`, which only gives an array a shorter name."""
     return all(isinstance(part, ast.Attribute) for part in getattr(node, "elts", [node]))
-
-
-def _captured_names(function: ast.FunctionDef) -> set[str]:
-    nodes = (node for statement in function.body for node in ast.walk(statement))
-    captured = set()
-    for inner in (node for node in nodes if isinstance(node, ast.FunctionDef | ast.Lambda)):
-        own = {node.arg for node in ast.walk(inner) if isinstance(node, ast.arg)}
-        captured |= names_in(inner) - names_in(inner, context=ast.Store) - own
-    return captured

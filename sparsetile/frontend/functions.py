@@ -1,6 +1,7 @@
 """NumPy's reductions and other functions, on arrays that are in the queue."""
 
 import functools
+import inspect
 import math
 import operator
 from collections.abc import Callable
@@ -12,8 +13,12 @@ from sparsetile.frontend import terms
 from sparsetile.frontend.arrays import eagerly, mask_of, part, shape_of, stored, ufunc, view
 from sparsetile.frontend.frame import Frame
 from sparsetile.frontend.terms import Term, combined, term_of
-from sparsetile.runtime.session import Pending
-from sparsetile.runtime.signals import NotTileable
+from sparsetile.kernels.refusals import NotTileable
+from sparsetile.runtime.speculation import Pending, attempted
+
+# Above this, the squares that underflow are too small to change a sum of them.
+_LEAST_UNSCALED_NORM = 1e-140
+_EUCLIDEAN = "None", "2", "2.0"
 
 
 def dot(frame: Frame, left: Any, right: Any) -> Pending:
@@ -56,7 +61,9 @@ def _truth(kind: str, frame: Frame, a: Any) -> Pending:
 
 
 def _norm(frame: Frame, x: Any, ord: Any = None) -> Any:
-    term = _as_float(term_of(frame.session, x))
+    term, ord = _as_float(term_of(frame.session, x)), frame.session.force(ord)
+    if type(ord) not in (int, float, str, type(None)):
+        raise NotTileable(f"the order of its norm is a {type(ord).__name__}")
     if ord is None or (ord == (2 if len(term.shape) == 1 else "fro")):
         if term.dtype.kind == "c":
             real, imag = (part(frame.session, name, term) for name in ("real", "imag"))
@@ -87,8 +94,14 @@ def _copy(frame: Frame, a: Any) -> Term:
     return term_of(frame.session, a)._replace(is_view=False)
 
 
+def _dtype(dtype: Any) -> np.dtype[Any]:
+    if not isinstance(dtype, str | type | np.dtype | None):
+        raise NotTileable(f"a {type(dtype).__name__} stands for a dtype")
+    return attempted(np.dtype, dtype)
+
+
 def _astype(frame: Frame, a: Any, dtype: Any) -> Term:
-    return terms.cast(term_of(frame.session, a), np.dtype(dtype))
+    return terms.cast(term_of(frame.session, a), _dtype(dtype))
 
 
 def _filled_like(fill: int, frame: Frame, a: Any, dtype: Any = None) -> Term:
@@ -97,13 +110,19 @@ def _filled_like(fill: int, frame: Frame, a: Any, dtype: Any = None) -> Term:
 
 
 def filled(fill: int, frame: Frame, shape: Any, dtype: Any = float) -> Any:
-    shape = tuple(map(operator.index, shape if type(shape) is tuple else (shape,)))
+    shape = frame.session.force(shape)
+    shape = shape if type(shape) is tuple else (shape,)
+    if not all(isinstance(length, int | np.integer) and length >= 0 for length in shape):
+        raise NotTileable("a shape is not made of whole numbers")
+    shape = tuple(map(int, shape))
     if not shape or shape[0] not in frame.session.sizes or len(shape) > 2:
-        return eagerly(frame, functools.partial(np.full, shape), fill, np.dtype(dtype))
-    return terms.broadcast(terms.cast(term_of(frame.session, fill), np.dtype(dtype)), shape)
+        return eagerly(frame, functools.partial(np.full, shape), fill, _dtype(dtype))
+    return terms.broadcast(terms.cast(term_of(frame.session, fill), _dtype(dtype)), shape)
 
 
 def _clip(frame: Frame, a: Any, low: Any, high: Any) -> Term:
+    if low is None and high is None:
+        raise NotTileable("it clips to no bound")
     raised = a if low is None else ufunc(frame.session, "maximum", a, low)
     return _copy(frame, raised) if high is None else ufunc(frame.session, "minimum", raised, high)
 
@@ -111,7 +130,9 @@ def _clip(frame: Frame, a: Any, low: Any, high: Any) -> Term:
 def _only_one_axis(frame: Frame, a: Any) -> Any:
     if len(shape_of(a)) != 1:
         raise NotTileable("the built-in sum runs over rows")
-    return _sum(frame, a)
+    term = term_of(frame.session, a)
+    # Python starts from 0, and so adds in the type of the items, where NumPy would widen it.
+    return _sum(frame, a) if term.dtype == bool else terms.reduced(frame.session, "sum", term)
 
 
 def _built_in_extreme(kind: str, frame: Frame, a: Any) -> Pending:
@@ -126,18 +147,21 @@ def _built_in_extreme(kind: str, frame: Frame, a: Any) -> Pending:
     return _extreme(kind, frame, term)
 
 
-def checked_norm(frame: Frame, a: Any, ord: Any = None, check_finite: bool = True) -> Any:
-    """`scipy.linalg.norm`."""
+def scaled_norm(frame: Frame, a: Any, ord: Any = None, check_finite: bool = True) -> Any:
+    """`scipy.linalg.norm`, which scales its sum. Where that could matter, it is left to SciPy."""
 
-    def checked(norm: Any, is_finite: bool) -> Any:
-        if not is_finite:
-            raise ValueError("array must not contain infs or NaNs")
-        return float(norm) if uses_blas else norm
+    def checked(norm: Any) -> Any:
+        if not least <= norm < math.inf:
+            raise FloatingPointError
+        return float(real_type(norm)) if uses_blas else norm
 
-    term = stored(frame.session, a)
-    uses_blas = ord in (None, 2) and len(term.shape) == 1 and term.dtype.kind in "fc"
-    is_finite = _truth("minimum", frame, combined("isfinite", term)) if check_finite else True
-    return frame.compute(checked, _norm(frame, term, ord), is_finite)
+    term, least = term_of(frame.session, a), 0.0
+    uses_blas = len(term.shape) == 1 and term.dtype.kind in "fc" and str(ord) in _EUCLIDEAN
+    if uses_blas:
+        real_type = np.finfo(term.dtype).dtype.type
+        least = _LEAST_UNSCALED_NORM * (real_type is np.float64)
+        term = terms.cast(term, np.result_type(term.dtype, np.float64))
+    return frame.compute(checked, _norm(frame, term, ord))
 
 
 def _count_nonzero(frame: Frame, a: Any) -> Any:
@@ -155,8 +179,27 @@ def _same(frame: Frame, a: Any) -> Any:
     return a
 
 
+def call(function: Callable[..., Any], frame: Frame, args: Any, given: dict[str, Any]) -> Any:
+    """Call one of the functions here, unless it lacks a parameter of its namesake that is used."""
+    if "axis" in given:
+        raise NotTileable("it reduces along one axis")
+    if not takes(function, len(args), *given):
+        raise NotTileable("it passes arguments that the tiles' version of the function lacks")
+    return function(frame, *args, **given)
+
+
+@functools.cache
+def takes(function: Callable[..., Any], count: int, *keywords: str) -> bool:
+    """Whether it can be called with so many arguments after its first, and these keywords."""
+    try:
+        inspect.signature(function).bind(*range(1 + count), **dict.fromkeys(keywords))
+    except TypeError:
+        return False
+    return True
+
+
 _partial = functools.partial
-# Each takes the frame, then the arguments. Any others raise TypeError, and so run untiled.
+# Each takes the frame, then the arguments.
 FUNCTIONS: dict[Any, Callable[..., Any]] = {
     np.dot: dot,
     np.inner: dot,
@@ -185,7 +228,7 @@ FUNCTIONS: dict[Any, Callable[..., Any]] = {
     np.ones_like: _partial(_filled_like, 1),
     abs: lambda frame, a: ufunc(frame.session, "absolute", a),
 }
-CONSTRUCTORS = {np.zeros: 0, np.empty: 0, np.ones: 1}
+CONSTRUCTORS = {f: _partial(filled, int(f is np.ones)) for f in (np.zeros, np.empty, np.ones)}
 METHODS: dict[str, Callable[..., Any]] = {
     **{name: FUNCTIONS[getattr(np, name)] for name in ("dot", "sum", "mean", "max", "min")},
     **{name: FUNCTIONS[getattr(np, name)] for name in ("any", "all", "clip", "copy")},

@@ -10,13 +10,13 @@ from sparsetile.frontend import arrays, matrices, terms
 from sparsetile.frontend.arrays import ARRAYS, SCALARS
 from sparsetile.frontend.frame import Frame
 from sparsetile.frontend.terms import Term, term_of
-from sparsetile.runtime.operands import Vector
-from sparsetile.runtime.reads import ATTRIBUTE, ITEM
-from sparsetile.runtime.session import Pending
-from sparsetile.runtime.signals import NotTileable, OutOfDate
+from sparsetile.kernels.refusals import NotTileable, OutOfDate
+from sparsetile.runtime.arrays import Vector
+from sparsetile.runtime.speculation import Pending
 
 # What cannot change, and holds no array.
 CONSTANTS = {*SCALARS, str, type(None)}
+_CONTAINERS = list, tuple, dict, range, str
 _MATRIX_ATTRIBUTES = {"shape", "nnz", "dtype", "ndim", "indptr", "indices", "data", "row", "col"}
 
 
@@ -31,23 +31,17 @@ def is_whole(index: Any) -> bool:
 
 
 def attribute(frame: Frame, base: Any, name: str) -> Any:
-    session, kind = frame.session, type(base)
+    kind = type(base)
     if kind in ARRAYS:
         return _array_attribute(frame, base, name)
     if kind in SCALARS and name in ("real", "imag"):
         return frame.compute(getattr, base, name)
     if name == "T" and matrices.is_matrix(base):
         return matrices.transposed(base)
-    if frame.stored and kind is not types.ModuleType and (stored := frame.just_stored(base, name)):
-        return stored[0]
     is_known = kind is types.ModuleType or (name in _MATRIX_ATTRIBUTES and _is_scipy(base))
-    if not is_known and not is_stored_attribute(base, name):
+    if not (is_known or is_stored_attribute(base, name) or frame.memory.will_have(base, name)):
         raise NotTileable(f"reading .{name} runs code")
-    session.await_effects(base, (id(base), name))
-    value = getattr(base, name)
-    if session.is_pure:
-        frame.reads.note(ATTRIBUTE, base, name, value)
-    return session.outside(value)
+    return frame.memory.attribute(base, name)
 
 
 def _is_scipy(value: Any) -> bool:
@@ -84,8 +78,7 @@ def _array_attribute(frame: Frame, base: Any, name: str) -> Any:
     if name in ("real", "imag") and arrays.is_queued(frame.session, (base,)):
         return arrays.part(frame.session, name, base)
     if type(base) is np.ndarray and name in ("T", "real", "imag"):
-        frame.session.is_pure = False
-        return getattr(base, name)
+        return getattr(base, name)  # a view
     raise NotTileable(f".{name} of an array is not supported")
 
 
@@ -93,8 +86,6 @@ def item(frame: Frame, base: Any, index: Any) -> Any:
     session, kind = frame.session, type(base)
     index = session.force(index)
     parts = index if type(index) is tuple else (index,)
-    if frame.stored and is_constant(index) and (stored := frame.just_stored(base, index)):
-        return stored[0]
     if kind in ARRAYS:
         if not all(type(p) in (slice, type(None), type(...)) or is_integer(p) for p in parts):
             raise NotTileable("it indexes by an array")
@@ -106,26 +97,9 @@ def item(frame: Frame, base: Any, index: Any) -> Any:
                 return arrays.view(term_of(session, base))
         if kind is not np.ndarray:
             raise OutOfDate("it reads part of an array that the tiles are changing")
-        if type(base[index]) is not np.ndarray:
-            session.will_read(base)
-    elif kind in (list, tuple, dict, range, str) and (is_constant(index) or type(index) is slice):
-        session.await_effects(base)
-        if not (kind is list and type(index) is int and 0 <= index < len(base)):
-            await_growth(frame, base)
-    else:
+    elif kind not in _CONTAINERS or not (is_constant(index) or type(index) is slice):
         raise NotTileable(f"it indexes a {kind.__name__}")
-    frame.reads.note(ITEM, base, index, value := base[index])
-    return session.outside(value)
-
-
-def growth_of(container: Any) -> Any:
-    """The key of the effects that add items, and leave the others alone."""
-    return id(container), len
-
-
-def await_growth(frame: Frame, container: Any) -> None:
-    frame.session.await_effects(container)
-    frame.session.await_effects(container, growth_of(container))
+    return frame.memory.item(base, index)
 
 
 def is_integer(value: Any) -> bool:
@@ -133,10 +107,8 @@ def is_integer(value: Any) -> bool:
 
 
 def length(frame: Frame, value: Any) -> int:
-    if type(value) in ARRAYS:
+    if type(value) in ARRAYS and arrays.shape_of(value):
         return arrays.shape_of(value)[0]
-    if type(value) not in (list, tuple, dict, range, str):
+    if type(value) not in _CONTAINERS:
         raise NotTileable(f"it takes the length of a {type(value).__name__}")
-    await_growth(frame, value)
-    frame.session.is_pure = False
-    return len(value)
+    return len(frame.memory.contents(value))

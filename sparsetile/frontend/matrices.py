@@ -13,10 +13,10 @@ from sparsetile.frontend.arrays import ARRAYS, SCALARS, shape_of
 from sparsetile.frontend.frame import Frame
 from sparsetile.frontend.terms import Term, term_of
 from sparsetile.kernels.matrices import ARRAY_NAMES
-from sparsetile.runtime.reads import ATTRIBUTE
-from sparsetile.runtime.signals import NotTileable
+from sparsetile.kernels.refusals import NotTileable
 
 _MOST_DERIVED = 8
+_HARMLESS_MEMBERS = {"__init__", "__repr__", "__str__", "__dict__", "__weakref__"}
 
 
 class Operator(NamedTuple):
@@ -32,12 +32,30 @@ _IS_MATRIX = {Operator: True} | dict.fromkeys(ARRAYS | SCALARS | {ModuleType}, F
 
 
 def is_matrix(value: Any) -> bool:
-    found = _IS_MATRIX.get(type(value))
+    """Whether it is a sparse matrix whose operations are known to be SciPy's own."""
+    found = _IS_MATRIX.get(kind := type(value))
     if found is None:
         found = sp.issparse(value)
+        if found and not _is_known(kind):
+            return not _overrides(kind)
         if found:
-            _IS_MATRIX[type(value)] = True
+            _IS_MATRIX[kind] = True
     return found
+
+
+def _is_known(kind: type) -> bool:
+    return kind.__module__.partition(".")[0] in ("scipy", "sparsetile")
+
+
+def _overrides(kind: type) -> bool:
+    known = [base for base in kind.__mro__ if _is_known(base) or base is object]
+    return any(
+        hasattr(member, "__get__") and any(name in vars(other) for other in known)
+        for base in kind.__mro__
+        if base not in known and not any(base in other.__mro__ for other in known)
+        for name, member in vars(base).items()
+        if name not in _HARMLESS_MEMBERS
+    )
 
 
 def operator_of(value: Any) -> Operator:
@@ -64,9 +82,9 @@ def operate(frame: Frame, function: Callable[..., Any], *values: Any) -> Any:
 
 def _scaled(frame: Frame, matrix: Any, factor: Any) -> Operator:
     found = operator_of(matrix)
-    if found.matrix.dtype not in (np.float64, np.complex128):
+    if frame.memory.attribute(found.matrix, "dtype") not in (np.float64, np.complex128):
         return Operator(_derived(frame, operator.mul, matrix, factor))
-    frame.session.is_pure = False
+    frame.session.rounds_as_numpy = False  # SciPy scales the entries, and we the sums
     scale = factor if found.scale is None else frame.compute(operator.mul, found.scale, factor)
     return found._replace(scale=scale)
 
@@ -87,9 +105,8 @@ def _derived(frame: Frame, function: Callable[..., Any], *values: Any) -> Any:
         parts.append(Operator(matrix, is_transposed, session.force(scale)))
         key += id(matrix), is_transposed, repr(parts[-1].scale)  # type: ignore[arg-type]
     # The parts are kept, so that their identities stay theirs.
-    return frame.made(tuple(key), lambda: (function(*map(_explicit, parts)), parts), _MOST_DERIVED)[
-        0
-    ]
+    made = session.operands.made
+    return made(tuple(key), lambda: (function(*map(_explicit, parts)), parts), _MOST_DERIVED)[0]
 
 
 def _explicit(found: Operator) -> Any:
@@ -108,12 +125,10 @@ def matmul(frame: Frame, left: Any, right: Any) -> Any:
     if type(right) not in ARRAYS:
         return Operator(_derived(frame, operator.matmul, left, right))
 
-    def read(base: Any, name: str) -> Any:
-        frame.reads.note(ATTRIBUTE, base, name, value := getattr(base, name))
-        return value
-
     source, is_transposed, scale = left if type(left) is Operator else (left, False, None)
-    matrix = session.operands.scipy_matrix(source, is_transposed, read)
+    matrix = session.operands.scipy_matrix(source, is_transposed)
+    if matrix.shape[0] == 1 and getattr(source, "format", None) == "coo":
+        raise NotTileable("SciPy's product of a COO matrix with one row may lose its axis")
     session.sizes.update(matrix.shape)
     result = terms.product(session, matrix, term_of(session, right))
     return result if scale is None else arrays.ufunc(session, "multiply", scale, result)

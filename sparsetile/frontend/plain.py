@@ -2,16 +2,20 @@
 
 import ast
 import copy
+import traceback
+import warnings
 from collections.abc import Callable
 from types import CodeType, FunctionType
 from typing import Any
 
+from sparsetile.errors import CompilerBugWarning
 from sparsetile.frontend.frame import DryRunOver, Frame, Scope
 from sparsetile.frontend.source import names_in
+from sparsetile.kernels.refusals import NotTileable, OutOfDate
 from sparsetile.runtime.session import UNBOUND, contents
-from sparsetile.runtime.signals import NotTileable, OutOfDate
 
 ARGUMENT = "_sparsetile_argument"
+TRAPPING = "np.errstate asks for floating-point errors to be trapped, which only NumPy can do"
 _WRAPPER = """\
 def outer({names}):
     def plain(_sparsetile_argument):
@@ -43,9 +47,28 @@ class Plain:
             return None
         code = self._code = self._code or self._compile()
         closure = tuple(frame.cells[self.scope.cell_of[name]] for name in code.co_freevars)
-        with frame.session.interrupts.allowed():
-            outcome = FunctionType(code, frame.namespace, None, None, closure)(argument)
+        function = FunctionType(code, frame.namespace, None, None, closure)
+        outcome = frame.call_plain(function, argument)
         return outcome[0] if isinstance(self.node, ast.expr) else outcome
+
+    def after_bug(self, frame: Frame, error: Exception) -> Any:
+        """Run it after the compiler has raised. That was a bug, unless plain Python raises too."""
+        origin = traceback.extract_tb(error.__traceback__)[-1]
+        cause = f"{type(error).__name__}: {error} ({origin.filename}, line {origin.lineno})"
+        error.__traceback__ = None
+        message = f"a bug in sparsetile leaves this statement to plain Python: {cause}"
+        if frame.session.dry:
+            self.warn(CompilerBugWarning(message))
+        outcome = self(frame, f"sparsetile failed on it with {cause}")
+        if not frame.session.dry:
+            self.warn(CompilerBugWarning(message))
+        return outcome
+
+    def warn(self, warning: Warning) -> None:
+        source = self.scope.source
+        registry = source.function.__globals__.setdefault("__warningregistry__", {})
+        module = source.function.__module__
+        warnings.warn_explicit(warning, None, source.file, self.node.lineno, module, registry)
 
     def _remark(self, frame: Frame, reason: str) -> str:
         """A dry run skips plain Python, and so lacks the variables that it would have set."""
@@ -84,20 +107,20 @@ def attempt(frame: Frame, fast: Callable[[Frame], Any], plain: Plain) -> Any:
 
     Real errors go this way too, so that Python itself raises them, with the arrays up to date.
     """
-    frame.statement = plain
-    for is_retry in (False, True):
-        frame.session.temporaries.clear()
+    reason, bug = TRAPPING, None
+    for is_retry in () if frame.is_trapping else (False, True):
         try:
             return fast(frame)
         except NotTileable as refusal:
-            reason, may_help = str(refusal), isinstance(refusal, OutOfDate)
+            reason = str(refusal)
+            if is_retry or not isinstance(refusal, OutOfDate):
+                break
         except Exception as error:
-            reason, may_help = f"{type(error).__name__}: {error}", False
-        if is_retry or not may_help:
+            bug = error
             break
         plain.scope.note(frame, plain.node, f"ends a tiled stretch: {reason}")
         frame.sync()
-    return plain(frame, reason)
+    return plain(frame, reason) if bug is None else plain.after_bug(frame, bug)
 
 
 class _Embed(ast.NodeTransformer):

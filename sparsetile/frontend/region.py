@@ -9,13 +9,14 @@ import numpy as np
 import scipy.sparse as sp
 
 from sparsetile.frontend import inlining
-from sparsetile.frontend.frame import DryRunOver, Frame, Scope
+from sparsetile.frontend.flow import flow_graph
+from sparsetile.frontend.frame import DryRunOver, Frame, Scope, traps_floating_point
 from sparsetile.frontend.source import Source
-from sparsetile.frontend.statements import Action, block
+from sparsetile.frontend.statements import Exits, Statement
 from sparsetile.runtime import replay
 from sparsetile.runtime.context import Context
 from sparsetile.runtime.session import Session, contents
-from sparsetile.runtime.signals import Abort, Interrupts
+from sparsetile.runtime.signals import Abort, Interrupts, Rollback
 
 
 class Region:
@@ -26,22 +27,18 @@ class Region:
         self.is_last = False
 
     @functools.cached_property
-    def action(self) -> Action:
-        return block(self.scope, self.body, None)
+    def first(self) -> Statement | None:
+        return flow_graph(self.scope, self.body, Exits(None))
 
-    def run(
-        self, context: Context, names: Callable[[], Any], prints: replay.Prints
-    ) -> tuple[Any] | None:
+    def run(self, context: Context, names: Callable[[], Any]) -> tuple[Any] | None:
         # Python sorts the cells of a closure by name, as the scope does.
         cells, namespace = names.__closure__ or (), names.__globals__
-        may_replay = context.log is None and context.session_type is None
-        if may_replay and replay.replayed(self, context, cells, namespace, prints):
+        may_replay = _may_replay(context) and not traps_floating_point()
+        if may_replay and replay.replayed(self, context, cells, namespace):
             return None
         try:
             with Interrupts() as interrupts:
-                session = (context.session_type or Session)(
-                    context, list(cells), interrupts, prints
-                )
+                session = (context.session_type or Session)(context, list(cells), interrupts)
                 return self._interpret(Frame(list(cells), namespace, session, inlining.call))
         except Abort as abort:
             error = abort.cause
@@ -52,25 +49,43 @@ class Region:
 
     def _interpret(self, frame: Frame) -> Any:
         session = frame.session
-        action = self.action
+        first = self.first
         for name, value in zip(self.scope.cell_of, map(contents, frame.cells), strict=True):
             if type(value) is np.ndarray:
                 session.sizes.update(value.shape[: name in self.scope.set_names])
             elif sp.issparse(value):
                 session.sizes.update(value.shape)
         try:
-            outcome = action(frame)
-            operands = session.operands
-            session.sync()
-        except Exception:
-            if session.dry:  # it lacks what a skipped statement would have made
-                raise DryRunOver from None
+            usage = _follow(frame, first)
+        except BaseException:
+            session.give_up()
             raise
-        finally:
-            session.abandon()
         if session.dry and self.is_last:
             raise DryRunOver
-        context = session.context
-        if outcome is None and context.log is None and context.session_type is None:
-            replay.record(self, session, frame.reads, operands, frame.cells, frame.set_cells)
-        return outcome
+        if frame.result is None and _may_replay(session.context):
+            replay.record(self, session, usage, frame.set_cells)
+        return frame.result
+
+
+def _may_replay(context: Context) -> bool:
+    return context.log is None and context.session_type is None
+
+
+def _follow(frame: Frame, statement: Statement | None) -> replay.Usage:
+    """Interpret to the end, going back wherever the session finds that it ran ahead in vain."""
+    session, memory, rollback = frame.session, frame.memory, None
+    while True:
+        try:
+            if rollback is not None:
+                resumed, session.rounds = rollback.position
+                session.begin(resumed, resumed.where)
+                statement = resumed.resume(frame, rollback)
+            while statement is not None:
+                session.begin(statement, statement.where)
+                statement = statement.run(frame)
+            homes, watched = [*memory.homes.values()], [*memory.watched.values()]
+            usage = replay.Usage(session.operands, homes, watched)
+            session.sync()
+            return usage
+        except Rollback as lost:
+            rollback = lost.with_traceback(None)

@@ -4,8 +4,7 @@ import ast
 import copy
 from types import FunctionType
 
-import numpy as np
-
+from sparsetile.frontend.effects import Effects
 from sparsetile.frontend.region import Region
 from sparsetile.frontend.source import Source, contains, inner_code, multiplies_matrices, names_in
 
@@ -15,11 +14,6 @@ _RUN = f"""\
 if ({CONTEXT}result := {CONTEXT}.run({{number}}, lambda: [{{names}}])) is not None:
     return {CONTEXT}result[0]
 """
-_NEW_ARRAYS = {f"{fill}{like}" for fill in ("empty", "zeros", "ones") for like in ("", "_like")}
-_QUIET = (
-    *(ast.Assign, ast.Name, ast.Constant, ast.BinOp, ast.UnaryOp, ast.Tuple, ast.List),
-    *(ast.operator, ast.unaryop, ast.expr_context),
-)
 _DEFINITIONS = ast.FunctionDef, ast.AsyncFunctionDef, ast.ClassDef
 
 
@@ -55,8 +49,8 @@ class _Rewriter(ast.NodeTransformer):
     def __init__(self, source: Source) -> None:
         self.source, code = source, source.function.__code__
         self.regions: list[Region] = []
-        self.next_region: int | None = None
-        """The region that follows the statement at hand, if nothing can change before it."""
+        self.is_before_region = False
+        """Whether no array can change between the statement at hand and a region."""
         self.own = {*code.co_varnames, *code.co_cellvars}
         self.free = set(code.co_freevars)
         self.globals = (
@@ -69,6 +63,7 @@ class _Rewriter(ast.NodeTransformer):
             - self.own
             - self.free
         )
+        self.effects = Effects(source.function.__globals__, self.own | self.free)
 
     def declarations(self) -> list[ast.stmt]:
         """Keep each name in its scope, although the statements that settled it have moved out."""
@@ -88,45 +83,38 @@ class _Rewriter(ast.NodeTransformer):
             return [new for s in body for new in self.statement(s, s in marked)]
         first, last = body.index(marked[0]), body.index(marked[-1]) + 1
         quiet = first
-        while quiet and self.is_quiet(body[quiet - 1]) and self.is_quiet(_head(body[first])):
+        while quiet and self.is_quiet(body[quiet - 1], _head(body[first])):
             quiet -= 1
-        before = [self.visit(s) for s in body[:quiet]]
-        self.next_region = len(self.regions)
-        before += [self.visit(s) for s in body[quiet:first]]
-        self.next_region = None
-        return [*before, *self.region(body[first:last]), *(self.visit(s) for s in body[last:])]
+        before = self.outside(body[:quiet])
+        self.is_before_region = True
+        before += self.outside(body[quiet:first])
+        self.is_before_region = False
+        return [*before, *self.region(body[first:last]), *self.outside(body[last:])]
 
-    def is_quiet(self, node: ast.AST) -> bool:
-        """Whether it is arithmetic and bookkeeping that cannot change a matrix."""
-        match node:
-            case ast.Call(ast.Attribute(ast.Name(), "diagonal" | "copy"), [], []):
-                return True
-            case ast.Call(ast.Name("len" | "range" as name), args, []):
-                is_builtin = name not in {*self.own, *self.free, *self.source.function.__globals__}
-                return is_builtin and all(map(self.is_quiet, args))
-            case ast.Call(ast.Attribute(ast.Name(module), name), args, []) if name in _NEW_ARRAYS:
-                is_numpy = self.source.function.__globals__.get(module) is np
-                return (
-                    is_numpy
-                    and module not in self.own | self.free
-                    and all(map(self.is_quiet, args))
-                )
-            case ast.Attribute(base, "shape", ast.Load()) | ast.Subscript(
-                base, ast.Constant(), ast.Load()
-            ):
-                return self.is_quiet(base)
-        return isinstance(node, _QUIET) and all(map(self.is_quiet, ast.iter_child_nodes(node)))
+    def is_quiet(self, statement: ast.stmt, head: ast.AST) -> bool:
+        is_simple = isinstance(statement, ast.Assign | ast.Expr)
+        return is_simple and not (self.effects.writes(statement) or self.effects.writes(head))
+
+    def outside(self, body: list[ast.stmt]) -> list[ast.stmt]:
+        return [new for node in body for new in self.statement(node, False)]
+
+    def announced(self, node: ast.AST) -> list[ast.stmt]:
+        """What tells the context of the writes that plain Python is about to make."""
+        return _parsed("\n".join(f"{CONTEXT}.{call}" for call in self.effects.writes(node)), node)
 
     def statement(self, node: ast.stmt, has_loop: bool) -> list[ast.stmt]:
-        if not has_loop:
-            return [self.visit(node)]
-        if isinstance(node, _INTERPRETED):
+        if has_loop and isinstance(node, _INTERPRETED):
             return self.region([node])
+        before = self.announced(node)
+        if not isinstance(node, _COMPOUND):
+            return [*before, self.visit(node)]
+        # A context manager also runs code at the end.
+        after = self.announced(node) if isinstance(node, ast.With) else []
         for holder in (node, *getattr(node, "handlers", ()), *getattr(node, "cases", ())):
             for part in ("body", "orelse", "finalbody"):
-                if getattr(holder, part, None):
-                    setattr(holder, part, self.block(getattr(holder, part)))
-        return [node]
+                if inner := getattr(holder, part, None):
+                    setattr(holder, part, self.block(inner) if has_loop else self.outside(inner))
+        return [*before, node, *after]
 
     def region(self, body: list[ast.stmt]) -> list[ast.stmt]:
         if isinstance(last := body[-1], ast.Return) and last.value:
@@ -146,7 +134,7 @@ class _Rewriter(ast.NodeTransformer):
             return run
         (pieces,) = _parsed(f"for {_PIECE} in {CONTEXT}.pieces(): pass", loop)
         pieces.iter.args, pieces.body = [iterations], run  # type: ignore[attr-defined]
-        return [pieces]
+        return [*self.announced(iterations), pieces]
 
     def only_repeats(self, loop: ast.For) -> bool:
         """Whether each iteration is like the others, so that the loop can be run in pieces."""
@@ -161,8 +149,7 @@ class _Rewriter(ast.NodeTransformer):
         match node:
             case ast.Call(ast.Attribute(matrix, "diagonal") as method, [], []):
                 node.args, method.value = [matrix], ast.Name(CONTEXT, ast.Load())
-                if self.next_region is not None:
-                    node.args.append(ast.Constant(self.next_region))
+                node.args.append(ast.Constant(self.is_before_region))
         return node
 
     def visit_Global(self, node: ast.stmt) -> ast.AST:
@@ -177,6 +164,7 @@ class _Rewriter(ast.NodeTransformer):
 
 
 _INTERPRETED = ast.For, ast.While, ast.If, ast.Assign, ast.AugAssign, ast.Return, ast.Expr
+_COMPOUND = ast.If, ast.With, ast.Try, ast.TryStar, ast.Match
 
 
 def _head(statement: ast.stmt) -> ast.AST:

@@ -14,11 +14,12 @@ from types import CodeType, FunctionType
 from typing import Any
 
 from sparsetile.errors import TilingError
+from sparsetile.kernels.refusals import NotTileable
 
 _UNSUPPORTED = inspect.CO_GENERATOR | inspect.CO_COROUTINE | inspect.CO_ASYNC_GENERATOR
 
 
-class Unsupported(Exception):
+class Unsupported(NotTileable):
     """Something in an explicit loop that cannot be compiled."""
 
     def __init__(
@@ -85,37 +86,44 @@ def source_of(function: FunctionType) -> Source:
         reason = f"the file no longer holds the source of {name} where it was defined"
         raise TilingError(reason, "reload the module", code.co_filename, code.co_firstlineno)
     ast.increment_lineno(tree, code.co_firstlineno - 1 - indented)
+    source = Source(function, tree, lines)
+    if not _compiles_to(source, code):
+        reason = f"the file of {name} has been edited since it was imported"
+        raise TilingError(reason, "reload the module", code.co_filename, code.co_firstlineno)
     _spell_out_method(tree, code.co_qualname)
-    return Source(function, tree, lines)
+    return source
 
 
-def source_of_helper(function: FunctionType) -> Source:
-    """A helper's source is read at its first use, when the file may long have been edited."""
-    source, code = source_of(function), function.__code__
-    if contains(source.tree, ast.Assert):  # test runners rewrite these
-        return source
+def _compiles_to(source: Source, code: CodeType) -> bool:
+    if any(name.startswith("@") for name in (*code.co_names, *code.co_varnames)):
+        return True  # a test runner has rewritten its assertions
     outer: Any = ast.parse(f"def outer({', '.join(code.co_freevars)}): pass")
     outer.body[0].body = [source.tree]
-    again = inner_code(inner_code(source.compiled(outer), "outer"), code.co_name)
-    if _arithmetic(again) != _arithmetic(code):
-        reason = f"the file of {function.__name__} has been edited since it was imported"
-        raise TilingError(reason, "reload the module", code.co_filename, code.co_firstlineno)
-    return source
+    try:
+        again = inner_code(inner_code(source.compiled(outer), "outer"), code.co_name)
+    except SyntaxError:
+        return False
+    return _outline(again) == _outline(code)
 
 
 def inner_code(code: CodeType, name: str) -> CodeType:
     return next(c for c in code.co_consts if isinstance(c, CodeType) and c.co_name == name)
 
 
-def _arithmetic(code: CodeType) -> list[Any]:
-    """The operators, numbers and attributes, which do not depend on where the code was compiled."""
-    kinds = "BINARY_OP", "COMPARE_OP", "LOAD_ATTR", "LOAD_METHOD", "LOAD_SMALL_INT"
-    return [
-        repr(step.argval)
-        for step in dis.get_instructions(code)
-        if step.opname in kinds
-        or (step.opname == "LOAD_CONST" and type(step.argval) in (int, float))
-    ]
+def _outline(code: CodeType) -> list[Any]:
+    """The operators, numbers and names, which do not depend on where the code was compiled."""
+    steps: list[Any] = []
+    for step in dis.get_instructions(code):
+        if step.opname.startswith(("BINARY_", "UNARY_", "COMPARE_")) or (
+            step.opname in ("LOAD_CONST", "LOAD_SMALL_INT") and type(step.argval) in (int, float)
+        ):
+            steps.append(f"{step.opname} {step.argval!r}")
+        elif step.opcode in (*dis.hasname, *dis.haslocal, *dis.hasfree):
+            names = step.argval if type(step.argval) is tuple else (step.argval,)
+            is_use = step.opname.startswith(("LOAD_", "STORE_")) and step.opname != "LOAD_CLOSURE"
+            # A class changes the names with two underscores.
+            steps += (name for name in names if is_use and "__" not in name)
+    return steps
 
 
 def _spell_out_method(tree: ast.FunctionDef, qualified_name: str) -> None:
@@ -156,6 +164,8 @@ def root_of(node: ast.AST) -> str:
     """The text of what is indexed, however often."""
     while isinstance(node, ast.Subscript):
         node = node.value
+    if isinstance(node, ast.Attribute):  # also one of a subclass, which `unparse` does not know
+        return f"{ast.unparse(node.value)}.{node.attr}"
     return ast.unparse(node)
 
 

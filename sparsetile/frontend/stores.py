@@ -3,9 +3,9 @@
 Each function either does its whole store, or raises before it has changed anything.
 """
 
-import operator
-from collections.abc import Callable, Hashable
-from types import SimpleNamespace
+import functools
+from collections.abc import Callable
+from types import MemberDescriptorType, SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -15,9 +15,9 @@ from sparsetile.frontend import arrays, lookups
 from sparsetile.frontend.frame import Frame
 from sparsetile.frontend.lookups import is_constant, is_integer
 from sparsetile.frontend.terms import Term
+from sparsetile.kernels.refusals import NotTileable, OutOfDate
 from sparsetile.kernels.scalar_types import NAME_OF_DTYPE
-from sparsetile.runtime.operands import Vector
-from sparsetile.runtime.signals import NotTileable, OutOfDate
+from sparsetile.runtime.arrays import Vector
 
 Store = Callable[[], None]
 
@@ -30,67 +30,36 @@ def storable(frame: Frame, value: Any) -> Any:
         raise OutOfDate("it puts an array of the tiles in an object or a list")
     if type(value) is not Term or value.is_view or frame.session.context.session_type:
         raise NotTileable("it stores an object, or a view of an array")
-    home = frame.made(object(), lambda: np.empty(value.shape, value.dtype))
+    home = frame.session.operands.made(object(), lambda: np.empty(value.shape, value.dtype))
     arrays.assign(frame.session, home, value)
     return home
 
 
-def _effect(frame: Frame, key: Hashable, where: tuple[Any, Any], *call: Any) -> Store:
-    """`call` ends with the value that `where`, a container and a key, then holds."""
-
-    def store() -> None:
-        frame.session.effect(key, where[0], *call)
-        frame.note_store(*where, call[-1])
-
-    return store
-
-
 def append(frame: Frame, items: list[Any], value: Any) -> None:
-    _effect(frame, lookups.growth_of(items), (items, -1), items.append, storable(frame, value))()
+    frame.memory.append(items, storable(frame, value))
 
 
 def _check_simple(base: Any, name: str) -> None:
     is_simple = type(base).__setattr__ is object.__setattr__ or type(base) is SimpleNamespace
     if not is_simple or sp.issparse(base) or type(base) in (Vector, Term, np.ndarray):
         raise NotTileable(f"setting .{name} runs code, or changes a matrix")
-    is_new = hasattr(base, "__dict__") and not hasattr(type(base), name)
-    if not (is_new or lookups.is_stored_attribute(base, name)):
+    member = getattr(type(base), name, None)
+    is_in_dict = hasattr(base, "__dict__") and not hasattr(member, "__get__")
+    if hasattr(member, "__set__") if is_in_dict else type(member) is not MemberDescriptorType:
         raise NotTileable(f"setting .{name} runs code")
 
 
 def attribute_store(frame: Frame, base: Any, name: str, value: Any) -> Store:
     _check_simple(base, name)
-    if not is_constant(value) and type(getattr(base, name, None)) in arrays.SCALARS:
-        frame.session.settle()  # `count_up` must not take it for a number any more
-    call = setattr, base, name, storable(frame, value)
-    return _effect(frame, (id(base), name), (base, name), *call)
-
-
-def count_up(frame: Frame, base: Any, name: str, function: Any, value: Any) -> bool:
-    """`base.name += value`, without waiting for earlier ones. False unless both are numbers."""
-    if type(value) not in arrays.SCALARS or not lookups.is_stored_attribute(base, name):
-        return False
-    if type(getattr(base, name)) not in arrays.SCALARS or function is not operator.add:
-        return False
-    _check_simple(base, name)
-    frame.note_store(base, name, getattr(base, name))  # only to drop an earlier one
-    frame.session.effect((id(base), name), base, _increase, base, name, value)
-    return True
-
-
-def _increase(base: Any, name: str, value: Any) -> None:
-    setattr(base, name, operator.iadd(getattr(base, name), value))
+    return functools.partial(frame.memory.set_attribute, base, name, storable(frame, value))
 
 
 def item_store(frame: Frame, base: list[Any] | dict[Any, Any], index: Any, value: Any) -> Store:
     index = frame.session.force(index)
     if not is_constant(index):
         raise NotTileable("it writes to a slice of a list, or under a key that is an object")
-    if type(base) is list:
-        frame.session.await_effects(base, lookups.growth_of(base))
-        _ = base[index]  # an index out of bounds must raise now
-    call = operator.setitem, base, index, storable(frame, value)
-    return _effect(frame, id(base), (base, index), *call)
+    frame.memory.prepare_item(base, index)
+    return functools.partial(frame.memory.set_item, base, index, storable(frame, value))
 
 
 def set_item(frame: Frame, base: Any, index: Any, value: Any) -> None:
@@ -116,10 +85,8 @@ def set_item(frame: Frame, base: Any, index: Any, value: Any) -> None:
 def _set_element(frame: Frame, base: np.ndarray, index: Any, value: Any) -> None:
     if type(value) not in arrays.SCALARS or base.dtype not in NAME_OF_DTYPE:
         raise NotTileable("it stores an object in an array")
-    _ = base[index]  # an index out of bounds must raise now
-    frame.session.operands.check_unshared(base)
-    value = frame.compute(_as_element, base.dtype, value)
-    _effect(frame, id(base), (base, index), operator.setitem, base, index, value)()
+    frame.memory.prepare_item(base, index)
+    frame.memory.set_item(base, index, frame.compute(_as_element, base.dtype, value))
 
 
 def _as_element(dtype: np.dtype[Any], value: Any) -> Any:
@@ -133,7 +100,7 @@ def is_partial(frame: Frame, base: Any, index: Any) -> bool:
     session = frame.session
     if type(index) in arrays.ARRAYS:
         return arrays.is_queued(session, (base,))
-    is_chained = type(base) is Vector or (type(base) is np.ndarray and session.operands.known(base))
+    is_chained = type(base) is Vector or (type(base) is np.ndarray and session.memory.known(base))
     return bool(is_chained) and (is_integer(index) or type(index) is slice)
 
 
@@ -154,7 +121,7 @@ def _set_part(frame: Frame, base: Any, index: Any, value: Any) -> None:
             return whole
 
         keys = (arrays.key_of(session, part) for part in (index, given))
-        value = frame.made((like.shape, like.dtype, *keys), spread)
+        value = frame.session.operands.made((like.shape, like.dtype, *keys), spread)
     elif type(value) not in arrays.SCALARS:
         raise OutOfDate("it writes an array of the tiles into part of another")
     arrays.assign_where(session, base, _mask(frame, base, index), value)
@@ -168,9 +135,7 @@ def update_part(frame: Frame, base: Any, index: Any, ufunc: str, value: Any) -> 
 
 def change_eagerly(frame: Frame, target: Any, change: Callable[..., Any], value: Any) -> None:
     """Change an array that is not part of the chain."""
-    session = frame.session
     if type(target) is not np.ndarray:
         raise NotTileable(f"it changes a {type(target).__name__}")
-    session.settle_guards()
-    session.operands.check_unshared(target)
-    arrays.eagerly(frame, (lambda *_: None) if session.dry else change, target, value)
+    value = arrays.readable(frame, value)
+    frame.memory.change(arrays.readable(frame, target), change, value)

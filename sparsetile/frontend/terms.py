@@ -7,13 +7,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from sparsetile.kernels import ir
+from sparsetile.kernels import ir, ranges
 from sparsetile.kernels import scalar_types as types
 from sparsetile.kernels.chain import Call, Kernel, Value
 from sparsetile.kernels.matrices import Matrix
-from sparsetile.runtime.operands import Vector
-from sparsetile.runtime.session import Pending, Session
-from sparsetile.runtime.signals import NotTileable
+from sparsetile.kernels.refusals import NeedsPython, NotTileable
+from sparsetile.runtime.arrays import Vector
+from sparsetile.runtime.session import Session
+from sparsetile.runtime.speculation import Pending
 
 _COLUMN = ir.Counter("int", 1)
 _FIRST_COLUMN = ir.Constant("int", 0)
@@ -60,7 +61,7 @@ def term_of(session: Session, value: Any) -> Term:
     if kind is Term:
         return value
     if kind is Vector or kind is np.ndarray:
-        held = (value if kind is Vector else session.vector(value)).value
+        held = (value if kind is Vector else session.memory.vector(value)).value
         return _new((_array_form(held.dtype, held.shape), held.shape[0], (held,), False))
     if kind is Pending:
         value = session.force(value)
@@ -96,11 +97,12 @@ def combined(function: str, *terms: Term) -> Term:
 
 
 def _check_fits(scalar: Term, type_name: str) -> None:
-    """NumPy refuses a Python integer that the other operand's type cannot hold."""
-    if scalar.form is _SCALAR_FORMS[int] and not 0 <= scalar.operands[0] < 128:
-        np.array(scalar.operands[0], types.dtype_of(type_name))
-        if not -(2**63) <= scalar.operands[0] < 2**63:
-            raise NotTileable("an integer is too large")
+    """NumPy refuses some integers that the other operand's type cannot hold, and wraps others."""
+    value = scalar.operands[0] if scalar.form.function == "scalar" else None
+    if isinstance(value, int | np.integer) and not 0 <= value < 128:
+        low, high = ranges.of_type(type_name if type_name != "bool_" else "int")
+        if not low <= value <= high or (type(value) is int and abs(value) >= 2**63):
+            raise NeedsPython(f"{value} does not fit {type_name}")
 
 
 @functools.cache
@@ -124,11 +126,13 @@ def _cast_form(form: Form, type_name: str) -> Form:
         return form
     if types.dtype_of(form.type).kind == "c" and types.dtype_of(type_name).kind not in "cb":
         raise NotTileable("it drops an imaginary part")
-    return _form("cast", type_name, form.row, (form,))
+    # What a NaN or a huge float becomes as an integer depends on the processor.
+    is_checked = types.kinds(form.type) == {"f"} and types.is_integer(type_name)
+    return _form("fit" if is_checked else "cast", type_name, form.row, (form,))
 
 
 def cast(term: Term, dtype: np.dtype[Any]) -> Term:
-    name = types.NAME_OF_DTYPE[dtype]
+    name = types.name_of(dtype)
     if name == term.form.type and not term.is_view:
         return term
     _check_fits(term, name)
@@ -180,7 +184,12 @@ def value_of(session: Session, term: Term) -> Value:
 def reduced(session: Session, kind: str, term: Term) -> Pending:
     call = _call(session, term, kind, None)
     session.emit(call)
-    return session.later(lambda: _COMBINE[kind].reduce(call.partials[0], dtype=term.dtype))
+    return session.later(functools.partial(_total, kind, call), may_raise=False)
+
+
+def _total(kind: str, call: Call) -> Any:
+    (partials,) = call.partials
+    return _COMBINE[kind].reduce(partials, dtype=partials.dtype)
 
 
 def _call(session: Session, term: Term, reduction: str | None, output: Value | None) -> Call:

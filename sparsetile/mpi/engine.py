@@ -32,6 +32,8 @@ _EVERYWHERE = 1 << 30
 class RankEngine:
     """Each value of the chain has a *twin*: the part of it on this rank's rows and ghosts."""
 
+    is_spoiled = False
+
     def __init__(self, context: Any, interrupts: Any) -> None:
         self.context, self.launches = context, 0
         self.distribution: Distribution = context.distribution

@@ -39,7 +39,7 @@ def local_loop(kernel: Kernel, roles: tuple[str | None, ...], is_short: bool) ->
     tests = [] if loop.active is None else [rewriter.node(loop.active)]
     if is_short:
         tests.append(ir.Apply("bool", "less", (rewriter.node(ir.OWN_INDEX), rows)))
-    if not kernel.elementwise:
+    if kernel.may_fail or not kernel.elementwise:
         tests.append(ir.Apply("bool", "less_equal", (rewriter.level, reach)))
     for test in tests:
         body = (ir.If(test, body),)
@@ -86,9 +86,11 @@ class _Rewriter:
                 raise NotLocal("it computes with the position of an entry in the matrix")
             case ir.For(level, start, stop, 1, body) if self.are_row_ends(start, stop):
                 self.row_loops.add(level)
-                return replace(node, body=self.nodes(body))
+                start, stop = (ir.Apply("int", "cast", (_bare(end),)) for end in (start, stop))
+                return replace(node, start=start, stop=stop, body=self.nodes(body))
             case ir.Apply(_, "subtract", (stop, start)) if self.are_row_ends(start, stop):
-                return node
+                ends = (ir.Apply("int", "cast", (_bare(end),)) for end in (stop, start))
+                return replace(node, args=tuple(ends))
             case ir.Element():
                 return self.element(node)
             case ir.Reduce():
@@ -128,8 +130,11 @@ class _Rewriter:
 
 
 def _bare(value: ir.Expr) -> ir.Expr:
+    """A distributed matrix's offsets are known to be sound, as numbers and as ends of slices."""
     while (
-        isinstance(value, ir.Apply) and value.function == "cast" and value.type in ("int", "int64")
+        isinstance(value, ir.Apply)
+        and value.function in ("cast", "slice_bound")
+        and value.type in ("int", "int64")
     ):
         value = value.args[0]
     return value

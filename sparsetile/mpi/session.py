@@ -11,8 +11,11 @@ from typing import Any, NoReturn
 import numpy as np
 
 from sparsetile.errors import TilingError
+from sparsetile.executors.program import Fault
+from sparsetile.kernels import ir
 from sparsetile.kernels.chain import Call, Value
 from sparsetile.kernels.matrices import DIAGONAL, LOWER, UPPER, Matrix
+from sparsetile.kernels.refusals import NotTileable
 from sparsetile.kernels.scalar_types import NAME_OF_DTYPE
 from sparsetile.mpi.calls import checked
 from sparsetile.mpi.distribution import Distributed, Distribution
@@ -20,16 +23,17 @@ from sparsetile.mpi.engine import RankEngine
 from sparsetile.mpi.loops import NotLocal
 from sparsetile.mpi.matrices import CsrArray, DistributedMatrix
 from sparsetile.mpi.vectors import DistributedVector, wrapped
+from sparsetile.runtime.arrays import Vector
 from sparsetile.runtime.context import Context
-from sparsetile.runtime.operands import Operands, Vector
+from sparsetile.runtime.memory import UserMemory
+from sparsetile.runtime.operands import Operands
+from sparsetile.runtime.pacing import MOST_CALLS, RUN_AHEAD
 from sparsetile.runtime.session import Session, contents, fill
-from sparsetile.runtime.signals import Abort, NotTileable
+from sparsetile.runtime.signals import Abort
 from sparsetile.runtime.store import Store
 
-_MOST_CALLS = 4096
 # In matrix entries for each rank: about a second, after which what the loop prints is shown.
 _STRETCH_COST = 2e9
-_RUN_AHEAD = 8, 32
 _IN_SCOPE = (
     "on distributed data, write array statements, or loops over rows i that write at i and gather "
     "through `for k in range(A.indptr[i], A.indptr[i + 1])` from arrays that they do not write"
@@ -66,23 +70,32 @@ class StandIns:
         return value if found is None else found
 
 
-class RankOperands(Operands):
+class RankMemory(UserMemory):
     context: "RankContext"
+
+    def outside(self, value: Any) -> Any:
+        if isinstance(value, DistributedVector):
+            self._await_array(value.local)
+            return self.vector(value)  # type: ignore[arg-type]
+        if isinstance(value, CsrArray):
+            return self.context.stand_ins.of(value)
+        self.context.stand_ins.behind(value)
+        return value
 
     def known(self, array: Any) -> Vector | None:
         if isinstance(array, DistributedVector):
             return self.homes.get(id(array))
         return super().known(array)
 
-    def admit(self, array: Any) -> Vector:
+    def _admit(self, array: Any) -> Vector:
         if (csr_array := self.context.stand_ins.behind(array)) is not None:
             return Vector(Value(array.shape, array.dtype, csr_array), array)  # type: ignore[arg-type]
         if not isinstance(array, DistributedVector):
             if array.ndim and len(array) != self.context.distribution.size:
                 raise NotTileable("an array does not have the rows of the distributed matrix")
-            return super().admit(array)
-        self._check(array)
-        self.check_current(array)  # type: ignore[arg-type]
+            return super()._admit(array)
+        self.context.check(array)
+        self._make_current(array)  # type: ignore[arg-type]
         vector = Vector(Value(array.shape, array.dtype, array), array)  # type: ignore[arg-type]
         self.homes[id(array)] = vector
         return vector
@@ -91,7 +104,16 @@ class RankOperands(Operands):
         found = self.context.stand_ins.behind(array)
         return super().fingerprint(array) if found is None else found
 
-    def scipy_matrix(self, matrix: Any, transposed: bool, read: Any) -> Matrix:
+    def _read(self, array: np.ndarray) -> None:
+        if self.context.stand_ins.behind(array) is not None:
+            raise NotTileable("it reads an array of the distributed matrix")
+        super()._read(array)
+
+
+class RankOperands(Operands):
+    context: "RankContext"
+
+    def scipy_matrix(self, matrix: Any, transposed: bool) -> Matrix:
         if not isinstance(matrix, DistributedMatrix):
             raise NotTileable("the matrix is not distributed")
         return self._whole(_collectively(matrix.transpose) if transposed else matrix)
@@ -103,14 +125,8 @@ class RankOperands(Operands):
         return self._whole(_collectively(matrix._part, kept))
 
     def diagonal(self, arrays: tuple[np.ndarray, ...], rows: int, summed: bool) -> Any:
-        self._check(matrix := self._owner(arrays))
+        self.context.check(matrix := self._owner(arrays))
         return matrix._diagonal(summed)
-
-    def _check(self, operand: Any) -> None:
-        if not operand._distribution.matches(self.context.distribution):
-            raise NotTileable("its rows are not on the same ranks as those of the first argument")
-        if operand.dtype not in NAME_OF_DTYPE:
-            raise NotTileable(f"arrays of {operand.dtype} are not supported")
 
     def _owner(self, arrays: tuple[np.ndarray, ...]) -> DistributedMatrix:
         found = [self.context.stand_ins.behind(array) for array in arrays]
@@ -120,37 +136,25 @@ class RankOperands(Operands):
         return matrix
 
     def _whole(self, matrix: DistributedMatrix) -> Matrix:
-        self._check(matrix)
+        self.context.check(matrix)
         key = matrix._identity
         return Matrix(matrix.shape, matrix.dtype, matrix.nnz, key, key, matrix, _nowhere)
 
 
 class RankSession(Session):
+    memory_type = RankMemory
     operands_type = RankOperands
     context: "RankContext"
     engine: Any
-    _runs_ahead = False
 
-    def outside(self, value: Any) -> Any:
-        if isinstance(value, Distributed):
-            self.sizes.add(self.context.distribution.size)
-        if isinstance(value, DistributedVector):
-            self.await_effects(value.local)
-            return self.vector(value)  # type: ignore[arg-type]
-        if isinstance(value, CsrArray):
-            return self.context.stand_ins.of(value)
-        self.context.stand_ins.behind(value)
-        return value
+    def __init__(self, *args: Any) -> None:
+        super().__init__(*args)
+        self.sizes.add(self.context.distribution.size)
 
     def new_home(self, value: Value) -> DistributedVector:
         distribution = self.context.distribution
         rows = np.empty((len(distribution.rows), *value.shape[1:]), value.dtype)
         return wrapped(rows, distribution)
-
-    def will_read(self, array: np.ndarray) -> None:
-        if self.context.stand_ins.behind(array) is not None:
-            raise NotTileable("it reads an array of the distributed matrix")
-        super().will_read(array)
 
     def emit(self, call: Call) -> None:
         rows = self.context.distribution.size
@@ -159,43 +163,44 @@ class RankSession(Session):
         ):
             raise NotTileable("it does not run over the rows of the distributed matrix")
         try:
-            self.engine.checked[call] = checked(call, rows, self.context.stand_ins.behind)
+            known = checked(call, rows, self.context.stand_ins.behind)
         except NotLocal as refusal:
             raise Abort(self.context.error_at(call.where, str(refusal))) from None
         super().emit(call)
+        self.engine.checked[call] = known
 
-    def assume_false(self, *args: Any) -> None:
-        self._runs_ahead = True
-        super().assume_false(*args)
-
-    def abandon(self) -> None:
-        super().abandon()
+    def close(self) -> None:
+        super().close()
         for cell in self.cells:
             fill(cell, self.context.stand_ins.removed(contents(cell)))
 
     def _clear(self) -> None:
         super()._clear()
         self.engine.checked.clear()
-        self._runs_ahead = False
 
     def _stretch_is_full(self) -> bool:
         """Neither clocks nor what a rank prints have a say, for those differ between ranks."""
-        queued, depth = self.iteration - self._stretch_start, self.context.tiling.depth
-        ahead = min(max(self._stretch_start, _RUN_AHEAD[0]), _RUN_AHEAD[1])
-        if self._runs_ahead and queued >= (depth or ahead):
+        queued, depth = self.stretch.iterations, self.context.tiling.depth
+        ahead = min(max(self.stretch.first, RUN_AHEAD[0]), RUN_AHEAD[1])
+        if self.speculation.has_guesses and queued >= (depth or ahead):
             return True
-        if queued % (self.engine.halo.depth if self.engine.halo else depth or _RUN_AHEAD[1]):
-            return len(self._calls) >= 16 * _MOST_CALLS  # else a piece would be cut short
-        cost = self._cost / self.context.distribution.team.size
-        return cost >= _STRETCH_COST or len(self._calls) >= _MOST_CALLS
+        if queued % (self.engine.halo.depth if self.engine.halo else depth or RUN_AHEAD[1]):
+            return len(self._calls) >= 16 * MOST_CALLS  # else a piece would be cut short
+        cost = self.stretch.cost / self.context.distribution.team.size
+        return cost >= _STRETCH_COST or len(self._calls) >= MOST_CALLS
 
     def _run(self, outputs: list[Any]) -> None:
         # Plain arrays are gathered one by one, so all ranks must take them in one order.
-        places = {id(vector.home): k for k, vector in enumerate(self.operands.homes.values())}
+        places = {id(vector.home): k for k, vector in enumerate(self.memory.homes.values())}
         try:
             super()._run(sorted(outputs, key=lambda output: places.get(id(output[1]), -1)))
         except Abort as abort:
-            raise (abort.cause if isinstance(abort.cause, Abort) else abort) from None
+            if isinstance(abort.cause, Fault):
+                raise Abort(self.context.error_for(abort.cause)) from None
+            raise
+
+    def _may_rerun(self, call: Call) -> bool:
+        return call.kernel.elementwise
 
 
 class RankContext(Context):
@@ -219,6 +224,22 @@ class RankContext(Context):
 
     def pieces(self, iterations: Any) -> Iterable[Any]:
         return (iterations,)
+
+    def check(self, operand: Any) -> None:
+        if not operand._distribution.matches(self.distribution):
+            raise NotTileable("its rows are not on the same ranks as those of the first argument")
+        if operand.dtype not in NAME_OF_DTYPE:
+            raise NotTileable(f"arrays of {operand.dtype} are not supported")
+
+    def error_for(self, fault: Fault) -> Exception:
+        """No rank could run the loop as plain Python, to raise the error itself."""
+        if fault.kind is ir.Inexact:
+            error: Exception = self.error_at(fault.where, fault.message)
+        else:
+            error = fault.kind(fault.message)
+        for note in (f"in the loop at {fault.where}", *getattr(fault, "__notes__", ())):
+            error.add_note(note)
+        return error
 
     def error_at(self, where: str, reason: str) -> TilingError:
         file, line = self.regions[0].scope.source.file, int(where.rpartition(":")[2])

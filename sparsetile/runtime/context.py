@@ -3,6 +3,7 @@
 import time
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
+from types import FunctionType, MemberDescriptorType
 from typing import Any
 
 import numpy as np
@@ -14,27 +15,15 @@ from sparsetile.inspectors.scheduler import Scheduler, Tiling
 from sparsetile.inspectors.steps import Step
 from sparsetile.kernels import patterns
 from sparsetile.kernels.fingerprint import fingerprint
-from sparsetile.kernels.scalar_types import NAME_OF_DTYPE
+from sparsetile.kernels.scalar_types import NAME_OF_CLASS, NAME_OF_DTYPE
+from sparsetile.runtime.arrays import overlap
+from sparsetile.runtime.snapshot import Snapshot
 from sparsetile.runtime.store import Entry, Settings, Store
 
 # A long plain loop runs as equal pieces, so that all but the first are replayed.
 _PIECE = range(256)
 # A timed run spans a whole number of the deepest tiles.
 _TRIAL_ITERATIONS = 64
-
-
-@dataclass(eq=False)
-class Snapshot:
-    """What a plan holds on to."""
-
-    store: Store = field(default_factory=Store)
-    prints: dict[int, tuple[np.ndarray, Hashable]] = field(default_factory=dict)
-    """The arrays that it trusts to be unchanged, by identity."""
-    diagonals: dict[tuple[int, ...], Any] = field(default_factory=dict)
-    kept: list[Any] = field(default_factory=list)
-    homes: dict[Schedule, Schedule] = field(default_factory=dict)
-    """Schedules with measured home threads, to use in place of the scheduler's."""
-    replays: dict[Hashable, list[Any]] = field(default_factory=dict)
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,13 +83,16 @@ class Log:
     notes: dict[tuple[str, str], str] = field(default_factory=dict)
     """By place and source line: why a statement is not simply part of the tiles."""
     prints: set[Hashable] = field(default_factory=set)
+    masks: set[Hashable] = field(default_factory=set)
+    """Those of `prints` whose arrays only decide between indices. A plan does not hold them."""
     diagonal_kinds: set[bool] = field(default_factory=set)
     synced: bool = False
+    met_read_only: bool = False
     limit: Limit | None = None
 
 
 class Context:
-    __slots__ = ("arguments", "early", "log", "regions", "settings", "snapshot", "store", "tiling")
+    __slots__ = ("arguments", "log", "prints", "regions", "settings", "snapshot", "store", "tiling")
     engine_type: Any = None
     """What runs the queued calls, if not the ordinary `Engine`."""
     session_type: Any = None
@@ -118,14 +110,35 @@ class Context:
     ) -> None:
         self.regions, self.store, self.tiling, self.settings = regions, store, tiling, settings
         self.arguments, self.snapshot, self.log = arguments, snapshot, log
-        self.early: dict[int, dict[int, tuple[np.ndarray, Hashable]]] = {}
-        """For a region that is about to run: fingerprints that have just been taken."""
+        self.prints: dict[int, tuple[np.ndarray, Hashable]] = {}
+        """Fingerprints of arrays that have not been written since. See `will_write`."""
 
-    # The rewritten function calls the next three methods.
+    # The rewritten function calls the next five methods.
 
     def run(self, region: int, names: Callable[[], Any]) -> tuple[Any] | None:
         """Run a region on the variables that `names` closes over. A tuple is a return value."""
-        return self.regions[region].run(self, names, self.early.pop(region, None) or {})
+        try:
+            return self.regions[region].run(self, names)
+        finally:
+            self.prints.clear()
+
+    def will_write(self, array: Any = None) -> None:
+        """Forget what is known of an array's contents; without one, of every array's."""
+        if type(array) in NAME_OF_CLASS:
+            return
+        array = array if type(array) is np.ndarray else None
+        for key, (known, _) in [*self.prints.items()]:
+            if array is None or overlap(array, known):
+                del self.prints[key]
+        if self.snapshot:
+            self.snapshot.will_write(array)
+
+    def will_set(self, base: Any, name: str) -> None:
+        """Setting an attribute changes no array's contents, unless it runs code."""
+        member = getattr(type(base), name, None)
+        is_stored = type(member) is MemberDescriptorType or not hasattr(member, "__set__")
+        if not is_stored or isinstance(type(base).__setattr__, FunctionType):
+            self.will_write()
 
     def pieces(self, iterations: Any) -> Iterable[Any]:
         if type(iterations) is not range or len(iterations) <= 2 * len(_PIECE) or self.log:
@@ -133,55 +146,45 @@ class Context:
         whole = (len(iterations) - 1) // len(_PIECE)
         return (_PIECE if k < whole else iterations[k * len(_PIECE) :] for k in range(whole + 1))
 
-    def diagonal(self, matrix: Any, next_region: int | None = None) -> Any:
+    def diagonal(self, matrix: Any, is_quiet: bool = False) -> Any:
         """`matrix.diagonal()`, which SciPy finds on one thread in the time of several sweeps.
 
-        `next_region` is given if the matrix cannot change between now and that region.
+        `is_quiet` if nothing that could change the matrix stands between here and the next region.
         """
         if type(matrix) in (sp.csr_array, sp.csr_matrix):
             shape, data = matrix.shape, matrix.data
             if len(shape) == 2 and shape[0] <= shape[1] and data.dtype in NAME_OF_DTYPE:
                 if len(matrix.indptr) != shape[0] + 1:
                     raise ValueError(f"indptr must have {shape[0] + 1} entries")
-                if next_region is not None and not (self.snapshot or self.log):
-                    return self._known_diagonal(matrix, next_region).copy()
+                if is_quiet and not (self.snapshot or self.log):
+                    return self._known_diagonal(matrix).copy()
                 values, _ = self.diagonal_of(matrix.indptr, matrix.indices, data, True)
                 return values.copy() if self.snapshot else values
         return matrix.diagonal()
 
-    def _known_diagonal(self, matrix: Any, region: int) -> np.ndarray:
+    def _known_diagonal(self, matrix: Any) -> np.ndarray:
         """The region needs the fingerprints anyway, and they tell if the last diagonal holds."""
-        arrays, prints = (
-            (matrix.indptr, matrix.indices, matrix.data),
-            self.early.setdefault(region, {}),
-        )
-        prints |= {id(a): (a, self.fingerprint(a)) for a in arrays if id(a) not in prints}
-        key = [prints[id(array)][1] for array in arrays]
+        arrays = matrix.indptr, matrix.indices, matrix.data
+        key = [*map(self.fingerprint, arrays)]
         return self.store.diagonal(matrix, key, lambda: self.diagonal_of(*arrays, True)[0])
 
     def diagonal_of(self, indptr: Any, indices: Any, data: Any, summed: bool) -> Any:
         if self.log:
             self.log.diagonal_kinds.add(summed)
         key = id(indptr), id(indices), id(data), summed
-        if self.snapshot and (held := self.snapshot.diagonals.get(key)):
-            return held
+        if self.snapshot and not self.snapshot.is_doubted and key in self.snapshot.diagonals:
+            return self.snapshot.diagonals[key]
         if indices.dtype.kind not in "iu" or indices.ndim != 1 or data.ndim != 1:
             raise ValueError("a matrix's indices and data must have one axis, and integer indices")
         return patterns.diagonal(indptr, indices, data, summed, self.tiling.threads)
 
     def fingerprint(self, array: np.ndarray) -> Hashable:
-        if self.snapshot and (held := self.snapshot.prints.get(id(array))):
-            return held[1]
-        found = fingerprint(array, self.tiling.threads)
-        if self.log:
-            self.log.prints.add(found)
-        return found
-
-    def verify_snapshot(self, array: np.ndarray) -> None:
-        """A function that changes its own matrix is beyond a snapshot, from now on."""
-        held = self.snapshot and self.snapshot.prints.get(id(array))
-        if self.snapshot and held and held[1] != fingerprint(array, self.tiling.threads):
-            self.snapshot.prints, self.snapshot.diagonals = {}, {}
+        held = self.snapshot.trusted(self.tiling.threads) if self.snapshot else self.prints
+        if (known := held.get(id(array)) or self.prints.get(id(array))) is None:
+            known = self.prints[id(array)] = array, fingerprint(array, self.tiling.threads)
+            if self.log:
+                self.log.prints.add(known[1])
+        return known[1]
 
     def check_unchanged(self, arrays: Iterable[np.ndarray]) -> None:
         """Before a plan inspects anything more, the arrays must still be what it took them for."""
@@ -195,8 +198,8 @@ class Context:
 
     def snapshot_is_current(self) -> bool:
         """Whether plain Python would see the matrices that a plan holds."""
-        held = self.snapshot.prints.values() if self.snapshot else ()
-        return all(found == fingerprint(array, self.tiling.threads) for array, found in held)
+        return self.snapshot is None or self.snapshot.is_current(self.tiling.threads)
 
     def stores(self) -> list[Store]:
-        return [self.snapshot.store, self.store] if self.snapshot else [self.store]
+        snapshot = self.snapshot
+        return [snapshot.store, snapshot.widened, self.store] if snapshot else [self.store]

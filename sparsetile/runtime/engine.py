@@ -9,13 +9,14 @@ import scipy.sparse as sp
 
 from sparsetile.executors import crew
 from sparsetile.executors.buffers import Buffer
+from sparsetile.executors.program import Fault
 from sparsetile.inspectors.inspection import Needs, inspect
 from sparsetile.kernels.chain import Call, ProductType, Value
 from sparsetile.kernels.matrices import Matrix
 from sparsetile.kernels.storage import StoredMatrix
+from sparsetile.runtime.arrays import address_of
 from sparsetile.runtime.context import Context, Launch
 from sparsetile.runtime.linking import Linked, Queue, linked
-from sparsetile.runtime.operands import address_of
 from sparsetile.runtime.signals import Interrupts
 from sparsetile.runtime.store import Entry
 
@@ -40,6 +41,8 @@ class Engine:
         """The matrices and index arrays in use. The session keeps this up to date."""
         self.held: set[Value] = set()
         """The values that are in buffers."""
+        self.is_spoiled = False
+        """Whether a run has overwritten what it started from, and is not committed yet."""
         self.launches = 0
         self.last: Run | None = None
         self._covered: set[Hashable] = set()
@@ -81,6 +84,7 @@ class Engine:
         for value in self.held - live:
             value.buffer = None
         self.held = {value for value in live if value.buffer is not None}
+        self.is_spoiled = False
         self._give_back(spare)
 
     def discard(self) -> None:
@@ -105,10 +109,15 @@ class Engine:
 
     def _cover(self, calls: list[Call]) -> None:
         """Have an inspection for these calls and all before them, and their code and values."""
+        before, self.needs = self.needs, Needs({*self.needs.keys}, [*self.needs.examples])
         for call in calls:
             self.needs.add(call)
         if self.entry is None or not self.needs.keys <= self.entry.inspection.keys:
-            self._change_entry(calls)
+            try:
+                self._change_entry(calls)
+            except BaseException:
+                self.needs = before  # the calls before a broken matrix may still run
+                raise
         assert self.entry is not None
         for call in calls:
             if not call.kernel.is_compiled:
@@ -122,13 +131,16 @@ class Engine:
         context, previous, snapshot = self.context, self.entry, self.context.snapshot
         if previous is not None:
             self._evacuate()
-        found = (store.find(self.needs.keys, context.settings) for store in context.stores())
+        # The numbering decides the order of sums, so a plan must not take what happens to be there.
+        found = (
+            store.find(self.needs.keys, context.settings, exactly=bool(snapshot and k))
+            for k, store in enumerate(context.stores())
+        )
         self.entry = entry = next(filter(None, found), None) or self._inspect()
-        if previous is not None:
-            if snapshot and previous in snapshot.store.entries:
-                snapshot.store.keep(entry, ())
-            for store in context.stores():
-                store.drop(previous)  # so that the next call starts with the wider one
+        if previous is not None and snapshot is None:
+            context.store.drop(previous)  # so that the next call starts with the wider one
+        elif snapshot and previous in (*snapshot.store.entries, *snapshot.widened.entries):
+            snapshot.widened.keep(entry, ())
         # A matrix made inside the function dies with the call, but its arguments may not.
         arguments = () if snapshot else context.arguments
         anchors = self.anchors + [item for item in arguments if sp.issparse(item)]
@@ -198,9 +210,14 @@ class Engine:
         addresses = [buffer.address for buffer in self._buffers]
         addresses[-1:-1] = [*map(address_of, hosts), *words]
         started = time.perf_counter()
-        program.run(addresses, trace)
+        self.is_spoiled = bool(outputs) or not undoable
+        try:
+            program.run(addresses, trace, self.interrupts.supervise if found.may_not_end else None)
+        except Fault:
+            self.is_spoiled = not undoable
+            raise
         if calls:
-            context.store.pace.note(found.cost, time.perf_counter() - started, found.is_open_ended)
+            context.store.pace.note(found.cost, time.perf_counter() - started, found.may_not_end)
         for target, (_, home) in zip(targets, outputs, strict=True):
             if target is not home:
                 home[...] = target

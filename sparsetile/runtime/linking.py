@@ -18,8 +18,7 @@ from sparsetile.inspectors.schedule import Schedule
 from sparsetile.inspectors.scheduler import Scheduler
 from sparsetile.inspectors.steps import Arrangement, Step
 from sparsetile.kernels.chain import Call, Value
-from sparsetile.runtime.operands import address_of
-from sparsetile.runtime.pacing import is_open_ended
+from sparsetile.runtime.arrays import address_of
 
 # An operation starts with its kernel and its numbering. Its arrays and scalars follow.
 _LEADING_WORDS = 3
@@ -74,7 +73,7 @@ class Linked:
     partials: dict[int, list[tuple[int, Any]]]
     """For each call with reductions, the length and type of each."""
     cost: float
-    is_open_ended: bool
+    may_not_end: bool
     is_reusable: bool
 
     def words(self, calls: list[Call]) -> list[int]:
@@ -122,7 +121,7 @@ def linked(
         [number_of[value] for value in loaded],
         partials,
         cost,
-        any(is_open_ended(call.kernel) for call in calls),
+        any(call.kernel.may_not_end for call in calls),
         is_reusable,
     ), chain.steps
 

@@ -3,6 +3,7 @@
 import functools
 import weakref
 from collections.abc import Callable
+from types import CodeType, MethodType, ModuleType
 from typing import Any
 
 import numpy as np
@@ -28,15 +29,19 @@ class Reads:
         """What else the run took for granted."""
 
     def note(self, kind: int, base: Any, key: Any, value: Any) -> None:
+        """A cell or a global with a `base` is that function's, not the region's."""
         if not self.is_complete:
             return
-        if kind >= ATTRIBUTE:
+        if base is not None or kind >= ATTRIBUTE:
             if type(base) is tuple and is_plain(base):
                 return
             base = self.number_of.get(id(base))
             self.is_complete &= base is not None and type(key) in (str, int)
         if self.is_complete and (kind, base, key) not in self.paths:
-            if not is_plain(value) and not callable(value):
+            if _is_known_by_identity(value):
+                self.is_complete &= type(value) is not MethodType  # each read makes a new one
+                self.number_of.setdefault(id(value), len(self.values))
+            elif not is_plain(value):
                 self.is_complete &= id(value) not in self.number_of
                 self.number_of[id(value)] = len(self.values)
             self.paths[kind, base, key] = len(self.values)
@@ -58,9 +63,11 @@ class Reads:
             zip(self.paths, self.values, strict=True)
         ):
             v, key_name = f"v{number}", constant(key)
+            cells = "cells" if base is None else f"v{base}.__closure__"
+            namespace = "namespace" if base is None else f"v{base}.__globals__"
             path = {
-                CELL: f"cells[{key_name}].cell_contents",
-                GLOBAL: f"look_up(namespace, {key_name})",
+                CELL: f"{cells}[{key_name}].cell_contents",
+                GLOBAL: f"look_up({namespace}, {key_name})",
                 ATTRIBUTE: f"getattr(v{base}, {key_name})",
                 ITEM: f"v{base}[{key_name}]",
             }[kind]
@@ -84,12 +91,16 @@ def is_plain(value: Any) -> bool:
     return type(value) in _PLAIN or isinstance(value, np.dtype)
 
 
+def _is_known_by_identity(value: Any) -> bool:
+    return callable(value) or type(value) in (ModuleType, CodeType)
+
+
 def _differs(v: str, value: Any, constant: Callable[[Any], str]) -> str:
     """The test that the variable `v` cannot stand in for this value."""
     if is_plain(value):
         name = constant(value)
         return f"{v} is not {name} and not is_identical({v}, {name})"
-    if callable(value):
+    if _is_known_by_identity(value):
         try:  # a function may close over the very matrix whose end should free the replay
             return f"{v} is None or {v} is not {constant(weakref.ref(value))}()"
         except TypeError:

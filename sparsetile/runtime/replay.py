@@ -8,15 +8,16 @@ import weakref
 from collections.abc import Hashable, Iterator
 from dataclasses import dataclass, field
 from types import CellType
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from sparsetile.executors.buffers import Buffer, Pool
-from sparsetile.executors.program import Program
+from sparsetile.executors.program import Fault, Program, Supervisor
+from sparsetile.runtime.arrays import Vector, address_of, memory_key, overlap
 from sparsetile.runtime.context import Context
-from sparsetile.runtime.operands import Operands, address_of, memory_key, overlap
-from sparsetile.runtime.reads import ITEM, Reader, Reads, is_plain
+from sparsetile.runtime.operands import Operands
+from sparsetile.runtime.reads import ITEM, Reader, is_plain
 from sparsetile.runtime.session import UNBOUND, Session, contents, fill
 from sparsetile.runtime.signals import Interrupts
 from sparsetile.runtime.store import Entry
@@ -25,7 +26,13 @@ _KEPT = 4
 # Holding Ctrl-C back takes some microseconds, which only a longer run can spare.
 _LONG_COST = 1e6
 
-Prints = dict[int, tuple[np.ndarray, Hashable]]
+
+class Usage(NamedTuple):
+    """What a run used, taken before its last write-back."""
+
+    operands: Operands
+    homes: list[Vector]
+    watched: list[np.ndarray]
 
 
 @dataclass(frozen=True, eq=False, slots=True)
@@ -51,36 +58,42 @@ class Replay:
     slot_bytes: list[int]
     words: list[int]
     is_long: bool
+    may_not_end: bool
     spare: list[tuple[list[Buffer], list[int]]] = field(default_factory=list)
     """A short run keeps its buffers, with their addresses."""
 
-    def run(self, context: Context, cells: Any, namespace: dict[str, Any], prints: Prints) -> bool:
+    def run(self, context: Context, cells: Any, namespace: dict[str, Any]) -> bool:
         try:
             values = self.read(cells, namespace)
         except Exception:
             return False
-        if values is None or not self._fits(values, context, prints):
+        if values is None or not self._fits(values, context):
             return False
         if self.anchors and (entry := self.entry()):
             context.store.keep(entry, [values[number] for number in self.anchors])
         values += self.diagonals
         for shape, dtype in self.fresh:
             values.append(np.empty(shape, dtype))
-        if self.is_long:
-            with Interrupts():
-                self._launch(values, cells)
-        else:
-            self._launch(values, cells)
-        return True
+        if context.snapshot:
+            for number in self.written:
+                context.snapshot.will_write(values[number])
+        if not self.is_long:
+            return self._launch(values, cells, None)
+        with Interrupts() as interrupts:
+            return self._launch(values, cells, interrupts.supervise if self.may_not_end else None)
 
-    def _launch(self, values: list[Any], cells: Any) -> None:
+    def _launch(self, values: list[Any], cells: Any, supervise: Supervisor | None) -> bool:
+        """False after a fault: nothing is written, and the interpreter can find its cause."""
         try:
             buffers, slots = self.spare.pop()
         except IndexError:
             buffers = [*map(self.pool.take, self.slot_bytes)]
             slots = [buffer.address for buffer in buffers[:-1]]
         hosts = [address_of(values[number]) for number in self.hosts]
-        self.program.run([*slots, *hosts, *self.words, buffers[-1].address])
+        try:
+            self.program.run([*slots, *hosts, *self.words, buffers[-1].address], None, supervise)
+        except Fault:
+            return False
         for cell, number, constant in self.variables:
             fill(cells[cell], constant if number is None else values[number])
         if self.is_long:
@@ -88,8 +101,9 @@ class Replay:
                 self.pool.give(buffer)
         else:
             self.spare.append((buffers, slots))
+        return True
 
-    def _fits(self, values: list[Any], context: Context, prints: Prints) -> bool:
+    def _fits(self, values: list[Any], context: Context) -> bool:
         for first, second in self.apart:
             a, b = values[first], values[second]
             if (a is b or a.base is not None or b.base is not None) and overlap(a, b):
@@ -100,23 +114,17 @@ class Replay:
         for number in self.loaded:
             if not values[number].flags.aligned:
                 return False
-        held = context.snapshot.prints if context.snapshot else prints
         for number, expected in self.prints:
-            array = values[number]
-            found = held.get(id(array)) or prints.get(id(array))
-            if found is None:
-                found = prints[id(array)] = array, context.fingerprint(array)
-            if found[1] is not expected and found[1] != expected:
+            found = context.fingerprint(values[number])
+            if found is not expected and found != expected:
                 return False
         return True
 
 
-def replayed(
-    region: Any, context: Context, cells: Any, namespace: dict[str, Any], prints: Prints
-) -> bool:
-    """Run the region if an earlier run fits. Fingerprints taken on the way stay in `prints`."""
-    for known in _candidates(context, region):
-        if known.run(context, cells, namespace, prints):
+def replayed(region: Any, context: Context, cells: Any, namespace: dict[str, Any]) -> bool:
+    """Run the region if an earlier run fits."""
+    for known in _candidates(context, region):  # noqa: SIM110
+        if known.run(context, cells, namespace):
             return True
     return False
 
@@ -130,11 +138,10 @@ def _candidates(context: Context, region: Any) -> Iterator[Replay]:
         yield from entry.replays.get(key, ())
 
 
-def record(
-    region: Any, session: Session, reads: Reads, operands: Operands, cells: Any, set_cells: set[int]
-) -> None:
+def record(region: Any, session: Session, usage: Usage, set_cells: set[int]) -> None:
     """Keep a finished run for replay, if it can be replayed."""
-    if not (session.is_pure and reads.is_complete and session.engine.launches == 1):
+    reads, cells, operands = session.memory.reads, session.cells, usage.operands
+    if not (reads.is_complete and session.engine.launches == 1):
         return
     run, context = session.engine.last, session.context
     if run is None or not run.linked.is_reusable or _has_two_names(reads.values):
@@ -144,7 +151,7 @@ def record(
     fresh = [array for array in session.outputs.values() if id(array) not in given]
     first_fresh = len(reads.values) + len(diagonals)
     number_of = given | {id(array): first_fresh + k for k, array in enumerate(fresh)}
-    used = [*(vector.home for vector in operands.homes.values()), *operands.watched.values()]
+    used = [*(vector.home for vector in usage.homes), *usage.watched]
     variables = _variables(cells, set_cells, number_of)
     if (
         variables is None
@@ -158,8 +165,9 @@ def record(
     bases = (base for kind, base, _ in reads.paths if kind == ITEM)
     others = {base for base in bases if _has_scalar_items(reads.values[base])}
     others |= {given[id(array)] for array in used if id(array) in reads.number_of}
-    prints = {key: found for key, (_, found) in operands.prints.items() if key in operands.watched}
     snapshot = context.snapshot
+    known = context.prints | (snapshot.prints if snapshot else {})
+    prints = {id(a): known[id(a)][1] for a in usage.watched if id(a) in known}
     is_held = snapshot is not None and prints.keys() <= snapshot.prints.keys()
     replay = Replay(
         reads.reader(),
@@ -177,7 +185,8 @@ def record(
         run.entry.pool,
         run.linked.slot_bytes,
         run.words,
-        run.linked.is_open_ended or run.linked.cost + sum(run.linked.slot_bytes) > _LONG_COST,
+        run.linked.may_not_end or run.linked.cost + sum(run.linked.slot_bytes) > _LONG_COST,
+        run.linked.may_not_end,
     )
     kept = snapshot.replays if snapshot and is_held else run.entry.replays
     key = region if is_held else _key(context, region)
@@ -187,8 +196,9 @@ def record(
 
 
 def _key(context: Context, region: Any) -> Hashable:
-    homes = context.snapshot.homes.values() if context.snapshot else ()
-    return region, context.tiling, context.settings, *homes
+    snapshot = context.snapshot
+    plan = (snapshot.token, *snapshot.homes.values()) if snapshot else ()
+    return region, context.tiling, context.settings, *plan
 
 
 def _has_two_names(values: list[Any]) -> bool:

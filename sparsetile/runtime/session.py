@@ -1,59 +1,30 @@
-"""One run of a region: its loops are queued, and run together when something needs their result.
+"""One run of a region: its loops are queued, and run together when something needs their result."""
 
-Scalars that depend on a reduction wait in the queue too. So does a test that would leave the loop:
-the loop runs ahead as if it were false, and comes back if it was not. It does the same with a
-scalar operation that may raise.
-"""
-
-import cmath
 import math
 import operator
-from collections.abc import Callable, Hashable
-from dataclasses import dataclass
+import weakref
+from collections.abc import Callable
 from types import CellType
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 
-from sparsetile.kernels.chain import Call, Sequence, Value
+from sparsetile.executors.program import Fault, Stopped
+from sparsetile.kernels.chain import Call, Value
+from sparsetile.runtime.arrays import Vector
 from sparsetile.runtime.context import Context
 from sparsetile.runtime.engine import Engine, Output
-from sparsetile.runtime.operands import Operands, Vector, overlap
-from sparsetile.runtime.pacing import Forecast, is_open_ended
+from sparsetile.runtime.memory import UserMemory
+from sparsetile.runtime.operands import Operands
+from sparsetile.runtime.pacing import Forecast, Stretch
 from sparsetile.runtime.signals import Abort, Interrupts, Rollback, TrialOver
+from sparsetile.runtime.speculation import Checkpoint, Pending, Speculation, attempted, resolved
 
 UNBOUND = object()
 # In matrix entries. To queue a statement takes longer than NumPy needs for less than this.
 _COST_WORTH_INTERPRETING = 150_000
-
-_MOST_CALLS = 4096
 _MOST_HOMES = 128
-# A loop runs ahead of its test by as many iterations as it has done, within these bounds.
-_RUN_AHEAD = 8, 32
 _COMPARISONS = {operator.lt, operator.le, operator.gt, operator.ge}
-_MAY_RAISE = {
-    *(operator.truediv, operator.floordiv, operator.mod, operator.pow, pow, divmod, int, round),
-    *(f for module in (math, cmath) for f in vars(module).values() if callable(f)),
-}
-
-
-class Pending:
-    """A scalar that is known once the queue has run."""
-
-    __slots__ = ("known", "value")
-
-    def __init__(self) -> None:
-        self.known = False
-        self.value: Any = None
-
-
-@dataclass(eq=False, slots=True)
-class _Guard:
-    test: Any
-    """What to do if it was wrong: an exit of the front end's, or an error to raise."""
-    calls: int
-    variables: list[Any]
-    values: dict[Vector, Value]
 
 
 def contents(cell: CellType) -> Any:
@@ -69,140 +40,88 @@ def fill(cell: CellType, value: Any) -> None:
         del cell.cell_contents
 
 
-def resolved(value: Any) -> Any:
-    return value.value if type(value) is Pending and value.known else value
-
-
-def _failed(guard: _Guard, where: str, result: Pending, function: Any, *args: Any) -> bool:
-    """Compute the result. A dry run, whose scalars are made up, goes on after an error."""
-    result.known, result.value = True, math.nan
-    try:
-        result.value = function(*args)
-    except Exception as error:
-        error.add_note(f"in the statement at {where}")
-        guard.test = error.with_traceback(None)
-    return guard.test is not None
-
-
 class Session:
+    memory_type = UserMemory
     operands_type = Operands
 
-    def __init__(
-        self,
-        context: Context,
-        cells: list[CellType],
-        interrupts: Interrupts,
-        prints: dict[int, tuple[np.ndarray, Hashable]],
-    ) -> None:
+    def __init__(self, context: Context, cells: list[CellType], interrupts: Interrupts) -> None:
         self.context, self.cells, self.interrupts = context, cells, interrupts
         self.dry = context.log is not None and context.log.dry
         self.engine: Engine = (context.engine_type or Engine)(context, interrupts)
-        self.operands = self.operands_type(context, prints)
+        self.speculation = Speculation()
+        # Weakly, for a cycle would keep the user's arrays alive after the call.
+        self.memory = self.memory_type(context, self.speculation, weakref.proxy(self))
+        self.operands = self.operands_type(self.memory)
+        self.stretch = Stretch(context.store.pace, context.tiling.depth)
         self.sizes: set[int] = set()
         """The lengths of the sets that loops run over. Other arrays stay with NumPy."""
         self.temporaries: list[Vector] = []
         """What the statement at hand has made, and no variable holds yet."""
-        self.read_in_place: dict[int, np.ndarray] = {}
-        """The arrays that single elements have lately been read from."""
+        self.statement: Any = None
+        self.rounds: Any = None
+        """The interpreter's position: the statement at hand, and the loops round it."""
         self.where = ""
-        self.iteration = 0
         self.emitted = 0
-        self._costliest = 0.0
-        self.is_pure = True
-        """Whether all that happened so far is one chain, which could be replayed."""
+        self.rounds_as_numpy = True
+        """Whether plain Python would have given every element the same bits so far."""
         self.outputs: dict[Vector, np.ndarray] = {}
         self._calls: list[Call] = []
-        self._deferred: list[tuple[Any, Callable[..., Any], tuple[Any, ...]]] = []
-        self._guards: list[_Guard] = []
-        self._changing: dict[Hashable, Any] = {}
-        self._cost, self._is_open_ended, self._stretch_start = 0.0, False, 0
+        self._costliest = 0.0
         self._forecast = Forecast()
-        self._before: list[Any] | None = None
-        """The variables that go with the arrays as the user has them."""
-
-    def outside(self, value: Any) -> Any:
-        """What the interpreter takes a value from a variable, attribute or item for."""
-        return value
+        self._bet: Checkpoint | None = None
 
     def new_home(self, value: Value) -> Any:
         return np.empty(value.shape, value.dtype)
 
-    def vector(self, array: np.ndarray) -> Vector:
-        found = self.operands.known(array)
-        if found is None:
-            self.await_effects(array)
-            found = self.operands.admit(array)
-        return found
-
-    def will_read(self, array: np.ndarray) -> None:
-        self.await_effects(array)
-        self.operands.check_current(array)
-        self.read_in_place[id(array)] = array
-
-    def will_write(self, vector: Vector) -> None:
-        if not vector.is_ahead:
-            self.operands.check_unshared(vector.home, vector)  # type: ignore[arg-type]
+    def begin(self, statement: Any, where: str) -> None:
+        self.statement, self.where, self._bet = statement, where, None
+        self.temporaries.clear()
 
     def emit(self, call: Call) -> None:
-        call.iteration = self.iteration
+        """The statement at hand must not have changed a variable or a vector yet."""
+        kernel, speculation = call.kernel, self.speculation
+        # Data that the plain loop never computes might keep a `while` going for ever.
+        if (kernel.loops_on_data and speculation.bets) or self.stretch.must_end_before(call):
+            self.settle()
+        # An explicit loop's reductions are finished in Python, which may raise.
+        folds = bool(kernel.loop.reductions) and not kernel.elementwise
+        if kernel.may_fail or folds or not self._calls:
+            speculation.stops.append(self._checkpoint())
+            if kernel.may_fail or folds:
+                speculation.bets.append(speculation.stops[-1])
+        call.iteration = self.stretch.iteration
         self._calls.append(call)
         self.emitted += 1
-        self._cost += (cost := call.cost)
-        self._costliest = max(self._costliest, cost if call.kernel.elementwise else math.inf)
-        self._is_open_ended |= is_open_ended(call.kernel)
-        if call.sequence == Sequence.EXCLUSIVE:
-            self.context.store.pace.scatters = True
-        if self._before is None:
-            self._before = [*map(contents, self.cells)]
+        self._bet = speculation.stops[-1] if folds else None
+        cost = self.stretch.add(call)
+        self._costliest = max(self._costliest, cost if kernel.elementwise else math.inf)
+        self.rounds_as_numpy &= kernel.rounds_as_numpy
 
     def is_slower_than_numpy(self) -> bool:
         """Whether "auto" should give up: the statements are small, and cannot be replayed."""
         is_free = self.context.tiling.executor == "auto" and self.context.session_type is None
-        is_small = not self.is_pure and 0 < self._costliest < _COST_WORTH_INTERPRETING
-        return is_free and is_small and self.context.snapshot_is_current()
+        is_small = 0 < self._costliest < _COST_WORTH_INTERPRETING
+        is_unchanged = self.rounds_as_numpy and not self.memory.reads.is_complete
+        return is_free and is_small and is_unchanged and self.context.snapshot_is_current()
 
     def compute(self, function: Callable[..., Any], *args: Any) -> Any:
-        """The result of a pure function of scalars, now if they are known."""
+        """The result of a pure function of constants, now if they are known."""
         for arg in args:
             if type(arg) is Pending:
                 args = tuple(map(resolved, args))
                 if Pending in map(type, args):
                     return self.later(function, *args)
                 break
-        return function(*args)
+        return attempted(function, *args)
 
-    def later(self, function: Callable[..., Any], *args: Any) -> Pending:
-        result, self.is_pure = Pending(), False
+    def later(self, function: Callable[..., Any], *args: Any, may_raise: bool = True) -> Pending:
+        """Call it once the queue has run. If it raises, the statement runs as plain Python."""
+        self.memory.reads.is_complete = False
         if function in _COMPARISONS:
-            self._forecast.note(self.where, self.iteration, *args)
-        if function in _MAY_RAISE:
-            guard = self._guard(None)
-            self._deferred.append((guard, _failed, (guard, self.where, result, function, *args)))
-        else:
-            self._deferred.append((result, function, args))
-        return result
-
-    def effect(self, key: Hashable, target: Any, function: Callable[..., Any], *args: Any) -> None:
-        """Change `target` once it is certain that the plain loop would have come this far."""
-        self.is_pure = False
-        if self.dry or (key is print and self.context.log):
-            return
-        self.interrupts.has_begun = True
-        if self._deferred:
-            self._changing[key] = target
-            self._deferred.append((Pending(), function, args))
-        else:
-            function(*map(resolved, args))
-
-    def await_effects(self, target: Any, key: Hashable = None) -> None:
-        if not self._changing:
-            return
-        if type(target) is np.ndarray:
-            arrays = (other for other in self._changing.values() if type(other) is np.ndarray)
-            if any(overlap(target, other) for other in arrays):
-                self.settle()
-        elif (key or id(target)) in self._changing:
-            self.settle()
+            self._forecast.note(self.where, self.stretch.iteration, *args)
+        if may_raise and self._bet is None:
+            self._bet = self._checkpoint()
+        return self.speculation.later(self._bet if may_raise else None, function, args)
 
     def force(self, value: Any) -> Any:
         if type(value) is not Pending:
@@ -211,20 +130,20 @@ class Session:
             self.settle()
         return value.value
 
-    def assume_false(self, condition: Pending, test: Any) -> None:
-        self._deferred.append((self._guard(test), bool, (condition,)))
-        if self.iteration >= self._forecast.iteration:
+    def assume_false(self, condition: Pending) -> None:
+        self.speculation.guess_false(self._checkpoint(), condition)
+        if self.stretch.iteration >= self._forecast.iteration:
             self.settle()
 
     def end_iteration(self) -> bool:
         """Run the queue if it is long enough. True if a dry run has seen enough of this loop."""
-        self.iteration += 1
-        self.read_in_place.clear()
+        self.stretch.end_iteration()
+        self.memory.read_in_place.clear()
         if (log := self.context.log) and log.limit and log.limit.is_reached():
             self.sync()
             raise TrialOver
-        if self.interrupts.pending or len(self.operands.homes) > _MOST_HOMES:
-            self.is_pure = False
+        if self.interrupts.pending or len(self.memory.homes) > _MOST_HOMES:
+            self.memory.reads.is_complete = False
             self.sync()
             self.interrupts.deliver()
         elif self._stretch_is_full():
@@ -233,31 +152,40 @@ class Session:
         return False
 
     def settle(self) -> None:
-        if self._calls or self._deferred:
+        if self._calls:
             self._run([])
 
-    def settle_guards(self) -> None:
-        if self._guards:
+    def settle_guesses(self) -> None:
+        if self.speculation.has_guesses:
             self.settle()
 
     def sync(self) -> None:
-        """Bring every array and variable up to date, so that any Python may run."""
-        self.settle_guards()
+        """Bring every array and variable up to date."""
+        if self.speculation.deferred:
+            self.settle()
         self.outputs = {
             vector: self.new_home(vector.value) if vector.home is None else vector.home
-            for vector in dict.fromkeys(self._vectors(temporaries=False))
+            for vector in dict.fromkeys(self._vectors([*map(contents, self.cells)]))
             if vector.is_ahead
         }
         self._run([(vector.value, array) for vector, array in self.outputs.items()])
         for vector, array in self.outputs.items():
             vector.home = array
-        self._before = None
-        self.abandon()
+        self.close()
 
-    def abandon(self) -> None:
-        """Forget what is queued, and leave only plain Python values in the variables."""
-        for cell, value in zip(self.cells, self._before or (), strict=False):
-            fill(cell, value)
+    def give_up(self) -> None:
+        """After an error: drop what has not run, and leave all as it was before that."""
+        try:
+            if not (self.dry or self.engine.is_spoiled):
+                if self._calls:
+                    self.engine.discard()
+                    self._go_back(self.speculation.stops[0])
+                self.sync()
+        finally:
+            self.close()
+
+    def close(self) -> None:
+        """Leave only plain Python values in the variables, and hold on to nothing."""
         for cell in self.cells:
             value = contents(cell)
             if type(value) is Vector:
@@ -267,102 +195,107 @@ class Session:
         self._clear()
         self.temporaries.clear()
         self.engine.forget()
-        self.operands = self.operands_type(self.context, {})
-        self.operands.trusts_snapshot = False
-        self._before = None
+        self.memory.let_go()
+        self.operands = self.operands_type(self.memory)
 
-    def _guard(self, test: Any) -> _Guard:
+    def _checkpoint(self) -> Checkpoint:
         variables = [*map(contents, self.cells)]
         values = {vector: vector.value for vector in self._vectors(variables)}
-        self._guards.append(guard := _Guard(test, len(self._calls), variables, values))
-        return guard
+        position = self.statement, self.rounds
+        return self.speculation.checkpoint(position, variables, values, len(self._calls))
 
     def _stretch_is_full(self) -> bool:
-        queued, depth = self.iteration - self._stretch_start, self.context.tiling.depth
-        if depth and queued % depth and len(self._calls) < _MOST_CALLS * 16:
-            return False
-        if self._guards and (
-            depth or queued >= min(max(self._stretch_start, _RUN_AHEAD[0]), _RUN_AHEAD[1])
-        ):
-            return True
-        if max(len(self._calls), len(self._deferred)) >= _MOST_CALLS:
-            return True
-        pace = self.context.store.pace
-        if self.dry and not pace.scatters and queued < 2 * _RUN_AHEAD[1]:
-            return False
-        return pace.is_enough(self._cost, self._is_open_ended)
+        length = max(len(self._calls), len(self.speculation.deferred))
+        return self.stretch.is_full(length, self.speculation.has_guesses, self.dry)
 
-    def _vectors(self, variables: Any = None, temporaries: bool = True) -> list[Vector]:
+    def _vectors(self, variables: list[Any]) -> list[Vector]:
         """Some more than once, but always in the same order, so that programs can be reused."""
-        found = [v for v in variables or map(contents, self.cells) if type(v) is Vector]
-        found += self.operands.homes.values()
-        return found + self.temporaries if temporaries else found
+        return [*(v for v in variables if type(v) is Vector), *self.memory.homes.values()]
 
     def _clear(self) -> None:
-        self._calls, self._deferred, self._guards, self._changing = [], [], [], {}
-        self._cost, self._is_open_ended, self._stretch_start = 0.0, False, self.iteration
+        self._calls, self._bet = [], None
+        self.speculation.clear()
+        self.memory.settled()
+        self.stretch.restart()
 
     def _run(self, outputs: list[Output]) -> None:
-        self.engine.anchors = self.operands.anchors
-        try:
-            guard = self._run_queue(outputs)
-        except BaseException as error:
-            raise Abort(error) from None
-        self.interrupts.has_begun |= bool(self._calls) and not self.dry
-        if self._guards and self._stretch_start < self.iteration and not self.dry:
-            self._forecast.update(resolved)
-        self._clear()
-        if guard is not None:
-            for cell, value in zip(self.cells, guard.variables, strict=True):
-                fill(cell, value)
-            for vector, value in guard.values.items():
-                vector.value = value
-            self.operands.keep_only(guard.values)
-            self.temporaries.clear()
-            self._forecast = Forecast()
-            if isinstance(guard.test, Exception):
-                self.sync()
-                raise Abort(guard.test)
-            raise Rollback(guard.test)
+        engine, speculation, count = self.engine, self.speculation, len(self._calls)
+        engine.anchors = self.operands.anchors
+        self.interrupts.has_begun |= speculation.has_acted
+        vectors = self._vectors([*map(contents, self.cells)]) + self.temporaries
+        live = {vector.value for vector in vectors}
 
-    def _run_queue(self, outputs: list[Output]) -> _Guard | None:
-        """Returns the first guard that was wrong, with the buffers as they were at it."""
-        engine, calls, guards = self.engine, self._calls, self._guards
-        live = {vector.value for vector in self._vectors()}
-        for guard in guards:
-            if guard.calls == len(calls):
-                live.update(guard.values.values())
-        ran_ahead = bool(guards) and guards[0].calls < len(calls)
+        def is_at_end(bet: Checkpoint) -> bool:
+            return bet.calls == count and live.issuperset(bet.values.values())
+
+        undoable = self.stretch.may_not_end or not all(map(is_at_end, speculation.bets))
         try:
-            engine.run(calls, live, outputs, ran_ahead)
-        except Exception:
-            # The plain loop may have stopped before it came to the error.
-            for guard in guards if ran_ahead else ():
-                self._run_up_to(guard)
-                if self._resolve(guard):
-                    engine.commit(set(guard.values.values()))
-                    return guard
-            raise
-        wrong = self._resolve(None)
-        if wrong is not None and wrong.calls < len(calls):
-            self._run_up_to(wrong)
-            live = set(wrong.values.values())
+            engine.run(self._calls, live, outputs, undoable)
+        except Exception as error:
+            self._recover(error)
+        self.interrupts.has_begun |= bool(count) and not self.dry
+        if lost := speculation.resolve(len(speculation.deferred), self.dry):
+            self._roll_back(*lost, has_run=is_at_end(lost[0]))
         engine.commit(live)
-        return wrong
+        if speculation.has_guesses and self.stretch.iterations and not self.dry:
+            self._forecast.update(resolved)
+        failure = speculation.output_error
+        self._clear()
+        if failure is not None:
+            raise Abort(failure)
 
-    def _run_up_to(self, guard: _Guard) -> None:
+    def _recover(self, error: Exception) -> NoReturn:
+        """Find how far the queue gets. The plain loop may have left before it came to the error."""
+        stops = self.speculation.stops
+        if not stops or self.engine.is_spoiled or isinstance(error, Stopped):
+            raise Abort(self.interrupts.postponed() or error) from None
+        good, bad = 0, len(stops)
+        while bad - good > 1:
+            try:
+                self._run_up_to(stops[middle := (good + bad) // 2])
+                good = middle
+            except Stopped as stopped:
+                self._recover(stopped)
+            except Exception as earlier:
+                bad, error = middle, earlier
+        self._run_up_to(stop := stops[good])
+        if lost := self.speculation.resolve(stop.deferred, self.dry):
+            self._roll_back(*lost, has_run=lost[0] is stop)
+        is_fault = isinstance(error, Fault) and self._may_rerun(self._calls[stop.calls])
+        self.engine.commit(set(stop.values.values()))
+        self._go_back(stop)
+        if not is_fault:
+            raise Abort(error) from None
+        self.stretch.grow_wary()
+        raise Rollback(stop.position, error) from None  # type: ignore[arg-type]
+
+    def _may_rerun(self, call: Call) -> bool:
+        """Whether plain Python can run the statement of a call that has failed."""
+        return True
+
+    def _roll_back(self, bet: Checkpoint, error: Exception | None, has_run: bool) -> NoReturn:
+        if not has_run:
+            self._run_up_to(bet)
+        self.engine.commit(set(bet.values.values()))
+        self._go_back(bet)
+        if error is not None:
+            self.stretch.grow_wary()
+        fault = error if isinstance(error, Fault) else None
+        raise Rollback(bet.position, fault, holds=error is None) from None
+
+    def _run_up_to(self, checkpoint: Checkpoint) -> None:
         self.engine.discard()
-        self.engine.run(self._calls[: guard.calls], set(guard.values.values()), undoable=True)
+        calls, live = self._calls[: checkpoint.calls], set(checkpoint.values.values())
+        self.engine.run(calls, live, undoable=True)
 
-    def _resolve(self, last: _Guard | None) -> _Guard | None:
-        """Work off the deferred scalars, effects and guards, up to `last` or a wrong guard."""
-        for done, (result, function, args) in enumerate(self._deferred, 1):
-            value = function(*map(resolved, args))
-            if type(result) is Pending:
-                result.known, result.value = True, value
-            elif value and not self.dry:
-                return result
-            elif result is last:
-                del self._deferred[:done]
-                break
-        return None
+    def _go_back(self, checkpoint: Checkpoint) -> None:
+        self.speculation.undo_stores(checkpoint)
+        for cell, value in zip(self.cells, checkpoint.variables, strict=True):
+            fill(cell, value)
+        for vector, value in checkpoint.values.items():
+            vector.value = value
+        self.memory.keep_only(checkpoint.values)
+        self.memory.reads.is_complete = False
+        self.temporaries.clear()
+        self._forecast = Forecast()
+        self._clear()

@@ -1,33 +1,35 @@
 """How the parts of a call tell each other that the fast path ends here."""
 
+import concurrent.futures
 import contextlib
 import signal
 import sys
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
+from sparsetile.executors.program import Fault
+from sparsetile.kernels import threads
 
-class NotTileable(Exception):
-    """This statement must run as plain Python. Nothing of it has taken effect."""
-
-
-class OutOfDate(NotTileable):
-    """This statement needs the user's arrays brought up to date first."""
+# After Ctrl-C, a loop that might never end has between one and two such times to finish.
+_PATIENCE_SECONDS = 0.5
 
 
 class Abort(BaseException):
-    """Give up what has not been written back, and raise the cause to the caller."""
+    """Give up what is in the queue, and raise the cause to the caller."""
 
     def __init__(self, cause: BaseException) -> None:
         self.cause = cause
 
 
 class Rollback(BaseException):
-    """A test that the loop ran ahead of came out true. All state is back at that test."""
+    """All state is back at a statement that the interpreter had run ahead of.
 
-    def __init__(self, test: Any) -> None:
-        self.test = test
+    It is a test that `holds` after all; or else it must run as plain Python, perhaps for a `fault`.
+    """
+
+    def __init__(self, position: Any, fault: Fault | None = None, holds: bool = False) -> None:
+        self.position, self.fault, self.holds = position, fault, holds
 
 
 class TrialOver(BaseException):
@@ -44,6 +46,7 @@ class Interrupts:
         self._passing = False
         self._handler: Any = None
         self._raised: type[BaseException] | None = None
+        self._postponed: BaseException | None = None
 
     def __enter__(self) -> "Interrupts":
         if threading.current_thread() is threading.main_thread():
@@ -58,12 +61,38 @@ class Interrupts:
             replaced = signal.signal(signal.SIGINT, self._handler)
             if replaced != self._receive:  # the user's code set a handler of its own
                 signal.signal(signal.SIGINT, replaced)
-            self.deliver()
+        self.deliver()
 
     def deliver(self) -> None:
         if self.pending:
+            if (error := self.postponed()) is not None:
+                raise error
             self.pending = False
             self._handler(signal.SIGINT, None)
+
+    def postponed(self) -> BaseException | None:
+        """Hand over what a signal's handler raised while the workers ran."""
+        error, self._postponed = self._postponed, None
+        self.pending &= error is None
+        return error
+
+    def supervise(self, run: Callable[[], None], stop: Callable[[], None]) -> None:
+        """Run machine code on another thread, so that this one can take signals and stop it."""
+        if threading.current_thread() is not threading.main_thread():
+            return run()
+        try:
+            future = threads.start(run)
+        except RuntimeError:  # the system has no more threads
+            return run()
+        while not future.done():
+            try:
+                was_pending = self.pending and self._postponed is None
+                if not concurrent.futures.wait([future], _PATIENCE_SECONDS).done and was_pending:
+                    self.deliver()
+            except BaseException as error:
+                self._postponed, self.pending = error, True
+                stop()
+        return future.result()
 
     @contextlib.contextmanager
     def allowed(self) -> Iterator[None]:

@@ -101,9 +101,11 @@ class Store:
             known = self._diagonals[place] = key, find(), weakref.ref(matrix, release)
         return known[1]
 
-    def find(self, keys: set[Hashable], settings: Settings) -> Entry | None:
+    def find(self, keys: set[Hashable], settings: Settings, exactly: bool = False) -> Entry | None:
+        """An entry that has these keys; or `exactly` these."""
         for entry in self.entries:
-            if entry.settings == settings and keys <= entry.inspection.keys:
+            has = entry.inspection.keys
+            if entry.settings == settings and (keys == has if exactly else keys <= has):
                 return entry
         return None
 

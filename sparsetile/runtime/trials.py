@@ -36,7 +36,7 @@ class Trials:
         """Without a limit, the run is dry: its loops are inspected and linked, but not run."""
         try:
             log, shadows = self._run(context_for, limit, Shadows(lends=True))
-            if not any("read-only" in remark for remark in log.notes.values()):
+            if not log.met_read_only:
                 return log, shadows
         except TilingError:
             raise
@@ -51,7 +51,7 @@ class Trials:
         args, keywords = shadows.of(self.arguments)
         function = shadows.function(self.function, sorted(self.names))
         context = context_for((*args, *keywords.values()), log)
-        with contextlib.suppress(*self.endings), np.errstate(all="ignore"):
+        with contextlib.suppress(*self.endings), np.errstate(**_without_warnings()):
             function(*args, **keywords, _sparsetile_=context)
         shadows.release()
         context.log = (
@@ -61,6 +61,11 @@ class Trials:
             for call in (op.call for step in launch.steps for op in step.operations if op.call):
                 call.inputs = call.outputs = []
         return log, shadows
+
+
+def _without_warnings() -> dict[str, Any]:
+    """Other settings stay, for they decide whether the loops are compiled."""
+    return {kind: "ignore" for kind, action in np.geterr().items() if action == "warn"}
 
 
 def _callback_names(tree: ast.FunctionDef) -> set[str]:

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from sparsetile.frontend.loops import rows
+from sparsetile.frontend.loops import rows, scalars
 from sparsetile.frontend.loops.expressions import Expressions
 from sparsetile.frontend.loops.rows import CannotLower, Kind, Row, Several, Span, Value, View
-from sparsetile.frontend.loops.scalars import as_type, constant
+from sparsetile.frontend.loops.scalars import constant
 from sparsetile.frontend.loops.subscripts import INNER_LOOP
 from sparsetile.kernels import ir
 from sparsetile.kernels import scalar_types as types
@@ -64,7 +64,7 @@ class Assignments(Expressions):
         if isinstance(place, Row):
             new = self.operand(value if isinstance(value, ir.Expr) else self.places(value))
             nodes, held = self.variables.hold_all(rows.objects(getattr(new, "items", new)))
-            if np.broadcast_shapes(held.shape, place.items.shape) != place.items.shape:
+            if rows.check_broadcast(held.shape, place.items.shape) != place.items.shape:
                 raise CannotLower("the value does not fit the row", "check the shapes")
             for item, part in np.broadcast(place.items, held):
                 nodes += self.store(item, part, increment)
@@ -73,31 +73,43 @@ class Assignments(Expressions):
             raise CannotLower("it stores an array in a single element", INNER_LOOP)
         value = self.variables.current(value)
         if isinstance(place, ir.Local):
-            return self.variables.bind(place.name, as_type(value, place.type))
+            old = self.variables.number(place.name)
+            if types.is_union(old.type):
+                new = scalars.for_each_type(lambda a, b: scalars.fitted(b, a.type), old, value)
+            else:
+                new = scalars.fitted(value, old.type)
+            return self.variables.bind(place.name, new)
         if not isinstance(place, ir.Element):
             raise CannotLower("it writes into a temporary value", "put it in a variable first")
         self.unit.written.add(place.array)
         self.variables.changed(place.array)
         place = replace(place, certain=place.certain and self.certain)
-        return [ir.Store(place, types.cast(value, place.type), increment)]
+        is_ready = increment or value.type == place.type
+        return [
+            ir.Store(place, value if is_ready else scalars.fitted(value, place.type), increment)
+        ]
 
     def update(self, target: ast.expr, op: ast.operator, node: ast.expr) -> Nodes:
         place, value = self.place(target), self.value(node)
         result = self.operate(op, place, value)
         if isinstance(target, ast.Name) and isinstance(place, ir.Expr):
             return self.assign(target, result)
-        item, total = _sample(place), _sample(result)
-        dtypes = types.dtype_of(total.type), types.dtype_of(item.type)
-        if isinstance(place, Row) and not np.can_cast(*dtypes, "same_kind"):
+        item, total = _sample(self.operand(place)), _sample(result)
+        sums, items = ([*map(types.dtype_of, types.alternatives(x.type))] for x in (total, item))
+        is_row = isinstance(place, Row)
+        if is_row and not all(np.can_cast(s, items[0], "same_kind") for s in sums):
             raise CannotLower("the result does not fit the row's type", "use a wider array")
-        adds = isinstance(op, ast.Add | ast.Sub) and "b" != dtypes[0].kind == dtypes[1].kind
+        kind = items[0].kind
+        adds = isinstance(op, ast.Add | ast.Sub) and {s.kind for s in sums} == {kind} != {"b"}
         # To an element that an index array picks twice, NumPy adds only once.
         is_picked = isinstance(place, Row) and place.kind is Kind.PICKED
-        if not adds or is_picked or not isinstance(item, ir.Element):
+        is_element = isinstance(_sample(place), ir.Element)
+        if not adds or is_picked or not is_element or (kind in "iu" and len(sums) > 1):
             return self.store(place, result)
+        wide = types.promoted(*types.alternatives(total.type))
 
         def term(number: ir.Expr) -> ir.Expr:
-            number = types.cast(number, item.type)
+            number = scalars.as_type(scalars.operand(number, wide), wide)
             return number if isinstance(op, ast.Add) else types.ufunc("negative", number)
 
         return self.store(place, rows.elementwise(term, self.operand(value)), increment=True)

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from sparsetile.frontend.loops import rows, scalars
-from sparsetile.frontend.loops.rows import LONGEST_ROW, CannotLower, Row, Span, Value, View
+from sparsetile.frontend.loops.rows import LONGEST_ROW, CannotLower, Kind, Row, Span, Value, View
 from sparsetile.frontend.loops.scalars import as_type, constant
 from sparsetile.frontend.loops.subscripts import INNER_LOOP
 from sparsetile.kernels import ir
@@ -28,61 +28,76 @@ def _whole_number(value: Any) -> int:
 
 
 def _type_name(dtype: Any, default: str | None) -> str | None:
-    return default if dtype is None else types.NAME_OF_DTYPE[np.dtype(dtype)]
+    return default if dtype is None else types.name_of(dtype)
 
 
 def _length(at: "Expressions", a: Value) -> ir.Expr:
     if isinstance(a, Span):
-        return scalars.choice("max", rows.subtract(a.stop, a.start), constant(0))
-    length = at.length(a) if isinstance(a, View) else None
-    return constant(len(at.places(a).items) if length is None else length)
+        return scalars.extreme("max", rows.subtract(a.stop, a.start), constant(0))
+    return at.extent(a) if isinstance(a, View) else constant(len(at.places(a).items))
+
+
+def _widened(item: ir.Expr) -> ir.Expr:
+    kind = types.dtype_of(item.type).kind
+    wide = {"f": item.type, "c": item.type, "u": "uint64"}.get(kind, "int64")
+    return as_type(item, types.stored(wide))
+
+
+def _as_float(item: ir.Expr) -> ir.Expr:
+    return as_type(
+        item, types.stored(item.type) if types.kinds(item.type) & {"f", "c"} else "float64"
+    )
+
+
+def _each(function: Callable[[ir.Expr], ir.Expr], at: "Expressions", a: Value) -> Any:
+    """Of the array that NumPy would make of a row, a slice or a tuple."""
+    typed = functools.partial(scalars.for_each_type, function)
+    return rows.elementwise(typed, a if isinstance(a, Span) else Row(_as_array(at, a)))
+
+
+def _as_array(at: "Expressions", a: Value) -> np.ndarray:
+    items = _items(at, a)
+    return rows.of_one_type(items).items if getattr(a, "kind", None) is Kind.TUPLE else items
 
 
 def _sum(at: "Expressions", a: Value, axis: Any = None) -> Value:
-    def widened(item: ir.Expr) -> ir.Expr:
-        kind = types.dtype_of(item.type).kind
-        if kind in "fc" or item.type in types.PYTHON_TYPES:
-            return item
-        return as_type(item, "uint64" if kind == "u" else "int64")
-
     if isinstance(a, Span) and axis is None:
-        return at.total(rows.elementwise(widened, a))
-    items = rows.mapped(widened, _items(at, a))
+        return at.total(_each(_widened, at, a))
+    items = _each(_widened, at, at.places(a)).items
     return rows.new(rows.folded(rows.add, items, axis and _whole_number(axis)))
 
 
 def _built_in_sum(at: "Expressions", a: Value) -> Value:
     if isinstance(a, Span):
-        return at.total(a)
-    return rows.new(rows.folded(rows.add, _items(at, a), 0))
+        return at.total(a, constant(0))
+    items = _items(at, a)
+    zeros = np.full((1, *items.shape[1:]), constant(0), object)
+    return rows.new(rows.folded(rows.add, np.concatenate([zeros, items]), 0))
 
 
 def _mean(at: "Expressions", a: Value, axis: Any = None) -> Value:
+    total: Any = _sum(at, _each(_as_float, at, a), axis)
     if isinstance(a, Span):
-        count = _length(at, a)
-    else:
-        items = _items(at, a)
-        count = constant(items.size if axis is None else items.shape[_whole_number(axis)])
-    return rows.elementwise(rows.divide, _sum(at, a, axis), count)  # type: ignore[arg-type]
+        return rows.divide(total, _length(at, a))
+    count = constant(_items(at, a).size // np.size(getattr(total, "items", 0)))
+    return rows.elementwise(rows.divide, total, count)
 
 
 def dot(at: "Expressions", a: Value, b: Value) -> Value:
     if isinstance(a, Span) and isinstance(b, Span):
         return at.total(rows.elementwise(rows.multiply, a, b))
-    return rows.matmul(_items(at, a), _items(at, b))
+    return rows.matmul(_as_array(at, a), _as_array(at, b))
 
 
 def _norm(at: "Expressions", x: Value) -> Value:
     def square(item: ir.Expr) -> ir.Expr:
-        item = item if types.dtype_of(item.type).kind in "fc" else as_type(item, "float64")
-        return types.ufunc("square", types.ufunc("absolute", item))
+        return types.ufunc("square", types.ufunc("absolute", _as_float(item)))
 
-    squares = rows.elementwise(square, at.operand(x))
-    return types.ufunc("sqrt", _sum(at, squares))  # type: ignore[arg-type]
+    return scalars.ufunc("sqrt", _sum(at, _each(square, at, x)))  # type: ignore[arg-type]
 
 
 def _fold(name: str, at: "Expressions", a: Value) -> Value:
-    return rows.folded(functools.partial(types.ufunc, name), _items(at, a))
+    return rows.folded(functools.partial(scalars.ufunc, name), _as_array(at, a))
 
 
 def _truth(name: str, at: "Expressions", a: Value) -> Value:
@@ -102,11 +117,14 @@ def _filled(fill: int, at: "Expressions", shape: Any, dtype: Any = None) -> Row:
 
 def _filled_like(fill: int, at: "Expressions", a: Value) -> Row:
     items = _items(at, a)
-    return rows.of_one_type(np.full(items.shape, constant(fill), object), items.flat[0].type)
+    model = rows.of_one_type(items).items.flat[0]
+    return rows.of_one_type(np.full(items.shape, constant(fill), object), model.type)
 
 
 def _outer(at: "Expressions", a: Value, b: Value) -> Row:
-    return Row(rows.mapped(rows.multiply, _items(at, a).reshape(-1, 1), _items(at, b).ravel()))
+    return Row(
+        rows.mapped(rows.multiply, _as_array(at, a).reshape(-1, 1), _as_array(at, b).ravel())
+    )
 
 
 _partial = functools.partial
@@ -118,7 +136,7 @@ FUNCTIONS: dict[Any, Callable[..., Value]] = {
     np.dot: dot,
     np.matmul: dot,
     np.outer: _outer,
-    np.cross: lambda at, a, b: rows.cross(_items(at, a), _items(at, b)),
+    np.cross: lambda at, a, b: rows.cross(_as_array(at, a), _as_array(at, b)),
     np.linalg.norm: _norm,
     np.max: _partial(_fold, "maximum"),
     np.min: _partial(_fold, "minimum"),

@@ -3,19 +3,21 @@
 import ast
 import operator
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 from sparsetile.frontend.loops import scalars
 from sparsetile.frontend.loops.dataflow import read_before_set, without_dead_code
-from sparsetile.frontend.loops.reductions import kernel_kind, widest
+from sparsetile.frontend.loops.helpers import Body
 from sparsetile.frontend.loops.rowsums import DiagonalSpec, MatrixSpec, RowSums
 from sparsetile.frontend.loops.statements import Lowering
-from sparsetile.frontend.loops.variables import Unit
+from sparsetile.frontend.loops.tallies import Tally
+from sparsetile.frontend.loops.variables import SetSize, Unit
 from sparsetile.frontend.source import Source, Unsupported
 from sparsetile.kernels import accesses, ir
 from sparsetile.kernels.chain import Kernel
+from sparsetile.kernels.scalar_types import kinds as kinds_of
 
 
 class ArrayKind(NamedTuple):
@@ -33,7 +35,7 @@ class Signature(NamedTuple):
     """All that a kernel depends on besides the text of its loop."""
 
     operands: tuple[Any, ...]
-    """A `View`, an `ir.Scalar`, a truth value, a function, module or dtype, or else None."""
+    """A `View`, an `ir.Scalar`, a truth value, a `Helper`, other code, or else None."""
     arrays: tuple[ArrayKind, ...]
     scalars: tuple[str, ...]
     backward: bool
@@ -49,24 +51,28 @@ class CompiledLoop:
     index_arrays: list[int]
     index_scalars: list[int]
     """The slots that its maps depend on."""
+    masks: set[int]
+    """Those of the index arrays that only decide between indices."""
     shape_of_maps: Any
-    term_types: list[str]
-    assumptions: list[tuple[Callable[[], Any], Any]]
+    tallies: dict[str, dict[Tally, int]]
+    extra_scalars: list[int | SetSize]
+    conditions: list[Callable[[], bool]]
 
     def is_current(self) -> bool:
-        return all(read() is value for read, value in self.assumptions)
+        return all(condition() for condition in self.conditions)
 
 
 def compile_loop(
     source: Source,
     node: ast.For,
     body: list[ast.stmt],
-    reductions: dict[str, str],
+    reductions: list[str],
     signature: Signature,
 ) -> CompiledLoop:
     kinds, operands = signature.arrays, list(signature.operands)
-    unit = Unit([kind.array for kind in kinds], [kind.length for kind in kinds])
-    lowering = Lowering(unit, source, operands, reductions)
+    given = signature.scalars + ("int",) * (3 if signature.stride else 0)
+    unit = Unit([kind.array for kind in kinds], [kind.length for kind in kinds], len(given))
+    lowering = Lowering(unit, Body(source, set()), operands, reductions)
     lowered = without_dead_code(lowering.lowered(body, {ast.unparse(node.target): ir.OWN_INDEX}))
 
     for slot in unit.tables:
@@ -87,16 +93,12 @@ def compile_loop(
         ):
             raise Unsupported(node, f"{helper.name} may read `{name}` before it is set", "set it")
 
-    term_types = [lowering.variables.types.get(name, "int") for name in reductions]
     loop = ir.Loop(
         lowered,
         tuple(unit.arrays),
-        signature.scalars + ("int",) * (3 if signature.stride else 0),
+        given + ("int",) * len(unit.extra_scalars),
         tuple(sums.products),
-        tuple(
-            ir.Reduction(kernel_kind(k), widest(t, k))
-            for k, t in zip(reductions.values(), term_types, strict=True)
-        ),
+        tuple(lowering.tallies.reductions),
         tuple(unit.helpers),
         tuple(unit.errors),
         signature.backward,
@@ -106,7 +108,9 @@ def compile_loop(
     uses = kernel.accesses
     shape = [m.index for m in uses.maps]
     shape += [end for nest in uses.nests.values() for end in (nest.loop.start, nest.loop.stop)]
-    nodes = list(ir.walk(*shape, *filter(None, [loop.active])))
+    nodes = list(ir.walk(*shape, *(m.reached for m in uses.maps), *filter(None, [loop.active])))
+    index_arrays = {n.array for n in nodes if isinstance(n, ir.Element)}
+    slots = lowering.tallies.slots
     nests = [
         (k, n.parent, n.counted, n.loop.start, n.loop.stop, n.loop.step)
         for k, n in uses.nests.items()
@@ -116,12 +120,23 @@ def compile_loop(
         kernel,
         sums.matrices,
         sums.diagonals,
-        sorted({n.array for n in nodes if isinstance(n, ir.Element)}),
+        sorted(index_arrays),
         sorted({n.slot for n in nodes if isinstance(n, ir.Scalar)}),
+        index_arrays - {array for index in shape for array in _sources_of(index)},
         repr((uses.maps, nests, loop.active, carried)),
-        term_types,
-        unit.assumptions,
+        {name: {t: slot for t, slot in slots.items() if t.name == name} for name in reductions},
+        unit.extra_scalars,
+        unit.conditions,
     )
+
+
+def _sources_of(index: ir.Node) -> Iterator[int]:
+    """The arrays whose items flow into an index as numbers, and not as the outcome of a test."""
+    if kinds_of(index.type) != {"b"}:  # type: ignore[attr-defined]
+        if isinstance(index, ir.Element):
+            yield index.array
+        for part in ir.children(index):
+            yield from _sources_of(part)
 
 
 def _active(first_slot: int, stride: int) -> ir.Expr | None:

@@ -4,6 +4,8 @@ from dataclasses import replace
 
 from sparsetile.kernels import ir
 
+_CHECKS = "like_math", "unless", "fit"
+
 
 def without_dead_code(body: tuple[ir.Node, ...]) -> tuple[ir.Node, ...]:
     while True:
@@ -34,8 +36,10 @@ def _pruned(body: tuple[ir.Node, ...], read: set[str]) -> tuple[ir.Node, ...]:
 
 def _may_fail(node: ir.Node) -> bool:
     """Whether it calls code that may raise, which must run even if its result is not used."""
+    if isinstance(node, ir.Assign) and node.is_static:
+        return False  # it is checked where it is used
     return any(
-        isinstance(part, ir.Call) or getattr(part, "function", "") == "like_math"
+        isinstance(part, ir.Call | ir.JittedCall) or getattr(part, "function", "") in _CHECKS
         for part in ir.walk(node)
     )
 

@@ -3,45 +3,51 @@
 import ast
 import functools
 from collections.abc import Callable
-from types import FunctionType, ModuleType
+from types import ModuleType
 from typing import Any
 
 import numpy as np
+from numba.extending import is_jitted
 
 from sparsetile.frontend.expressions import OPERATORS
-from sparsetile.frontend.loops import calls, rows, scalars
+from sparsetile.frontend.functions import takes
+from sparsetile.frontend.loops import calls, jitted, library, rows, scalars
+from sparsetile.frontend.loops.helpers import OUTER, Body
 from sparsetile.frontend.loops.hoisting import Operand
+from sparsetile.frontend.loops.inputs import Helper, Unavailable
 from sparsetile.frontend.loops.rows import CannotLower, Kind, Row, Span, Value, View
 from sparsetile.frontend.loops.scalars import constant, truth
 from sparsetile.frontend.loops.subscripts import INNER_LOOP, Slice, Subscripts, integer
 from sparsetile.frontend.loops.variables import Unit
-from sparsetile.frontend.source import Source
 from sparsetile.kernels import ir
 from sparsetile.kernels import scalar_types as types
-from sparsetile.runtime.reads import look_up
+from sparsetile.kernels.refusals import NeedsPython
 
 MOVE_OUT = "move it out of the loop over elements"
 _USE_ARRAYS = "use NumPy arrays made before the loop; of a matrix, its indptr, indices and data"
+# Operations on rows repeat their operands' items, so larger ones are put in locals.
+_LARGEST_REPEATED, _LARGEST_EXPRESSION = 24, 20_000
 
 
 class Expressions(Subscripts):
-    def __init__(self, unit: Unit, source: Source, operands: list[Any] | None) -> None:
-        """A helper function has no operands."""
-        super().__init__(unit, is_helper=operands is None)
-        self.source, self.operands = source, operands or []
-        self.locals: set[str] = set()
+    def __init__(self, unit: Unit, body: Body, operands: list[Any], is_helper: bool) -> None:
+        super().__init__(unit, is_helper)
+        self.body, self.operands = body, operands
         self.prelude: list[ir.Node] | None = None
         """The inner loops that must run before the statement at hand, where any can."""
 
     # What needs statements is left to the subclass.
 
-    def total(self, terms: Any) -> ir.Expr:
+    def total(self, terms: Any, start: ir.Expr | None = None) -> ir.Expr:
         raise NotImplementedError
 
     def total_of_generator(self, node: Any) -> ir.Expr:
         raise NotImplementedError
 
-    def call_of_user(self, node: ast.Call, function: FunctionType, args: Any, keywords: Any) -> Any:
+    def before(self, nodes: list[ir.Node]) -> None:
+        raise NotImplementedError
+
+    def call_of_user(self, node: ast.Call, function: Any, args: Any, keywords: Any) -> Any:
         raise NotImplementedError
 
     def number(self, node: ast.expr) -> ir.Expr:
@@ -54,7 +60,7 @@ class Expressions(Subscripts):
         return integer(self.number(node))
 
     def test(self, node: ast.expr) -> ir.Expr:
-        if not isinstance(node, ast.BoolOp):
+        if not isinstance(node := _unchained(node), ast.BoolOp):
             value = self.number(node)
             return constant(bool(value.value)) if isinstance(value, ir.Constant) else truth(value)
         is_and, result = isinstance(node.op, ast.And), self.test(node.values[0])
@@ -77,15 +83,60 @@ class Expressions(Subscripts):
             return calls.dot(self, *args)
         if type(op) not in OPERATORS:
             raise CannotLower("`is` and `in` do not work on the loop's numbers", "compare with ==")
-        function = functools.partial(scalars.operation, *OPERATORS[type(op)])
-        return rows.elementwise(function, *map(self.operand, args))
+        operands, operation = [*map(self.operand, args)], scalars.operation
+        if (overload := self.body.overload) is not None:
+            if not isinstance(op, ast.cmpop):
+                overload.check_rows([v for v in operands if not isinstance(v, ir.Expr)])
+            operation = overload.operation
+        return rows.elementwise(functools.partial(operation, *OPERATORS[type(op)]), *operands)
 
     def value(self, node: ast.expr) -> Value:
+        found = self._value(_unchained(node))
+        if isinstance(found, Row) and found.kind is Kind.NEW:
+            size = max(item.size for item in found.items.flat)
+            if size > _LARGEST_REPEATED and self.prelude is not None:
+                nodes, held = self.variables.hold_all(found.items)
+                self.before(nodes)
+                return Row(held)
+            if size > _LARGEST_EXPRESSION:
+                raise CannotLower("it nests too many operations on rows", "use several statements")
+        return found
+
+    def captured(self, name: str) -> Value:
+        """A variable of the loop, as a function that closes over it finds it."""
+        return self.variables.read(OUTER * self.variables.is_helper + name)
+
+    def input(self, number: int, text: str) -> Value:
+        return self._as_value(self._operand(number), text)
+
+    def _operand(self, number: int) -> Any:
+        found = self.operands[number]
+        if isinstance(found, Unavailable):
+            remedy = "put it in a variable before the loop"
+            raise (
+                NeedsPython(found.reason)
+                if found.needs_python
+                else CannotLower(found.reason, remedy)
+            )
+        return found
+
+    def _as_value(self, found: Any, text: str) -> Value:
+        if isinstance(found, ir.Expr | View):
+            return found
+        if type(found) in types.NAME_OF_CLASS:
+            return constant(found)
+        if self.body.overload is not None:
+            raise NeedsPython(f"numba has frozen {text}, which is not a number")
+        raise CannotLower(f"{text} is neither a number nor a NumPy array", _USE_ARRAYS)
+
+    def _value(self, node: ast.expr) -> Value:
         match node:
             case ast.Constant(literal):
                 return constant(literal)
-            case ast.Name(name) if name in self.locals:
+            case ast.Name(name) if name in self.body.locals:
                 return self.variables.read(name)
+            case ast.Name(name) if name in self.body.captured:
+                return self.captured(name)
             case ast.Subscript(base, index):
                 parts = index.elts if isinstance(index, ast.Tuple) else [index]
                 return self.subscript(self.value(base), [*map(self._index, parts)])
@@ -93,10 +144,6 @@ class Expressions(Subscripts):
                 return self._sequence([self.operand(self.value(part)) for part in parts])
             case ast.BinOp(left, op, right) | ast.Compare(left, [op], [right]):
                 return self.operate(op, self.value(left), self.value(right))
-            case ast.Compare(left, ops, rest):
-                pairs = zip([left, *rest], ops, rest, strict=False)
-                links: list[ast.expr] = [ast.Compare(a, [op], [b]) for a, op, b in pairs]
-                return self.test(ast.BoolOp(ast.And(), links))
             case ast.UnaryOp(ast.Not(), operand):
                 return scalars.negation(self.test(operand))
             case ast.UnaryOp(op, operand):
@@ -104,13 +151,13 @@ class Expressions(Subscripts):
             case ast.BoolOp(op, [first, *rest]):
                 head, others = self.number(first), ast.BoolOp(op, rest) if rest[1:] else rest[0]
                 tail = self.conditionally(self.number, others)
-                chosen = (tail, head) if isinstance(op, ast.And) else (head, tail)
-                return scalars.choice("where", truth(head), *chosen)
+                order = 1 if isinstance(op, ast.And) else -1
+                return ir.shared(lambda x: scalars.either(truth(x), *(tail, x)[::order]), head)
             case ast.IfExp(test, body, otherwise):
                 if isinstance(condition := self.test(test), ir.Constant):
                     return self.value(body if condition.value else otherwise)
                 sides = (self.conditionally(self.number, side) for side in (body, otherwise))
-                return scalars.choice("where", condition, *sides)
+                return scalars.either(condition, *sides)
             case ast.Attribute(base, "real" | "imag" as name):
                 return scalars.part(name, self.number(base))
             case ast.Attribute(base, "T"):
@@ -119,15 +166,8 @@ class Expressions(Subscripts):
             case ast.Call():
                 return self.call(node)
             case Operand() | ast.Name() | ast.Attribute():
-                found = self.outside(node)
-                if isinstance(found, ir.Expr | View):
-                    return found
-                if type(found) in types.NAME_OF_CLASS:
-                    return constant(found)
-                name = node.text if isinstance(node, Operand) else "an attribute or a global"
-                if self.unit.callers:
-                    raise CannotLower(f"{ast.unparse(node)} is not a number", "make it an argument")
-                raise CannotLower(f"{name} is neither a number nor a NumPy array", _USE_ARRAYS)
+                text = getattr(node, "text", None) or f"`{getattr(node, 'id', 'an attribute')}`"
+                return self._as_value(self.outside(node), text)
         raise CannotLower("this expression cannot run inside a compiled loop", MOVE_OUT)
 
     def _index(self, node: ast.expr) -> Any:
@@ -148,33 +188,24 @@ class Expressions(Subscripts):
 
     def outside(self, node: ast.expr) -> Any:
         """What a name from outside the loop stands for, or None."""
-        function = self.source.function
+        overload = self.body.overload
         match node:
             case Operand():
-                return self.operands[node.number]
-            case ast.Name(name) if name in function.__code__.co_freevars:
-                cell = (function.__closure__ or ())[function.__code__.co_freevars.index(name)]
-                read = functools.partial(getattr, cell, "cell_contents")
-            case ast.Name(name) if name not in self.locals:
-                read = functools.partial(look_up, function.__globals__, name)
-            case ast.Attribute(base, name) if isinstance(module := self.outside(base), ModuleType):
-                if module is np and hasattr(np, name):
-                    return getattr(np, name)
-                read = functools.partial(getattr, module, name)
-            case _:
-                return None
-        try:
-            self.unit.assumptions.append((read, value := read()))
-        except (KeyError, ValueError, AttributeError):
-            raise CannotLower(f"{name} is not defined", "define it") from None
-        return value
+                return self._operand(self.body.first_operand + node.number)
+            case ast.Attribute() if hasattr(node, "member"):
+                return self.outside(node.member)
+            case ast.Name(name) if overload and name not in self.body.locals:
+                return overload.frozen(name)
+            case ast.Attribute(base, name) if overload:
+                module = self.outside(base)
+                return overload.member(module, name) if isinstance(module, ModuleType) else None
+        return None
 
     def call(self, node: ast.Call) -> Value:
         function, nodes = self.outside(node.func), node.args
         if isinstance(node.func, ast.Attribute) and function is None:
             function, nodes = calls.METHODS.get(node.func.attr), [node.func.value, *nodes]
-        function = getattr(function, "py_func", function)
-        if not callable(function):
+        if not (callable(function) or isinstance(function, Helper)):
             raise _unknown_function()
         if function is sum and len(nodes) == 1 and hasattr(nodes[0], "generators"):
             return self.total_of_generator(nodes[0])
@@ -184,8 +215,10 @@ class Expressions(Subscripts):
             for k in node.keywords
         }
         if function in calls.FUNCTIONS:
+            if not takes(calls.FUNCTIONS[function], len(args), *keywords):
+                raise _unknown_function()
             return calls.FUNCTIONS[function](self, *args, **keywords)
-        if isinstance(function, FunctionType):
+        if isinstance(function, Helper) or is_jitted(function):
             return self.call_of_user(node, function, args, keywords)
         if keywords:
             raise _unknown_function()
@@ -197,7 +230,9 @@ class Expressions(Subscripts):
             raise CannotLower("an array is passed to a function of numbers", INNER_LOOP)
 
         def apply(*numbers: ir.Expr) -> ir.Expr:
-            if (result := scalars.library_call(function, list(numbers))) is None:
+            if self.body.overload is not None:
+                numbers = tuple(map(jitted.strong, numbers))
+            if (result := library.call(function, list(numbers))) is None:
                 raise _unknown_function()
             return result
 
@@ -207,6 +242,14 @@ class Expressions(Subscripts):
         if not isinstance(found := self.outside(node), type | np.dtype):
             raise CannotLower("the dtype is not one of NumPy's", "write one such as np.float64")
         return found
+
+
+def _unchained(node: ast.expr) -> ast.expr:
+    """`a < b < c` as `a < b and b < c`."""
+    if not (isinstance(node, ast.Compare) and node.ops[1:]):
+        return node
+    pairs = zip([node.left, *node.comparators], node.ops, node.comparators, strict=False)
+    return ast.BoolOp(ast.And(), [ast.Compare(a, [op], [b]) for a, op, b in pairs])
 
 
 def _are_numbers(values: list[Any]) -> bool:

@@ -5,85 +5,188 @@ index or returns several values is written out where it is called.
 """
 
 import ast
+import copy
 import inspect
-from types import FunctionType
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
-from sparsetile.errors import TilingError
-from sparsetile.frontend.loops import rows
+from sparsetile.frontend import callees
+from sparsetile.frontend.loops import jitted, rows, scalars
 from sparsetile.frontend.loops.headers import with_private_generators
-from sparsetile.frontend.loops.rows import CannotLower, Kind, Row, Several, Value
+from sparsetile.frontend.loops.inputs import Helper
+from sparsetile.frontend.loops.rows import CannotLower, Kind, Row, Several, Value, View
 from sparsetile.frontend.loops.scalars import constant
-from sparsetile.frontend.source import Source, Unsupported, contains, names_in, source_of_helper
+from sparsetile.frontend.source import Source, Unsupported, contains, names_in
 from sparsetile.kernels import ir
 from sparsetile.kernels import scalar_types as types
+from sparsetile.kernels.refusals import NeedsPython, NotTileable
 
 if TYPE_CHECKING:
     from sparsetile.frontend.loops.statements import Lowering
 
+# A tree of calls that is written out grows exponentially with its depth.
+_MOST_WRITTEN_OUT, _MOST_WRITTEN_OUT_BY_CHOICE = 512, 32
+OUTER = "0_outer_"
+"""A compiled helper has a parameter of this prefix for each variable of the loop that it reads."""
 
-def call(at: "Lowering", node: ast.Call, function: FunctionType, args: Any, keywords: Any) -> Any:
+
+@dataclass(frozen=True)
+class Body:
+    """The code that is being lowered, and how the names from outside it are found."""
+
+    source: Source
+    locals: set[str]
+    first_operand: int = 0
+    captured: frozenset[str] = frozenset()
+    overload: jitted.Overload | None = None
+    """If numba's rules hold in it."""
+
+
+def call(at: "Lowering", node: ast.Call, function: Any, args: Any, keywords: Any) -> Any:
     """The value of the call, or None if the function returns nothing."""
     if function in at.unit.callers:
-        raise CannotLower(f"{function.__name__} calls itself", "write it with a loop")
-    try:
-        source = source_of_helper(function)
-    except TilingError as error:
-        raise CannotLower(error.reason, error.remedy) from None
-    bound = inspect.signature(function, follow_wrapped=False).bind(*args, **keywords)
-    given = {
-        name: at.variables.current(value) if isinstance(value, ir.Expr) else value
-        for name, value in bound.arguments.items()
-    }
-    for name, parameter in bound.signature.parameters.items():
-        if parameter.kind in (parameter.VAR_POSITIONAL, parameter.VAR_KEYWORD):
-            raise CannotLower(f"{function.__name__} takes *{name}", "name each parameter")
-        if name not in given:
-            given[name] = constant(parameter.default)
+        raise CannotLower("a function calls itself", "write it with a loop")
+    lower = _python if isinstance(function, Helper) else _under_numba
     at.unit.callers.append(function)
     try:
-        if _is_written_out(at, source, given):
-            return _written_out(at, node, source, given)
-        return _compiled(at, source, given)
+        return lower(at, node, function, args, keywords)
     finally:
         at.unit.callers.pop()
 
 
-def _is_written_out(at: "Lowering", source: Source, given: dict[str, Value]) -> bool:
-    *steps, last = source.tree.body
+def _current(at: "Lowering", given: dict[str, Any]) -> dict[str, Value]:
+    return {k: at.variables.current(v) if isinstance(v, ir.Expr) else v for k, v in given.items()}
+
+
+def _python(at: "Lowering", node: ast.Call, helper: Helper, args: Any, keywords: Any) -> Any:
+    form, first_default = helper.form, helper.first + len(helper.form.operands)
+    slots = {name: first_default + k for k, name in enumerate(helper.defaults)}
+    given = callees.bound(form.callee, args, keywords, slots)
+    given = {k: at.input(v, f"`{k}`") if type(v) is int else v for k, v in given.items()}
+    body = Body(form.callee.scope.source, set(), helper.first, form.captured)
+    reached = _reached(at, helper, {})
+    captured = {
+        OUTER + name: at.captured(name) for h in reached for name in sorted(h.form.captured)
+    }
+    inputs = (at.operands[h.first + k] for h in reached for k in range(len(h.form.operands)))
+    given = _current(at, given)
+    if any(isinstance(v, View) for v in inputs) or _is_written_out(at, form.body, given | captured):
+        return _written_out(at, node, body, copy.deepcopy(form.body), given)
+    return _compiled(at, helper, body, given | captured)
+
+
+def _reached(at: "Lowering", helper: Helper, found: dict[Helper, None]) -> dict[Helper, None]:
+    found[helper] = None
+    for value in at.operands[helper.first :][: len(helper.form.operands) + len(helper.defaults)]:
+        if isinstance(value, Helper) and value not in found:
+            _reached(at, value, found)
+    return found
+
+
+def _is_written_out(at: "Lowering", body: list[ast.stmt], given: dict[str, Value]) -> bool:
+    *steps, last = body
     numbers = [value for value in given.values() if isinstance(value, ir.Expr)]
     if len(numbers) < len(given):
         return True
     if not isinstance(last, ast.Return) or any(contains(step, ast.Return) for step in steps):
         return False
-    are_integers = all(types.is_integer(number.type) for number in numbers)
-    return isinstance(last.value, ast.Tuple) or (are_integers and at.prelude is not None)
+    may_be_index = at.prelude is not None and all(types.is_integer(n.type) for n in numbers)
+    has_room = at.unit.written_out < _MOST_WRITTEN_OUT_BY_CHOICE and not at.variables.is_helper
+    return isinstance(last.value, ast.Tuple) or (may_be_index and has_room)
 
 
-def _compiled(at: "Lowering", source: Source, given: dict[str, Any]) -> ir.Call:
-    unit, key = at.unit, (source.function, *(value.type for value in given.values()))
+def _under_numba(at: "Lowering", node: ast.Call, dispatcher: Any, args: Any, keywords: Any) -> Any:
+    function = dispatcher.py_func
+    try:
+        bound = inspect.signature(function).bind(*args, **keywords)
+    except TypeError as error:
+        raise NeedsPython(str(error)) from None
+    bound.apply_defaults()
+    given = {k: v if isinstance(v, Value) else constant(v) for k, v in bound.arguments.items()}
+    given = _current(at, given)
+    leave = (lambda value: value) if at.body.overload else jitted.boxed
+
+    def overload_for(*values: Value) -> jitted.Overload:
+        return jitted.overload_for(at.unit, dispatcher, [*values])
+
+    def called(*numbers: ir.Expr) -> ir.Expr:
+        return leave(overload_for(*numbers).called(at.unit, [*numbers]))
+
+    def written_out() -> Any:
+        overload = overload_for(*given.values())
+        if dispatcher.locals:
+            raise NeedsPython(f"{overload.name} declares the types of its locals")
+        source = callees.callee_of(function).scope.source
+        values = dict(zip(given, overload.converted([*given.values()]), strict=True))
+        body, steps = Body(source, set(), overload=overload), source.tree.body
+        result = _written_out(at, node, body, with_private_generators(steps), values)
+        return _each_number(lambda number: leave(overload.returned(number)), result)
+
+    numbers: list[Any] = [v for v in given.values() if isinstance(v, ir.Expr)]
+    if at.body.overload:
+        given |= {k: jitted.unified(v) for k, v in given.items() if isinstance(v, ir.Expr)}
+        numbers = [*map(jitted.unified, numbers)]
+    samples = [types.narrowed(n, types.alternatives(n.type)[0]) for n in numbers]
+    if len(numbers) < len(given) or not overload_for(*samples).returns_a_number:
+        return written_out()
+    if at.prelude is not None and all(map(at.variables.is_static, numbers)):
+        before = at.prelude[:], at.variables.state(), at.certain
+        try:
+            if _is_written_out(at, callees.callee_of(function).scope.source.tree.body, given):
+                result = written_out()
+                if isinstance(result, ir.Expr) and at.variables.is_static(result):
+                    return result
+        except NotTileable:
+            pass
+        at.prelude[:], state, at.certain = before
+        at.variables.restore(state)
+    return scalars.for_each_type(called, *numbers)
+
+
+def _each_number(function: Any, value: Any) -> Any:
+    """Applied to a result that is a number, or to the numbers of a tuple."""
+    if isinstance(value, Several):
+        return Several([_each_number(function, each) for each in value.values])
+    if isinstance(value, Row) and value.kind is Kind.TUPLE and value.items.ndim == 1:
+        return replace(value, items=rows.mapped(function, value.items))
+    return function(value) if isinstance(value, ir.Expr) else value
+
+
+def _compiled(at: "Lowering", helper: Helper, body: Body, given: dict[str, Any]) -> ir.Call:
+    unit, key = at.unit, (helper, *(value.type for value in given.values()))
     if key not in unit.helper_slots:
         parameters = {name: ir.Local(value.type, f"0_{name}") for name, value in given.items()}
-        inner = type(at)(unit, source, None, {})
-        body = inner.lowered(with_private_generators(source.tree.body), dict(parameters))
-        if not _always_returns(body):
+        inner, tree = type(at)(unit, body, at.operands, None), body.source.tree
+        nodes = inner.lowered(helper.form.body, dict(parameters))
+        if not _always_returns(nodes):
             reason = "it may end without returning a number"
-            raise Unsupported(source.tree, reason, "return one", source)
+            raise Unsupported(tree, reason, "return one", body.source)
+        # The loop's scalars reach it as further parameters.
+        used = dict.fromkeys(node for node in ir.walk(*nodes) if isinstance(node, ir.Scalar))
+        passed = {scalar: ir.Local(scalar.type, f"0_scalar_{scalar.slot}") for scalar in used}
+        nodes = ir.rewritten(nodes, lambda n: passed[n] if isinstance(n, ir.Scalar) else n)
+        names = *parameters.values(), *passed.values()
         result = inner.variables.types.get("return", "int")
-        unit.helpers.append(ir.Helper(source.tree.name, tuple(parameters.values()), body, result))
-        unit.helper_slots[key] = len(unit.helpers) - 1
-    slot = unit.helper_slots[key]
-    return ir.Call(unit.helpers[slot].type, slot, tuple(given.values()))
+        unit.helpers.append(ir.Helper(tree.name, names, nodes, result))
+        unit.helper_slots[key] = len(unit.helpers) - 1, tuple(used)
+    slot, used_scalars = unit.helper_slots[key]
+    return ir.Call(unit.helpers[slot].type, slot, (*given.values(), *used_scalars))
 
 
-def _written_out(at: "Lowering", node: ast.Call, source: Source, given: dict[str, Value]) -> Any:
-    variables, prefix = at.variables, at.variables.temporary() + "_"
-    body = with_private_generators(source.tree.body)
-    result = body.pop().value if isinstance(body[-1], ast.Return) else None  # type: ignore[attr-defined]
-    if any(contains(step, ast.Return) for step in body):
+def _written_out(
+    at: "Lowering", node: ast.Call, body: Body, steps: list[ast.stmt], given: dict[str, Value]
+) -> Any:
+    """`steps` is a copy of the function's statements, which is changed."""
+    variables, prefix, source = at.variables, at.variables.temporary() + "_", body.source
+    at.unit.written_out += 1
+    if at.unit.written_out > _MOST_WRITTEN_OUT:
+        reason = f"it makes more than {_MOST_WRITTEN_OUT} calls of functions that take arrays"
+        raise CannotLower(reason, "pass numbers, or call them in an inner loop")
+    result = steps.pop().value if isinstance(steps[-1], ast.Return) else None  # type: ignore[attr-defined]
+    if any(contains(step, ast.Return) for step in steps):
         reason = f"{source.tree.name} takes an array, and returns from several places"
         raise CannotLower(reason, "give it one `return`, at its end")
-    parts = [*body, *filter(None, [result])]
+    parts = [*steps, *filter(None, [result])]
     own = names_in(*parts, context=ast.Store) | given.keys()
     for inner in (inner for part in parts for inner in ast.walk(part)):
         if isinstance(inner, ast.Name) and inner.id in own:
@@ -94,19 +197,19 @@ def _written_out(at: "Lowering", node: ast.Call, source: Source, given: dict[str
         elif nodes := variables.bind(f"{prefix}{name}", value):
             at.before(nodes)
 
-    outer, may_write = (at.source, at.locals), node is at.first_call
+    outer, may_write = at.body, node is at.first_call
     is_unpacked = may_write and at.unpacks
-    at.source, at.locals = source, {prefix + name for name in own}
+    at.body = replace(body, locals={prefix + name for name in own})
     try:
-        nodes = list(at.block(body))
-        _check_effects(source, nodes, may_write, outer[1])
+        nodes = list(at.block(steps))
+        _check_effects(source, nodes, may_write, outer.locals)
         if nodes:
             at.before(nodes)
         if isinstance(result, ast.Tuple) and is_unpacked:
             return Several([_as_result(at, at.value(part), prefix) for part in result.elts])
         return _as_result(at, result and at.value(result), prefix)
     finally:
-        at.source, at.locals = outer
+        at.body = outer
 
 
 def _as_result(at: "Lowering", value: Any, prefix: str) -> Any:
@@ -114,7 +217,7 @@ def _as_result(at: "Lowering", value: Any, prefix: str) -> Any:
     first = value.items.flat[0] if isinstance(value, Row) and value.kind is Kind.VIEW else None
     if isinstance(first, ir.Local) and first.name.partition("_of_")[2].startswith(prefix):
         return Row(rows.mapped(at.variables.current, value.items))
-    return value
+    return at.variables.current(value) if isinstance(value, ir.Expr) else value
 
 
 def _check_effects(source: Source, nodes: list[ir.Node], may_write: bool, names: set[str]) -> None:

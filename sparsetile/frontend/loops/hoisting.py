@@ -17,23 +17,32 @@ class Operand(ast.expr):
     text: str
 
 
+class ModuleMember(ast.Attribute):
+    """An operand such as `np.sum`, which is None where the text means a row's method."""
+
+
 class Hoister(ast.NodeTransformer):
-    def __init__(self, loop: ast.For) -> None:
-        self.assigned = names_in(loop.target, *loop.body, context=ast.Store)
-        stores = (s for s in subscripts_in(*loop.body) if isinstance(s.ctx, ast.Store))
+    def __init__(self, body: list[ast.stmt], assigned: set[str]) -> None:
+        self.assigned = assigned
+        stores = (s for s in subscripts_in(*body) if isinstance(s.ctx, ast.Store))
         self.stored = {ast.unparse(self._row_first(s).value) for s in stores}
         self.operands: list[ast.expr] = []
-        self.body: list[Any] = [self.visit(copy.deepcopy(statement)) for statement in loop.body]
+        self._texts: list[str] = []
+        self.body: list[Any] = [self.visit(copy.deepcopy(statement)) for statement in body]
 
     def visit(self, node: ast.AST) -> ast.AST:
         match node:
-            case ast.Raise():
+            case ast.Raise(ast.Call() as made):
+                made.func = self.visit(made.func)  # type: ignore[assignment]
                 return node
             case ast.Assert():
                 node.test = self.visit(node.test)  # type: ignore[assignment]
                 return node
             case ast.Call(ast.Attribute(base, name)) if name in _ROW_METHODS:
                 method, node.func = node.func, base
+                if isinstance(base, ast.Name | ast.Attribute) and self._is_invariant(base):
+                    member = ast.copy_location(ModuleMember(base, name, ast.Load()), node)
+                    method.member = self._operand(member, ast.unparse(method))  # type: ignore[attr-defined]
                 self.generic_visit(node)
                 method.value, node.func = node.func, method  # type: ignore[attr-defined]
                 return node
@@ -41,11 +50,14 @@ class Hoister(ast.NodeTransformer):
                 node = self._row_first(node)
         if not (_is_looked_up(node) and self._is_invariant(node)):
             return self.generic_visit(node)
-        texts = [ast.unparse(operand) for operand in self.operands]
-        if (text := ast.unparse(node)) not in texts:
-            self.operands.append(node)  # type: ignore[arg-type]
+        return self._operand(node, ast.unparse(node))
+
+    def _operand(self, node: Any, text: str) -> Operand:
+        if text not in self._texts:
+            self.operands.append(node)
+            self._texts.append(text)
         operand = ast.copy_location(Operand(), node)
-        operand.number, operand.text = [*texts, text].index(text), text
+        operand.number, operand.text = self._texts.index(text), text
         return operand
 
     def _is_invariant(self, node: ast.AST) -> bool:

@@ -135,6 +135,19 @@ def read_after(function: ast.FunctionDef, loop: ast.For, names: set[str]) -> set
     return {name for uses in (next_time, afterwards) for name, use in uses.items() if not use[2]}
 
 
+def captured_elsewhere(function: ast.FunctionDef, loop: ast.For) -> set[str]:
+    """The names that inner functions read, unless only this loop calls them."""
+    nodes = [node for statement in function.body for node in ast.walk(statement)]
+    lines = range(loop.lineno, (loop.end_lineno or loop.lineno) + 1)
+    elsewhere = {n.id for n in nodes if isinstance(n, ast.Name) and n.lineno not in lines}
+    captured = set()
+    for inner in (node for node in nodes if isinstance(node, ast.FunctionDef | ast.Lambda)):
+        if isinstance(inner, ast.Lambda) or inner.decorator_list or inner.name in elsewhere:
+            own = {node.arg for node in ast.walk(inner) if isinstance(node, ast.arg)}
+            captured |= names_in(inner) - names_in(inner, context=ast.Store) - own
+    return captured
+
+
 def _uses(function: ast.FunctionDef) -> Iterator[tuple[ast.Name, tuple[Any, Any], bool]]:
     """Each name, the place in the text at which it takes effect, and whether it is only set."""
     after: dict[int, ast.AST] = {}

@@ -8,11 +8,12 @@ import numpy as np
 
 from sparsetile.frontend import arrays
 from sparsetile.frontend.loops.compiler import ArrayKind, Signature
+from sparsetile.frontend.loops.inputs import Helper, Unavailable
 from sparsetile.frontend.loops.rows import View
 from sparsetile.kernels import ir
 from sparsetile.kernels import scalar_types as types
-from sparsetile.kernels.maps import CannotTabulate
-from sparsetile.runtime.operands import Vector, memory_key
+from sparsetile.kernels.refusals import NeedsPython
+from sparsetile.runtime.arrays import Vector, memory_key
 from sparsetile.runtime.session import Session
 
 ARRAYS = Vector, np.ndarray
@@ -71,11 +72,12 @@ def _place_of_view(view: np.ndarray) -> Hashable:
 
 def _number(session: Session, value: Any) -> Any:
     if type(value) is np.ndarray:
-        session.will_read(value)
-        value, session.is_pure = value[()], False
+        value = session.memory.contents(value)[()]
     value = session.force(value)
-    if type(value) not in types.NAME_OF_CLASS or (type(value) is int and abs(value) >= 2**63):
-        raise CannotTabulate(f"{value!r} is not a number that fits 64 bits")
+    if type(value) not in types.NAME_OF_CLASS or (
+        type(value) is int and not -(2**63) <= value < 2**63
+    ):
+        raise NeedsPython(f"{value!r} is not a number that fits 64 bits")
     return value
 
 
@@ -113,7 +115,7 @@ def sorting_of(key: Any, values: list[Any], fixed: list[bool], direct: list[int]
 
 
 def _is_code(value: Any) -> bool:
-    return isinstance(value, ModuleType | np.dtype) or (
+    return isinstance(value, ModuleType | np.dtype | Helper | Unavailable) or (
         callable(value) and type(value).__hash__ is not None
     )
 
@@ -124,7 +126,7 @@ def _kind_of(array: Any, fixed: bool, sizes: list[int]) -> ArrayKind:
         (array.value.shape, array.value.dtype) if is_vector else (array.shape, array.dtype)
     )
     if dtype not in types.NAME_OF_DTYPE:
-        raise CannotTabulate(f"arrays of {dtype} are not supported")
+        raise NeedsPython(f"arrays of {dtype} are not supported")
     if (length := shape[0]) not in sizes:
         sizes.append(length)
     return ArrayKind(

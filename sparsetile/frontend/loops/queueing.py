@@ -9,18 +9,22 @@ from sparsetile.frontend import arrays
 from sparsetile.frontend.loops.compiler import CompiledLoop
 from sparsetile.frontend.loops.operands import Operands
 from sparsetile.frontend.loops.rows import CannotLower
+from sparsetile.frontend.loops.variables import SetSize
 from sparsetile.kernels import accesses, maps
 from sparsetile.kernels.chain import Call, Sequence, Value
-from sparsetile.kernels.maps import CannotTabulate, Maps
-from sparsetile.runtime.operands import Vector, overlap
+from sparsetile.kernels.maps import Maps
+from sparsetile.kernels.refusals import NeedsPython, OutOfDate
+from sparsetile.runtime.arrays import Vector, overlap
 from sparsetile.runtime.session import Session
-from sparsetile.runtime.signals import Abort, OutOfDate
+from sparsetile.runtime.signals import Abort
 
 
-def call_of(session: Session, loop: CompiledLoop, operands: Operands) -> Call:
+def queue(session: Session, loop: CompiledLoop, operands: Operands) -> Call:
     """The written vectors take their new values last, when nothing can fail any more."""
     kernel, uses, size = loop.kernel, loop.kernel.accesses, operands.sizes[0]
     given = list(operands.arrays)
+    extras = (operands.sizes[e.number] if type(e) is SetSize else e for e in loop.extra_scalars)
+    operands.scalars.extend(extras)
 
     def hosts(slots: Any) -> tuple[np.ndarray, ...]:
         return tuple([_host(session, given[slot]) for slot in slots])
@@ -45,12 +49,11 @@ def call_of(session: Session, loop: CompiledLoop, operands: Operands) -> Call:
         )
     tables = {k: _host(session, given[k]) for k, a in enumerate(kernel.loop.arrays) if a.table}
     if any(not table.size for table in tables.values()):
-        raise CannotTabulate("an array is empty")
-    session.is_pure &= not tables
+        raise NeedsPython("an array is empty")
     found = _maps(session, loop, operands, hosts(loop.index_arrays)) if uses.maps else None
 
     vectors = {
-        slot: given[slot] if type(given[slot]) is Vector else session.vector(given[slot])
+        slot: given[slot] if type(given[slot]) is Vector else session.memory.vector(given[slot])
         for slot, mode in enumerate(uses.modes)
         if mode
     }
@@ -63,35 +66,39 @@ def call_of(session: Session, loop: CompiledLoop, operands: Operands) -> Call:
         inputs[slot] = None if slot in uses.overwritten else vector.value
     for slot in written:
         before = vectors[slot].value
-        outputs[slot] = vectors[slot].value = Value(before.shape, before.dtype)
+        outputs[slot] = Value(before.shape, before.dtype)
 
     sequence = Sequence.EXCLUSIVE if any(m.written for m in uses.maps) else Sequence.ANY
     if any(p.array in uses.carried for p in kernel.loop.products) or (found and found.carries):
         sequence = Sequence.BACKWARD if kernel.loop.backward else Sequence.FORWARD
     data = inputs, outputs, operands.scalars, matrices
-    return Call(kernel, size, *data, session.where, tables, found, sequence)
+    session.emit(call := Call(kernel, size, *data, session.where, tables, found, sequence))
+    for slot in written:
+        vectors[slot].value = outputs[slot]
+    return call
 
 
 def abort(session: Session, error: Exception) -> Abort:
-    session.settle_guards()  # the plain loop may never get here
+    session.settle_guesses()  # the plain loop may never get here
     return Abort(error)
 
 
 def _will_write(session: Session, vector: Vector) -> None:
-    session.will_write(vector)
+    session.memory.will_queue_write(vector)
     if vector.home is not None:
-        for read in session.read_in_place.values():
+        for read in session.memory.read_in_place.values():
             if overlap(vector.home, read):
-                raise CannotTabulate(
-                    "it reads an element of an array that it writes by another name"
-                )
+                raise NeedsPython("it reads an element of an array that it writes by another name")
 
 
 def _maps(
     session: Session, loop: CompiledLoop, operands: Operands, hosts: tuple[np.ndarray, ...]
 ) -> Maps:
     kernel, context = loop.kernel, session.context
-    prints = map(session.operands.fingerprint, hosts)
+    prints = [*map(session.memory.fingerprint, hosts)]
+    if context.log:
+        slots = zip(loop.index_arrays, prints, strict=True)
+        context.log.masks |= {found for slot, found in slots if slot in loop.masks}
     scalars = (operands.scalars[slot] for slot in loop.index_scalars)
     sizes = (operands.sizes[m.set] for m in kernel.accesses.maps)
     key = loop.shape_of_maps, operands.sizes[0], *sizes, *scalars, *prints
@@ -128,6 +135,4 @@ def _host(session: Session, array: Any) -> np.ndarray:
     """The array itself, to be read in place."""
     if type(array) is Vector:
         raise OutOfDate("it takes its indices or coefficients from an array that the tiles compute")
-    session.await_effects(array)
-    session.operands.watch(array)
-    return array
+    return session.memory.watch(array)

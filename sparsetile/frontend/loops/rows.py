@@ -5,6 +5,7 @@ those whose length varies become inner loops.
 """
 
 import functools
+import itertools
 import operator
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -16,16 +17,17 @@ import numpy as np
 from sparsetile.frontend.loops import scalars
 from sparsetile.kernels import ir
 from sparsetile.kernels import scalar_types as types
+from sparsetile.kernels.refusals import NotTileable
 
 LONGEST_ROW = 64
 
 
-class CannotLower(Exception):
+class CannotLower(NotTileable):
     """Whoever catches it knows the place."""
 
     def __init__(self, reason: str, remedy: str) -> None:
         super().__init__(reason)
-        self.reason, self.remedy = reason, remedy
+        self.remedy = remedy
 
 
 class Kind(Enum):
@@ -77,11 +79,16 @@ def objects(items: Any) -> np.ndarray:
 
 
 def mapped(function: Callable[..., Any], *arrays: Any) -> Any:
+    check_broadcast(*map(np.shape, arrays))
+    return np.frompyfunc(function, len(arrays), 1)(*arrays)
+
+
+def check_broadcast(*shapes: tuple[int, ...]) -> tuple[int, ...]:
     try:
-        return np.frompyfunc(function, len(arrays), 1)(*arrays)
+        return np.broadcast_shapes(*shapes)
     except ValueError:
-        shapes = " and ".join(str(np.shape(array)) for array in arrays)
-        raise CannotLower(f"rows of shapes {shapes} do not match", "check the shapes") from None
+        reason = f"rows of shapes {' and '.join(map(str, shapes))} do not match"
+        raise CannotLower(reason, "check the shapes") from None
 
 
 def new(items: Any) -> ir.Expr | Row:
@@ -108,9 +115,27 @@ def elementwise(function: Callable[..., Any], *values: ir.Expr | Row | Span) -> 
 
 
 def common_bounds(spans: list[Span]) -> tuple[ir.Expr, ir.Expr]:
-    if len({(span.start, span.stop) for span in spans}) > 1:
+    """Bounds that lie within the arrays of all these slices."""
+    if len({(unbounded(span.start), unbounded(span.stop)) for span in spans}) > 1:
         raise CannotLower("it combines slices with different bounds", "write an inner loop")
-    return spans[0].start, spans[0].stop
+    stop = spans[0].stop
+    for span in spans[1:]:
+        other = span.stop
+        while isinstance(other, ir.Apply) and other.function == "slice_bound":
+            other, length = other.args
+            stop = stop if length in ir.walk(stop) else bounded(stop, length)
+    return spans[0].start, stop
+
+
+def bounded(end: ir.Expr, length: ir.Expr) -> ir.Expr:
+    """An end of a slice. Python clips one that hangs over, so that is left to Python."""
+    return ir.Apply("int", "slice_bound", (scalars.as_type(end, "int"), length))
+
+
+def unbounded(end: ir.Expr) -> ir.Expr:
+    while isinstance(end, ir.Apply) and end.function == "slice_bound":
+        end = end.args[0]
+    return end
 
 
 def depends_on(value: Value) -> set[str | int]:
@@ -147,6 +172,8 @@ def shifted(index: ir.Expr, offset: int) -> ir.Expr:
 def folded(function: Callable[..., Any], items: np.ndarray, axis: int | None = None) -> Any:
     if not items.size:
         raise CannotLower("it reduces an empty row", "leave it out")
+    if axis is not None and not -items.ndim <= axis < items.ndim:
+        raise CannotLower(f"a row has no axis {axis}", "check the shapes")
     if axis is None:
         return functools.reduce(function, items.flat)
     return np.frompyfunc(function, 2, 1).reduce(items, axis)
@@ -169,5 +196,14 @@ def cross(a: np.ndarray, b: np.ndarray) -> Row:
 
 def of_one_type(items: np.ndarray, type_name: str | None = None) -> Row:
     """As `np.array` would store them."""
-    name = type_name or types.promoted(*(types.stored(item.type) for item in items.flat))
-    return Row(mapped(lambda item: scalars.as_type(item, types.stored(name)), items))
+    name = type_name or _common_type({item.type for item in items.flat})
+    return Row(mapped(lambda item: scalars.fitted(item, types.stored(name)), items))
+
+
+def _common_type(names: set[str]) -> str:
+    choices = ({*map(types.stored, types.alternatives(name))} for name in names)
+    results = {types.promoted(*choice) for choice in itertools.product(*choices)}
+    widest = types.promoted(*results)
+    if len(results) > 1 and {types.dtype_of(name).kind for name in results} & set("biu"):
+        raise CannotLower("the type of a new row is only known at run time", "give its dtype")
+    return widest

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
-from sparsetile.frontend.loops.scalars import constant
+from sparsetile.frontend.loops.scalars import constant, either
 from sparsetile.kernels import ir
 from sparsetile.kernels import scalar_types as types
 from sparsetile.kernels.matrices import DIAGONAL, LOWER, UPPER, WHOLE
@@ -42,10 +42,14 @@ class _NoMatch(Exception):
 
 def _bare(value: ir.Expr) -> ir.Expr:
     """The value before conversions that lose nothing."""
-    while isinstance(value, ir.Apply) and value.function == "cast":
-        inner, wide = value.args[0], types.stored(value.type)
-        if types.promoted(types.stored(inner.type), wide) != wide:
-            break
+    while isinstance(value, ir.Apply) and value.function in ("cast", "narrow"):
+        inner = value.args[0]
+        if value.function == "cast" and not types.is_union(value.type):
+            # NumPy rounds a Python number to the type of what it meets, too.
+            names = types.alternatives(inner.type)
+            names = names if names[1:] else [types.stored(inner.type)]
+            if types.promoted(*names, types.stored(value.type)) != types.stored(value.type):
+                break
         value = inner
     return value
 
@@ -53,9 +57,21 @@ def _bare(value: ir.Expr) -> ir.Expr:
 def _index(value: ir.Expr) -> ir.Expr:
     """An index before any conversion that a valid one survives, such as to unsigned."""
     match value := _bare(value):
-        case ir.Apply("uint32" | "uint64" | "int64" | "int", "cast", (inner,)):
+        case ir.Apply(
+            "uint32" | "uint64" | "int64" | "int", "cast" | "fit" | "slice_bound", (inner, *_)
+        ):
             return _index(inner) if types.is_integer(inner.type) else value
     return value
+
+
+def _unless_empty(
+    old: ir.Local, kind: str, function: str, left: ir.Expr, total: ir.Expr
+) -> ir.Expr:
+    """A variable keeps its type, such as Python's float, if its row adds nothing to it."""
+    held = ir.Argument(total.type, 0)
+    new = ir.Apply(kind, function, (left, held))
+    chosen = either(types.ufunc("not_equal", held, constant(0)), new, old)
+    return ir.Let(old.type, (total,), chosen)
 
 
 @dataclass(eq=False)
@@ -169,13 +185,16 @@ class _Row:
         raise _NoMatch
 
     def assignment(self, target: ir.Local, value: ir.Expr, kept: int) -> ir.Node:
-        match value:
+        match _bare(value) if types.is_union(target.type) else value:
             case ir.Apply(kind, "add" | "subtract" as function, (left, right)):
                 if function == "add" and _bare(right) == target:
                     left, right = right, left
                 if _bare(left) != target:
                     raise _NoMatch
-                return ir.Assign(target, replace(value, args=(left, self.total(right, kept, kind))))
+                total = self.total(right, kept, kind)
+                if not types.is_union(target.type):
+                    return ir.Assign(target, ir.Apply(kind, function, (left, total)))
+                return ir.Assign(target, _unless_empty(target, kind, function, left, total))
         assignments = [
             n for n in ir.walk(self.loop) if isinstance(n, ir.Assign) and n.target == target
         ]
@@ -185,7 +204,7 @@ class _Row:
             isinstance(n, ir.Assign) and n.target == target for n in ir.walk(*self.before)
         )
         entry, found = self.diagonal(value, summed=False, required=not has_default)
-        assign = ir.Assign(target, types.cast(entry, target.type))
+        assign = ir.Assign(target, ir.rewritten(value, lambda n: entry if n == _bare(value) else n))
         return ir.If(found, (assign,)) if has_default else assign
 
     def diagonal(self, value: ir.Expr, summed: bool, required: bool) -> tuple[ir.Expr, ir.Expr]:

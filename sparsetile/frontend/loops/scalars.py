@@ -1,33 +1,34 @@
-"""Scalar operations of an explicit loop, with the types and errors that Python and NumPy give."""
+"""Scalar operations of an explicit loop, with the types and errors that Python and NumPy give.
 
+Where Python only knows a value's type at run time, as after `best = min(best, label[j])`, the value
+is of a union, and an operation on it is compiled for each of its types. Whatever compiled code
+cannot give exactly is a fault, after which the loop runs as plain Python.
+"""
+
+import functools
+import itertools
 import math
+import operator
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from sparsetile.frontend import division
-from sparsetile.kernels import ir
+from sparsetile.kernels import ir, ranges
 from sparsetile.kernels import scalar_types as types
-from sparsetile.kernels.scalar_types import PYTHON_TYPES, cast, dtype_of
+from sparsetile.kernels.refusals import NotTileable
+from sparsetile.kernels.scalar_types import PYTHON_TYPES, alternatives, cast, dtype_of, kinds
 
-_PYTHON_KINDS = {"b": "bool", "i": "int", "u": "int", "f": "float", "c": "complex"}
+PYTHON_KINDS = {"b": "bool", "i": "int", "u": "int", "f": "float", "c": "complex"}
 _LARGEST_WHOLE_POWER = 16
-_SAME_NAMES = """sqrt cbrt exp exp2 expm1 log log2 log10 log1p fabs fmod sin cos tan sinh cosh tanh
-hypot copysign degrees radians erf erfc gamma lgamma"""
-_MATH_AS_UFUNC = {
-    **{name: name for name in _SAME_NAMES.split()},
-    **{f"a{name}": f"arc{name}" for name in ["sin", "cos", "tan", "tan2", "sinh", "cosh", "tanh"]},
-    "pow": "power",
-}
-_OVERFLOWING = {"exp", "exp2", "expm1", "sinh", "cosh", "power", "gamma", "lgamma", "hypot"}
-_NEVER_FAILING = {"fabs", "copysign", "arctan", "arctan2", "tanh", "erf", "erfc", "cbrt"}
+_MOST_COMBINATIONS = 36
+_WHOLE_FLOATS = 2**53
 
 
 def constant(value: Any) -> ir.Constant:
     if type(value) not in types.NAME_OF_CLASS or (type(value) is int and abs(value) >= 2**63):
-        raise TypeError(f"{value!r} is not a number that fits 64 bits")
+        raise NotTileable(f"{value!r} is not a number that fits 64 bits")
     plain = value.item() if isinstance(value, np.generic) else value
     return ir.Constant(types.NAME_OF_CLASS[type(value)], plain)
 
@@ -36,6 +37,21 @@ def as_type(value: ir.Expr, name: str) -> ir.Expr:
     """Like `cast`, but also between a Python type and the NumPy type that stores it."""
     result = cast(value, name)
     return result if result.type == name else ir.Apply(name, "cast", (result,))
+
+
+def fitted(value: ir.Expr, name: str) -> ir.Expr:
+    """As an array of this type would store it. An integer type must hold the whole part."""
+    if not types.is_integer(name) or ranges.fits(value, name) or "c" in kinds(value.type):
+        return as_type(value, name)
+    if types.is_union(value.type):
+        return for_each_type(lambda each: fitted(each, name), value)
+    return ir.Apply(name, "fit", (value,))
+
+
+def operand(value: ir.Expr, name: str) -> ir.Expr:
+    """As a ufunc converts it. Only a Python integer can fail to fit."""
+    is_checked = "int" in alternatives(value.type) and types.is_integer(name)
+    return fitted(value, name) if is_checked and not ranges.fits(value, name) else cast(value, name)
 
 
 def truth(value: ir.Expr) -> ir.Expr:
@@ -52,121 +68,187 @@ def unless(value: ir.Expr, failed: ir.Expr, error: int) -> ir.Expr:
     return ir.Apply(value.type, "unless", (value, failed, constant(error)))
 
 
+def for_each_type(function: Callable[..., ir.Expr], *args: ir.Expr) -> ir.Expr:
+    """Apply a function of values with plain types to values that may be of unions."""
+    combinations = math.prod(len(alternatives(arg.type)) for arg in args)
+    if combinations > _MOST_COMBINATIONS:
+        raise NotTileable("its operands may have too many different types")
+    if combinations == 1:
+        return function(*args)
+    return ir.shared(functools.partial(_by_tags, function), *args)
+
+
+def _by_tags(function: Callable[..., ir.Expr], *args: ir.Expr) -> ir.Expr:
+    at = next((k for k, arg in enumerate(args) if types.is_union(arg.type)), None)
+    if at is None:
+        return function(*args)
+    value, results, reason = args[at], {}, ""
+    for name in alternatives(value.type):
+        try:
+            known = *args[:at], types.narrowed(value, name), *args[at + 1 :]
+            results[name] = _by_tags(function, *known)
+        except NotTileable as refusal:
+            reason = str(refusal)
+    if not results:
+        raise NotTileable(reason)
+    name, result = results.popitem()
+    if reason:
+        result = unless(result, negation(types.has_type(value, name)), ir.WRONG_TYPE)
+    for name, other in results.items():
+        result = either(types.has_type(value, name), other, result)
+    return result
+
+
+def either(test: ir.Expr, first: ir.Expr, second: ir.Expr) -> ir.Expr:
+    """`first if test else second`"""
+    both = types.union(first.type, second.type)
+    return ir.Apply(both, "where", (test, cast(first, both), cast(second, both)))
+
+
+def extreme(name: str, first: ir.Expr, second: ir.Expr) -> ir.Expr:
+    """Python's "max" or "min", whose result is one of its arguments."""
+    if (
+        first.type == second.type
+        and not types.is_union(first.type)
+        and "c" not in kinds(first.type)
+    ):
+        return ir.Apply(first.type, name, (first, second))
+    beats = (operator.gt, "greater") if name == "max" else (operator.lt, "less")
+    return ir.shared(lambda a, b: either(truth(operation(*beats, b, a)), b, a), first, second)
+
+
 def operation(function: Callable[..., Any], name: str, *args: ir.Expr) -> ir.Expr:
     """An operator, given as Python's function and NumPy's name for it."""
-    is_python = all(arg.type in PYTHON_TYPES for arg in args)
-    if is_python and all(isinstance(arg, ir.Constant) for arg in args):
+    if not all(PYTHON_TYPES.keys() & alternatives(arg.type) for arg in args):
+        return ufunc(name, *args)
+    if any(types.is_union(arg.type) for arg in args):
+        return for_each_type(functools.partial(operation, function, name), *args)
+    if all(isinstance(arg, ir.Constant) for arg in args) and _is_cheap(name, *args):
         try:
             return constant(function(*(arg.value for arg in args)))  # type: ignore[attr-defined]
-        except ArithmeticError:
+        except (ArithmeticError, ValueError, TypeError):
             pass  # raised at run time, if the loop gets there
-    if is_python and not name.startswith("bitwise"):
+    if not name.startswith("bitwise"):
         args = tuple(as_type(arg, types.promoted(arg.type, "int")) for arg in args)
-    result: ir.Expr = _power(*args) if name == "power" else _ufunc(name, *args)
-    if not is_python:
-        return result
-    result = replace(result, type=_PYTHON_KINDS[dtype_of(result.type).kind])
-    divisor = args[-1]
-    is_safe = isinstance(divisor, ir.Constant) and divisor.value != 0
-    if name in ("divide", "floor_divide", "remainder") and not is_safe:
-        return unless(result, types.ufunc("equal", divisor, constant(0)), ir.ZERO_DIVISION)
-    if name == "power" and result.type == "float":
-        return _like_math(result, args, ir.MATH_RANGE)
-    return result
+    return _python_operation(name, *args)
 
 
-def _ufunc(name: str, *args: ir.Expr) -> ir.Expr:
-    if name == "where":
-        return choice(name, *args)
-    result = types.ufunc(name, *args)
-    if name == "floor_divide" and dtype_of(result.type).kind == "f":
-        a, b = (as_type(arg, result.type) for arg in args)
-        return division.floor_divide(_ufunc, a, b, constant(0))
-    return result
+def _is_cheap(name: str, *args: Any) -> bool:
+    return name not in ("power", "left_shift") or abs(args[1].value) < 1024
+
+
+def _python_operation(name: str, *args: ir.Expr) -> ir.Expr:
+    def computed(*args: ir.Expr) -> ir.Expr:
+        result = _power(*args) if name == "power" else types.ufunc(name, *args)
+        return replace(result, type=PYTHON_KINDS[dtype_of(result.type).kind])
+
+    def unless_last(comparison: str, error: int) -> ir.Expr:
+        def checked(a: ir.Expr, b: ir.Expr) -> ir.Expr:
+            return unless(computed(a, b), types.ufunc(comparison, b, constant(0)), error)
+
+        return ir.shared(checked, *args)
+
+    given, last = {arg.type for arg in args}, args[-1]
+    if "complex" in given and name in ("less", "less_equal", "greater", "greater_equal"):
+        raise NotTileable("Python does not order complex numbers")
+    if name in ("divide", "floor_divide", "remainder"):
+        is_safe = last.value != 0 if isinstance(last, ir.Constant) else ranges.bounds(last)[0] > 0
+        return computed(*args) if is_safe else unless_last("equal", ir.ZERO_DIVISION)
+    if name in ("power", "left_shift", "right_shift") and given == {"int"}:
+        if ranges.bounds(last)[0] >= 0:
+            return computed(*args)
+        if name == "power" and (isinstance(last, ir.Constant) or _is_negation(last)):
+            return ir.shared(_integer_power, *args)
+        return unless_last("less", ir.NEGATIVE_POWER)
+    if name in ("power", "absolute") and "complex" in given:  # these raise where they overflow
+        return ir.shared(_finite, computed(*args))
+    if name == "power":
+        return ir.shared(lambda *xs: like_math(computed(*xs), xs, ir.MATH_RANGE), *args)
+    if name in types.COMPARISONS and "int" in given and len(given) > 1:
+        return _compared_exactly(computed, *args)
+    return computed(*args)
+
+
+def _is_negation(value: ir.Expr) -> bool:
+    return isinstance(value, ir.Apply) and value.function == "negative"
+
+
+def _integer_power(base: ir.Expr, exponent: ir.Expr) -> ir.Expr:
+    """With a negative exponent, Python gives a float."""
+    fraction = _python_operation("power", as_type(base, "float"), exponent)
+    if isinstance(exponent, ir.Constant):
+        return fraction
+    whole = replace(types.ufunc("power", base, exponent), type="int")
+    return either(types.ufunc("less", exponent, constant(0)), fraction, whole)
+
+
+def _finite(value: ir.Expr) -> ir.Expr:
+    return unless(value, negation(types.ufunc("isfinite", value)), ir.NOT_FINITE)
+
+
+def _compared_exactly(compare: Callable[..., ir.Expr], *args: ir.Expr) -> ir.Expr:
+    """Python does not round an integer to compare it with a float. That only matters in a tie."""
+
+    def checked(a: ir.Expr, b: ir.Expr) -> ir.Expr:
+        size = types.ufunc("absolute", as_type(a if a.type == "int" else b, "float"))
+        is_large = types.ufunc("greater_equal", size, constant(float(_WHOLE_FLOATS)))
+        is_tie = types.ufunc("logical_and", types.ufunc("equal", a, b), is_large)
+        return unless(compare(a, b), is_tie, ir.BEYOND_64_BITS)
+
+    low, high = ranges.bounds(next(arg for arg in args if arg.type == "int"))
+    return compare(*args) if max(-low, high) < _WHOLE_FLOATS else ir.shared(checked, *args)
+
+
+def ufunc(name: str, *args: ir.Expr) -> ir.Expr:
+    if any(types.is_union(arg.type) for arg in args) and (
+        name == "power" or _common_signature(name, args) is None
+    ):
+        return for_each_type(functools.partial(ufunc, name), *args)
+    *inputs, result = types.signature(name, *(alternatives(arg.type)[0] for arg in args))
+    converted = tuple(map(operand, args, inputs))
+    if name == "power" and types.is_integer(result) and ranges.bounds(converted[1])[0] < 0:
+
+        def checked(a: ir.Expr, b: ir.Expr) -> ir.Expr:
+            is_negative = types.ufunc("less", b, constant(0))
+            return unless(ir.Apply(result, name, (a, b)), is_negative, ir.NEGATIVE_POWER)
+
+        return ir.shared(checked, *converted)
+    applied = ir.Apply(result, name, converted)
+    return _by_multiplying(applied, args[1]) if name == "power" else applied
+
+
+def _common_signature(name: str, args: tuple[ir.Expr, ...]) -> tuple[str, ...] | None:
+    combinations = itertools.product(*(alternatives(arg.type) for arg in args))
+    try:
+        found = {types.signature(name, *names) for names in combinations}
+    except NotTileable:
+        return None
+    return found.pop() if len(found) == 1 else None
 
 
 def _power(base: ir.Expr, exponent: ir.Expr) -> ir.Expr:
-    whole = exponent.value if isinstance(exponent, ir.Constant) and exponent.type == "int" else None
-    if isinstance(whole, int) and whole < 0 and base.type == "int":
-        base = as_type(base, "float")
-    result = types.ufunc("power", base, exponent)
-    if isinstance(whole, int) and 0 <= whole <= _LARGEST_WHOLE_POWER:
-        return ir.Apply(result.type, "whole_power", (result.args[0], exponent))
-    if types.is_integer(result.type):
-        return unless(result, types.ufunc("less", exponent, constant(0)), ir.NEGATIVE_POWER)
-    return result
+    return _by_multiplying(types.ufunc("power", base, exponent), exponent)
 
 
-def _like_math(result: ir.Expr, args: tuple[ir.Expr, ...], if_infinite: int) -> ir.Expr:
+def _by_multiplying(power: ir.Apply, exponent: ir.Expr) -> ir.Expr:
+    match exponent:
+        case ir.Constant("int", int(whole)) if 0 <= whole <= _LARGEST_WHOLE_POWER:
+            return ir.Apply(power.type, "whole_power", (power.args[0], exponent))
+    return power
+
+
+def like_math(result: ir.Expr, args: tuple[ir.Expr, ...], if_infinite: int) -> ir.Expr:
     first, last = (as_type(arg, "float") for arg in (args[0], args[-1]))
     return ir.Apply("float", "like_math", (result, first, last, constant(if_infinite)))
 
 
-def choice(function: str, *args: ir.Expr) -> ir.Expr:
-    """ "max", "min" or "where", whose result is one of its last two arguments."""
-    result = types.promoted(*(arg.type for arg in args[-2:]))
-    return ir.Apply(result, function, (*args[:-2], *(cast(arg, result) for arg in args[-2:])))
-
-
 def part(name: str, value: ir.Expr) -> ir.Expr:
     """`value.real` or `value.imag`."""
-    real = types.NAME_OF_DTYPE[np.empty(0, dtype_of(value.type)).real.dtype]
-    is_python = value.type in PYTHON_TYPES
-    return ir.Apply(_PYTHON_KINDS[dtype_of(real).kind] if is_python else real, name, (value,))
-
-
-def _whole(rounding: str, value: ir.Expr) -> ir.Expr:
-    if dtype_of(value.type).kind in "biu":
-        return as_type(value, "int")
-    rounded = as_type(types.ufunc(rounding, value), "int")
-    is_lost = types.ufunc("logical_not", types.ufunc("isfinite", value))
-    return unless(rounded, is_lost, ir.MATH_DOMAIN)
-
-
-def _math(name: str, args: list[ir.Expr]) -> ir.Expr | None:
-    if name in ("floor", "ceil", "trunc"):
-        return _whole(name, *args)
-    reals = tuple(as_type(arg, "float") for arg in args)
-    if name in ("isnan", "isinf", "isfinite"):
-        return as_type(types.ufunc(name, *reals), "bool")
-    function = _MATH_AS_UFUNC.get(name)
-    if function is None or len(args) != getattr(getattr(np, function, None), "nin", 1):
-        return None
-    result = ir.Apply("float", function, reals)
-    if function in _NEVER_FAILING:
-        return result
-    return _like_math(result, reals, ir.MATH_RANGE if function in _OVERFLOWING else ir.MATH_DOMAIN)
-
-
-def library_call(function: Any, args: list[ir.Expr]) -> ir.Expr | None:
-    """A call of a built-in, `math` or NumPy function, or None if it is no such thing."""
-    name = getattr(function, "__name__", "")
-    if getattr(math, name, None) is function:
-        return _math(name, args)
-    if isinstance(function, np.ufunc):
-        is_known = function in types.UFUNCS and len(args) == function.nin
-        return _ufunc(types.UFUNCS[function], *args) if is_known else None
-    if function in (max, min) and len(args) >= 2:
-        result = args[0]
-        for arg in args[1:]:
-            result = choice(name, result, arg)
-        return result
-    if function is np.where and len(args) == 3:
-        found = choice("where", truth(args[0]), *args[1:])
-        return as_type(found, types.stored(found.type))
-    if function is np.clip and len(args) == 3:
-        return types.ufunc("minimum", types.ufunc("maximum", *args[:2]), args[2])
-    if function is pow and len(args) == 2:
-        return operation(pow, "power", *args)
-    if len(args) != 1:
-        return None
-    if function is abs:
-        return operation(abs, "absolute", *args)
-    if function in (int, round):
-        return _whole("trunc" if function is int else "rint", *args)
-    if function in (np.round, np.around):
-        return args[0] if types.is_integer(args[0].type) else types.ufunc("rint", *args)
-    if function in (np.real, np.imag):
-        return part(name, *args)
-    is_type = isinstance(function, type) and function in types.NAME_OF_CLASS
-    return as_type(args[0], types.NAME_OF_CLASS[function]) if is_type else None
+    if types.is_union(value.type):
+        return for_each_type(functools.partial(part, name), value)
+    if value.type == "bool":
+        value = as_type(value, "int")
+    if dtype_of(value.type).kind != "c":
+        return value if name == "real" else as_type(constant(0), value.type)
+    real = {"complex": "float", "complex64": "float32", "complex128": "float64"}[value.type]
+    return ir.Apply(real, name, (value,))

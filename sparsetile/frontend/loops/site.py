@@ -1,7 +1,6 @@
 """An explicit loop at run time: look at its operands, find its kernel, and queue a call of it."""
 
 import ast
-import contextlib
 import functools
 from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple
@@ -10,11 +9,11 @@ from sparsetile.frontend import arrays
 from sparsetile.frontend.expressions import evaluator
 from sparsetile.frontend.frame import Frame, Scope
 from sparsetile.frontend.iterators import iterations_of
-from sparsetile.frontend.loops import headers, kinds, reductions
+from sparsetile.frontend.loops import headers, inputs, kinds, reductions, tallies
 from sparsetile.frontend.loops.compiler import CompiledLoop, Signature, compile_loop
 from sparsetile.frontend.loops.hoisting import Hoister, Operand
 from sparsetile.frontend.loops.operands import ARRAYS, SMALL_SHARE, Sorting, key_of, sorting_of
-from sparsetile.frontend.loops.queueing import abort, call_of
+from sparsetile.frontend.loops.queueing import abort, queue
 from sparsetile.frontend.loops.rows import CannotLower
 from sparsetile.frontend.matrices import is_matrix
 from sparsetile.frontend.source import (
@@ -27,10 +26,9 @@ from sparsetile.frontend.source import (
     subscripts_in,
 )
 from sparsetile.kernels.chain import Call
-from sparsetile.kernels.maps import CannotTabulate
 from sparsetile.kernels.patterns import LARGEST_SET
+from sparsetile.kernels.refusals import NeedsPython, NotTileable, OutOfDate
 from sparsetile.runtime.session import UNBOUND, fill
-from sparsetile.runtime.signals import NotTileable, OutOfDate
 
 _SHORT = 16
 _MOST_SIGNATURES = 64
@@ -40,9 +38,10 @@ class Refusal(NamedTuple):
     reason: str
     is_over_elements: bool
     """If not, it may be a loop over time, whose body can still be queued."""
+    bug: Exception | None = None
 
 
-class _OverTime(Exception):
+class _OverTime(NotTileable):
     """The loop's steps are whole sweeps."""
 
 
@@ -55,10 +54,10 @@ class LoopSite:
     def __init__(self, scope: Scope, header: headers.Counted) -> None:
         node = header.loop
         self.scope, self.node, self.where = scope, node, scope.source.place(node)
-        hoister = Hoister(node)
+        hoister = Hoister(node.body, names_in(node.target, *node.body, context=ast.Store))
         self.body, self.variable = hoister.body, ast.unparse(node.target)
         self.count = _counter(scope, header)
-        self.operands = [evaluator(scope, operand) for operand in hoister.operands]
+        self.operands = inputs.evaluators(scope, hoister.operands)
         self.fixed = [root_of(operand) not in scope.changed_names for operand in hoister.operands]
         self.direct = _written_at(self.variable, self.body)
         self.sweeps = [
@@ -69,7 +68,8 @@ class LoopSite:
         self.reductions = reductions.reductions(node.body)
         self.starts = [evaluator(scope, ast.Name(name)) for name in self.reductions]
         assigned = {name for name in hoister.assigned if not headers.is_private(name)}
-        self.temporaries = assigned - self.reductions.keys() - {self.variable}
+        self.temporaries = assigned - {*self.reductions} - {self.variable}
+        self.cells = {scope.cell_of[name]: name for name in assigned & scope.cell_of.keys()}
         self.is_indirect = kinds.is_indirect(node)
         if self.is_indirect:
             stores = (s for s in subscripts_in(node) if isinstance(s.ctx, ast.Store))
@@ -81,10 +81,13 @@ class LoopSite:
         self.met: dict[Hashable, tuple[Sorting, CompiledLoop]] = {}
 
     def run(self, frame: Frame) -> Refusal | None:
-        session = frame.session
+        try:
+            return self._run(frame)
+        except Exception as error:
+            return Refusal("", True, error)
+
+    def _run(self, frame: Frame) -> Refusal | None:
         for _ in range(2):
-            session.where = self.where
-            session.temporaries.clear()
             try:
                 self._queue(frame)
                 return None
@@ -94,14 +97,14 @@ class LoopSite:
                 reason = str(refusal)
                 self.scope.note(frame, self.node, f"ends a tiled stretch: {reason}")
                 frame.sync()
-            except CannotTabulate as refusal:
-                return Refusal(str(refusal), True)
-            except CannotLower as refusal:
-                return self._refuse(frame, Unsupported(self.node, refusal.reason, refusal.remedy))
+            except NeedsPython as refusal:
+                return Refusal(str(refusal), not self._has_long_steps(frame))
             except Unsupported as found:
                 return self._refuse(frame, found)
-            except Exception as error:
-                return Refusal(str(error), self.is_indirect)
+            except CannotLower as refusal:
+                return self._refuse(frame, Unsupported(self.node, str(refusal), refusal.remedy))
+            except NotTileable as refusal:
+                return Refusal(str(refusal), self.is_indirect)
         return Refusal(reason, True)
 
     def _refuse(self, frame: Frame, found: Unsupported) -> Refusal:
@@ -116,12 +119,14 @@ class LoopSite:
     def _has_long_steps(self, frame: Frame) -> bool:
         """Whether it computes with whole vectors, or is a short series of products."""
         for part in kinds.used_whole(self.node):
-            with contextlib.suppress(Exception):
+            try:
                 value = evaluator(self.scope, part)(frame)
-                if is_matrix(value) or (
-                    type(value) in ARRAYS and arrays.shape_of(value)[0] > _SHORT
-                ):
-                    return True
+            except NotTileable:
+                continue
+            if is_matrix(value) or (
+                type(value) in ARRAYS and arrays.shape_of(value)[:1] > (_SHORT,)
+            ):
+                return True
         is_short = multiplies_matrices(self.node) and not self.is_nest
         return is_short and len(self.count(frame)) <= _SHORT
 
@@ -130,7 +135,7 @@ class LoopSite:
         for sweep, count in self.sweeps:
             try:
                 inner = len(count(frame))
-            except Exception:
+            except NotTileable:
                 inner = LARGEST_SET * sweep.overwrites
             longest = max(outer, _SHORT) * (1 if sweep.feeds_back else _SHORT)
             if inner > (min(outer, _SHORT) if sweep.overwrites else longest):
@@ -151,34 +156,36 @@ class LoopSite:
             return
         if not count or min(count[0], count[-1]) < 0 or max(count[0], count[-1]) >= LARGEST_SET:
             raise CannotLower("its range is negative or too large", "count up from 0")
-        session.read_in_place.clear()
-        try:
-            values = [operand(frame) for operand in self.operands]
-            starts = [start(frame) for start in self.starts]
-        except OutOfDate:
-            raise
-        except NotTileable as refusal:
-            raise CannotLower(str(refusal), "put it in a variable before the loop") from None
+        frame.memory.read_in_place.clear()
+        cells = {id(frame.cells[cell]): name for cell, name in self.cells.items()}
+        values, roots = inputs.evaluated(frame, self.operands, cells)
         key = key_of(session, count, values)
-        sorting, loop = self.met.get(key) or self._meet(key, count, values)
-        if loop.assumptions and not loop.is_current():
-            sorting, loop = self._meet(key, count, values)
+        sorting, loop = self.met.get(key) or self._meet(key, count, values, roots)
+        if loop.conditions and not loop.is_current():
+            sorting, loop = self._meet(key, count, values, roots)
+        starts = [start(frame) for start in self.starts]
         if any(type(start) not in arrays.SCALARS for start in starts):
             raise CannotLower("it adds to a whole array", "index the array")
-        if loop.assumptions:
-            frame.reads.conditions.add(loop.is_current)
-        call = call_of(session, loop, sorting.operands(values, count))
-        session.emit(call)
+        if loop.conditions:
+            frame.memory.reads.conditions.add(loop.is_current)
+        call = queue(session, loop, sorting.operands(values, count))
         session.sizes.update([value.shape[0] for value in (*call.inputs, *call.outputs) if value])
         self._set_variables(frame, call, loop, starts, count[-1])
 
-    def _meet(self, key: Hashable, count: range, values: list[Any]) -> tuple[Sorting, CompiledLoop]:
+    def _meet(
+        self, key: Hashable, count: range, values: list[Any], roots: list[str]
+    ) -> tuple[Sorting, CompiledLoop]:
         self._check_steps(len(count), values)
-        sorting = sorting_of(key, values, self.fixed, self.direct)
+        if any(
+            isinstance(v, inputs.Helper) and v.form.captured & {*self.reductions} for v in values
+        ):
+            raise CannotLower("a function reads a variable that the loop adds to", "pass it a copy")
+        fixed = self.fixed + [root not in self.scope.changed_names for root in roots]
+        sorting = sorting_of(key, values, fixed, self.direct)
         # Each run costs as much as one over the whole set, and each new range an inspection.
         whole = max(sorting.sizes) if len(count) <= SMALL_SHARE else sorting.sizes[0]
         if self.has_moving_range and len(count) * SMALL_SHARE < whole:
-            raise CannotTabulate("it visits only a few elements at a time")
+            raise NeedsPython("it visits only a few elements at a time")
         if len(self.met) >= _MOST_SIGNATURES:
             self.met.clear()
         found = self.met[key] = sorting, self._loop_for(sorting.signature)
@@ -197,9 +204,9 @@ class LoopSite:
         self, frame: Frame, call: Call, loop: CompiledLoop, starts: list[Any], last: int
     ) -> None:
         cell_of = self.scope.cell_of
-        for slot, (name, kind) in enumerate(self.reductions.items()):
-            fold = functools.partial(_folded, call, slot, kind, loop.term_types[slot])
-            frame.set(cell_of[name], frame.session.later(fold, starts[slot]))
+        for (name, slots), start in zip(loop.tallies.items(), starts, strict=True):
+            fold = functools.partial(_folded, call, slots)
+            frame.set(cell_of[name], frame.session.later(fold, start))
         if self.variable in cell_of:
             frame.set(cell_of[self.variable], last)
         for name in self.temporaries:
@@ -227,7 +234,10 @@ class LoopSite:
         if node.orelse or self.variable in names_in(*node.body, context=ast.Store):
             raise Unsupported(node, "it has an else, or assigns to its own variable", "do without")
         code = source.function.__code__
-        shared = {*code.co_freevars, *self.scope.captured_names} & self.temporaries
+        shared = {
+            *code.co_freevars,
+            *kinds.captured_elsewhere(source.tree, node),
+        } & self.temporaries
         shared |= {*self.temporaries, *self.reductions} - self.scope.cell_of.keys()
         shared |= {self.variable} & self.scope.global_names
         for name in sorted(shared | kinds.read_after(source.tree, node, self.temporaries)):
@@ -242,14 +252,14 @@ def _counter(scope: Scope, header: headers.Counted) -> Callable[[Frame], range]:
     callees = [(evaluator(scope, name), function) for name, function in header.built_ins]
 
     def count_range(frame: Frame) -> range:
-        found = iterations_of(frame, counted(frame))
+        found = iterations_of(counted(frame))
         if found is None or type(found.items) is not range:
             raise NotTileable("it does not run over a range")
         return found.items
 
     def count_items(frame: Frame) -> range:
         values = [sequence(frame) for sequence in sequences]
-        if any(type(value) not in ARRAYS for value in values):
+        if not all(type(value) in ARRAYS and arrays.shape_of(value) for value in values):
             raise NotTileable("it does not run over arrays")
         lengths = {arrays.shape_of(value)[0] for value in values}
         if len(lengths) > 1 or any(callee(frame) is not meant for callee, meant in callees):
@@ -270,5 +280,5 @@ def _written_at(variable: str, body: list[ast.stmt]) -> list[int]:
     return found
 
 
-def _folded(call: Call, slot: int, kind: str, term_type: str, start: Any) -> Any:
-    return reductions.result(call.partials[slot], kind, term_type, start)
+def _folded(call: Call, slots: dict[tallies.Tally, int], start: Any) -> Any:
+    return tallies.result(slots, call.partials, start, call.where)

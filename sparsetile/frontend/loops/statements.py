@@ -3,24 +3,29 @@
 import ast
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from types import FunctionType
 from typing import Any
 
 import numba
+from numba.extending import is_jitted
 
 from sparsetile.frontend.loops import helpers, rows, scalars
 from sparsetile.frontend.loops.assignments import Assignments, Nodes
 from sparsetile.frontend.loops.expressions import MOVE_OUT
-from sparsetile.frontend.loops.reductions import reduction_of, widest
+from sparsetile.frontend.loops.inputs import Helper
+from sparsetile.frontend.loops.reductions import EXTREMES, Fold, reduction_of
 from sparsetile.frontend.loops.rows import CannotLower, Kind, Row, Span, Value
 from sparsetile.frontend.loops.scalars import as_type, constant
 from sparsetile.frontend.loops.subscripts import INNER_LOOP
+from sparsetile.frontend.loops.tallies import Tallies
 from sparsetile.frontend.loops.variables import Unit
-from sparsetile.frontend.source import Source, Unsupported, contains, names_in
+from sparsetile.frontend.source import Unsupported, contains, names_in, subscripts_in
 from sparsetile.kernels import ir
 from sparsetile.kernels import scalar_types as types
+from sparsetile.kernels.refusals import NeedsPython, NotTileable
 
 _LONGEST_UNROLLED = 8
+# How often nested loops may repeat a statement; and how often where a temporary row needs it.
+_MOST_COPIES, _MOST_NEEDED_COPIES = 64, 1024
 
 
 @dataclass(frozen=True)
@@ -34,10 +39,12 @@ class _Iteration:
 
 class Lowering(Assignments):
     def __init__(
-        self, unit: Unit, source: Source, operands: list[Any] | None, reductions: dict[str, str]
+        self, unit: Unit, body: helpers.Body, operands: list[Any], reductions: list[str] | None
     ) -> None:
-        super().__init__(unit, source, operands)
-        self.reductions = reductions
+        """A helper function has no reductions."""
+        super().__init__(unit, body, operands, is_helper=reductions is None)
+        self.reductions, self.tallies = reductions or [], Tallies()
+        self.copies = 1
         self.levels = self.loops = 0
         self.unpacks = False
         self.ignored_call: ast.expr | None = None
@@ -46,19 +53,20 @@ class Lowering(Assignments):
 
     def lowered(self, body: list[ast.stmt], given: dict[str, ir.Expr]) -> tuple[ir.Node, ...]:
         """Lower again and again, until the types and the written arrays are settled."""
-        self.locals = names_in(*body, context=ast.Store) | given.keys()
-        variables = self.variables
+        self.body.locals.update(names_in(*body, context=ast.Store), given)
+        variables, unit, written_out = self.variables, self.unit, self.unit.written_out
         while True:
-            before = dict(variables.types), set(self.unit.written)
-            self.levels, self.certain = 0, True
+            before = variables.all_types(), set(unit.written)
+            self.levels, self.certain, self.copies, self.tallies = 0, True, 1, Tallies()
+            unit.written_out = written_out
             variables.restart()
             try:
                 head = [n for name, value in given.items() for n in variables.bind(name, value)]
                 result = (*head, *self.block(body))
-            except Unsupported:
-                if before == (variables.types, self.unit.written):
+            except NotTileable:
+                if before == (variables.all_types(), unit.written):
                     raise
-            if before == (variables.types, self.unit.written):
+            if before == (variables.all_types(), unit.written):
                 return result
 
     def block(self, body: list[ast.stmt]) -> tuple[ir.Node, ...]:
@@ -68,26 +76,24 @@ class Lowering(Assignments):
             self.prelude = nodes
             try:
                 nodes.extend(self.statement(statement))
-            except CannotLower as refusal:
-                raise Unsupported(statement, refusal.reason, refusal.remedy, self.source) from None
-            except (TypeError, IndexError) as error:
-                remedy = "check the types and shapes in this statement"
-                raise Unsupported(statement, str(error), remedy, self.source) from None
-        self.prelude = outer
+            except (Unsupported, NeedsPython):
+                raise
+            except NotTileable as refusal:
+                remedy = getattr(refusal, "remedy", "check the types and shapes in this statement")
+                raise Unsupported(statement, str(refusal), remedy, self.body.source) from None
+            finally:
+                self.prelude = outer
         return tuple(nodes)
 
     def statement(self, node: ast.stmt) -> Nodes:
         if (found := reduction_of(node)) and found.name in self.reductions:
-            term = self.number(found.term)
-            accumulator = widest(self.variables.widen(found.name, term.type), found.kind)
-            slot = list(self.reductions).index(found.name)
-            return [ir.Reduce(slot, types.cast(term, accumulator))]
+            return self.fold(found)
         self.unpacks = [*map(type, getattr(node, "targets", ()))] == [ast.Tuple]
         self.first_call = node.value if isinstance(node, ast.Assign | ast.Expr) else None
         match node:
             case ast.Pass() | ast.Expr(ast.Constant()):
                 return []
-            case ast.Expr(ast.Call(function) as call) if _is_python(self.outside(function)):
+            case ast.Expr(ast.Call(function) as call) if _is_helper(self.outside(function)):
                 self.ignored_call = call
                 value = self.value(call)
                 return self.variables.hold(value)[0] if isinstance(value, ir.Expr) else []
@@ -131,6 +137,13 @@ class Lowering(Assignments):
                 raise CannotLower(reason, "count or flag the elements, and test after the loop")
         raise CannotLower("this statement cannot run inside a compiled loop", MOVE_OUT)
 
+    def fold(self, found: Fold) -> Nodes:
+        if found.function and self.outside(found.function) is not EXTREMES[found.kind]:
+            reason = f"`{found.name}` may carry a value from one iteration to the next"
+            raise CannotLower(reason, "use Python's max and min, or NumPy's maximum and minimum")
+        nodes, term = self.variables.hold(self.number(found.term))
+        return [*nodes, *self.tallies.statements(found, term)]
+
     def failure(self, error: Any, args: list[ast.expr]) -> ir.Fail:
         if not (isinstance(error, type) and issubclass(error, Exception)):
             raise CannotLower("it raises something other than an exception class", "raise one")
@@ -147,9 +160,10 @@ class Lowering(Assignments):
         variables = self.variables
         before, was_certain, self.certain = variables.state(), self.certain, False
         first = self.block(body)
-        after_first, (variables.known, variables.arrays) = variables.state(), before
+        after_first = variables.state()
+        variables.restore(before)
         second = self.block(otherwise)
-        variables.merge(test, *after_first)
+        variables.merge(test, after_first)
         jumps = any(isinstance(n, ir.Jump | ir.Fail) for n in ir.walk(*first, *second))
         self.certain = was_certain and not jumps
         return [ir.If(test, first, second)]
@@ -164,14 +178,22 @@ class Lowering(Assignments):
             while isinstance(node, ast.Subscript):
                 node = node.value
             updated |= names_in(node)
-        self.variables.forget(rebound, updated)
+        self.variables.forget(rebound, updated, self.types_in(loop))
+
+    def types_in(self, loop: ast.stmt) -> dict[str, str]:
+        """What an inner loop has assigned to each local, in all passes so far."""
+        return self.variables.loop_types.setdefault(
+            (self.body.source, loop.lineno, loop.col_offset), {}
+        )
 
     def repeated(self, loop: Any, head: Callable[[], Nodes], level: int, certain: bool) -> Any:
         outer, at_start = (self.level, self.certain, self.loops), dict(self.variables.arrays)
         self.level, self.certain, self.loops = level, certain, self.loops + 1
+        self.variables.open_loops.append(self.types_in(loop))
         try:
             nodes = (*head(), *self.block(loop.body))
         finally:
+            self.variables.open_loops.pop()
             self.level, self.certain, self.loops = outer
         self.variables.leave_loop(at_start)
         self.forget(loop)
@@ -183,13 +205,26 @@ class Lowering(Assignments):
         start, stop, step, bind = found.start, found.stop, found.step, found.bind
         if isinstance(start, ir.Constant) and isinstance(stop, ir.Constant):
             counts = range(start.value, stop.value, step)  # type: ignore[arg-type]
-            if len(counts) <= _LONGEST_UNROLLED and not contains(node, ast.Break, ast.Continue):
-                return [n for k in counts for n in (*bind(constant(k)), *self.block(node.body))]
+            if self.is_unrolled(node, len(counts[: _LONGEST_UNROLLED + 1])):
+                outer, self.copies = self.copies, self.copies * len(counts)
+                nodes = [n for k in counts for n in (*bind(constant(k)), *self.block(node.body))]
+                self.copies = outer
+                return nodes
         self.forget(node)
         counter = self.counter(start, stop)
         certain = self.certain and not contains(node, ast.Break)
         body = self.repeated(node, lambda: bind(counter), counter.level, certain)
         return [ir.For(counter.level, start, stop, step, body, self.certain)]
+
+    def is_unrolled(self, loop: ast.For, count: int) -> bool:
+        if count > _LONGEST_UNROLLED or contains(loop, ast.Break, ast.Continue):
+            return False
+        own, local_names = names_in(loop.target), self.body.locals
+        is_needed = any(
+            names_in(part.slice) & own and names_in(part.value) & local_names - own
+            for part in subscripts_in(*loop.body)
+        )
+        return self.copies * count <= (_MOST_NEEDED_COPIES if is_needed else _MOST_COPIES)
 
     def counter(self, start: ir.Expr, stop: ir.Expr) -> ir.Counter:
         variables, self.levels = self.variables, self.levels + 1
@@ -208,7 +243,7 @@ class Lowering(Assignments):
             start, stop, step = [constant(0), *values, constant(1)][len(values) > 1 :][:3]
             if not (isinstance(step, ir.Constant) and step.value):
                 raise CannotLower("an inner loop's step is not a literal number", "write one")
-            ends = as_type(start, "int"), as_type(stop, "int")
+            ends = scalars.fitted(start, "int"), scalars.fitted(stop, "int")
             return _Iteration(*ends, int(step.value.real), lambda k: self.assign(target, k))
         if function is reversed and len(args) == 1:
             inner = self.iteration(target, args[0])
@@ -225,8 +260,11 @@ class Lowering(Assignments):
                 return replace(inner, bind=bind)
         elif function is zip and len(args) == len(targets) > 0:
             parts = [*map(self.iteration, targets, args)]
-            if len({(part.start, part.stop, part.step) for part in parts}) == 1:
-                return replace(parts[0], bind=lambda k: [n for p in parts for n in p.bind(k)])
+            if len({part.step for part in parts}) == 1:
+                ends = rows.common_bounds(parts)  # type: ignore[arg-type]
+                return _Iteration(
+                    *ends, parts[0].step, lambda k: [n for p in parts for n in p.bind(k)]
+                )
         else:
             return self.items(target, self.value(node))
         raise CannotLower("this way to iterate is not supported in an inner loop", INNER_LOOP)
@@ -251,23 +289,29 @@ class Lowering(Assignments):
             raise CannotLower(reason, "put it in a variable first")
         self.prelude += nodes
 
-    def total(self, terms: Span) -> ir.Expr:
+    def total(self, terms: Span, start: ir.Expr | None = None) -> ir.Expr:
+        """Without a start, the sum has the type of its terms, even if there are none."""
         variables, counter = self.variables, self.counter(terms.start, terms.stop)
         outer_level, self.level = self.level, counter.level
         try:
             term = rows.elementwise(lambda number: number, terms).at(counter)  # type: ignore[union-attr]
         finally:
             self.level = outer_level
-        name = variables.temporary()
-        self.before(variables.bind(name, as_type(constant(0), term.type)))
+        name, first_type = variables.temporary(), types.alternatives(term.type)[0]
+        self.before(variables.bind(name, start or as_type(constant(0), first_type)))
         variables.changed(name)
-        body = variables.bind(name, rows.add(variables.number(name), term))
+        while True:
+            held, total = variables.holds[name], rows.add(variables.number(name), term)
+            body = variables.bind(name, total)
+            variables.holds[name] = types.union(held, total.type)
+            if variables.holds[name] == held:
+                break
         self.before([ir.For(counter.level, terms.start, terms.stop, 1, (*body,), self.certain)])
         return variables.number(name)
 
     def total_of_generator(self, node: Any) -> ir.Expr:
         name = self.variables.temporary()
-        self.locals.add(name)
+        self.body.locals.add(name)
         body: Any = ast.AugAssign(ast.Name(name, ast.Store()), ast.Add(), node.elt)
         for part in reversed(node.generators):
             for test in reversed(part.ifs):
@@ -277,16 +321,16 @@ class Lowering(Assignments):
         self.before([*start, *self.block([ast.copy_location(body, node)])])
         return self.variables.number(name)
 
-    def call_of_user(self, node: ast.Call, function: FunctionType, args: Any, keywords: Any) -> Any:
+    def call_of_user(self, node: ast.Call, function: Any, args: Any, keywords: Any) -> Any:
         is_ignored = node is self.ignored_call
         value = helpers.call(self, node, function, args, keywords)
         if value is None and not is_ignored:
-            raise CannotLower(f"{function.__name__} returns nothing", "return a number")
+            raise CannotLower("a function returns nothing", "return a number")
         return value
 
 
-def _is_python(function: Any) -> bool:
-    return isinstance(getattr(function, "py_func", function), FunctionType)
+def _is_helper(function: Any) -> bool:
+    return isinstance(function, Helper) or is_jitted(function)
 
 
 def _same(target: ast.expr, value: ast.expr) -> bool:

@@ -8,9 +8,10 @@ import numpy as np
 from sparsetile.frontend.loops import rows, scalars
 from sparsetile.frontend.loops.rows import LONGEST_ROW, CannotLower, Kind, Row, Span, Value, View
 from sparsetile.frontend.loops.scalars import as_type, constant
-from sparsetile.frontend.loops.variables import Unit, Variables
+from sparsetile.frontend.loops.variables import SetSize, Unit, Variables
 from sparsetile.kernels import ir
 from sparsetile.kernels import scalar_types as types
+from sparsetile.runtime.speculation import attempted
 
 INNER_LOOP = "write an inner loop over a range, and index down to single numbers"
 
@@ -30,6 +31,12 @@ class Subscripts:
     def length(self, view: View) -> int | None:
         return (self.unit.lengths[view.slot], *self.unit.arrays[view.slot].row)[len(view.indices)]
 
+    def extent(self, view: View) -> ir.Expr:
+        """Its length, also where that is only known at run time."""
+        if (length := self.length(view)) is not None:
+            return constant(length)
+        return self.unit.extra_scalar(SetSize(self.unit.arrays[view.slot].set))
+
     def subscript(self, base: Value, parts: list[Any]) -> Value:
         """Each part is a value, a `Slice` or None."""
         while parts and parts[-1] == Slice(None, None) and not isinstance(base, ir.Expr):
@@ -47,7 +54,7 @@ class Subscripts:
             return self._part_of_span(base, first)
         if isinstance(base, View | Row):
             row = self.places(base)
-            items = row.items[tuple(map(_literal, parts))]
+            items = attempted(row.items.__getitem__, tuple(map(_literal, parts)))
             return Row(items, row.kind) if isinstance(items, np.ndarray) else items
         raise CannotLower("it has more indices than axes", INNER_LOOP)
 
@@ -65,7 +72,7 @@ class Subscripts:
                 )
             self.unit.tables.add(view.slot)
         while isinstance(index, ir.Apply) and index.function == "cast" and index.type == "int":
-            if not types.is_integer(index.args[0].type):
+            if types.is_union(inner := index.args[0].type) or not types.is_integer(inner):
                 break
             index = index.args[0]
         levels = [node.level for node in ir.walk(index) if isinstance(node, ir.Counter)]
@@ -124,14 +131,18 @@ class Subscripts:
             return self._row([self.at(base, constant(k)) for k in picked], Kind.VIEW)
         if stop is None and length is not None:
             stop = constant(length)
-        # Python clips a slice that hangs over an end. Offsets from arrays are taken to be in range.
+        # A slice that hangs over sends the loop to plain Python. Offsets from arrays seldom do.
         if stop is None or not (_is_offset(start) and _is_offset(stop)):
             raise CannotLower("a slice may hang over an end of its array", INNER_LOOP)
+        extent = self.extent(base)
         match stop:
             case ir.Apply(_, "add", (same, ir.Constant(_, int(count)))) if _bare(same) == start:
-                parts = [self.at(base, rows.shifted(start, k)) for k in range(count)]
-                return self._row(parts, Kind.VIEW)
-        return Span(as_type(start, "int"), as_type(stop, "int"), lambda k: self.at(base, k), True)
+                first = rows.bounded(start, rows.subtract(extent, constant(count)))
+                return self._row(
+                    [self.at(base, rows.shifted(first, k)) for k in range(count)], Kind.VIEW
+                )
+        ends = rows.bounded(start, extent), rows.bounded(stop, extent)
+        return Span(*ends, lambda k: self.at(base, k), True)
 
     def _part_of_span(self, span: Span, part: Any) -> Value:
         if isinstance(part, Slice):
@@ -142,18 +153,25 @@ class Subscripts:
             return replace(span, start=start, stop=rows.shifted(span.stop, ends.stop or 0))
         if not isinstance(part, ir.Expr):
             raise CannotLower("it indexes a slice by an array", INNER_LOOP)
-        index = as_type(integer(self.variables.current(part)), "int")
-        is_negative = types.ufunc("less", index, constant(0))
-        position = rows.add(scalars.choice("where", is_negative, span.stop, span.start), index)
-        is_outside = types.ufunc(
-            "logical_or",
-            types.ufunc("less", position, span.start),
-            types.ufunc("greater_equal", position, span.stop),
+        return span.at(
+            ir.shared(_position, span.start, span.stop, integer(self.variables.current(part)))
         )
-        return span.at(scalars.unless(position, is_outside, ir.OUT_OF_RANGE))
+
+
+def _position(start: ir.Expr, stop: ir.Expr, index: ir.Expr) -> ir.Expr:
+    """Of an item of a slice, in the sliced array."""
+    index = as_type(index, "int")
+    position = rows.add(scalars.either(types.ufunc("less", index, constant(0)), stop, start), index)
+    is_before, is_after = (
+        types.ufunc("less", position, start),
+        types.ufunc("less_equal", stop, position),
+    )
+    return scalars.unless(position, types.ufunc("logical_or", is_before, is_after), ir.OUT_OF_RANGE)
 
 
 def integer(value: ir.Expr) -> ir.Expr:
+    if types.is_union(value.type):
+        return scalars.for_each_type(lambda each: scalars.fitted(integer(each), "int"), value)
     if not types.is_integer(value.type):
         raise CannotLower(f"an index or bound is a {value.type}", "make it an integer")
     return value
@@ -169,7 +187,7 @@ def _is_offset(bound: ir.Expr) -> bool:
     match bound:
         case ir.Constant(_, value):
             return value.real >= 0
-        case ir.Apply(_, "add" | "multiply" | "cast", args):
+        case ir.Apply(_, "add" | "multiply" | "cast" | "fit", args):
             return all(map(_is_offset, args))
         case ir.Apply(_, "subtract", (first, ir.Constant())):
             return any(isinstance(node, ir.Element) for node in ir.walk(first))

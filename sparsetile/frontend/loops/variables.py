@@ -6,8 +6,7 @@ and on index arrays are replaced by their definitions as they are read.
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from types import FunctionType
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,6 +14,19 @@ from sparsetile.frontend.loops import rows, scalars
 from sparsetile.frontend.loops.rows import CannotLower, Kind, Row, Value
 from sparsetile.kernels import ir
 from sparsetile.kernels import scalar_types as types
+
+# Beyond this size, a definition is not written out again: repeated, it would grow exponentially.
+_LARGEST_KNOWN = 200
+
+
+class SetSize(NamedTuple):
+    number: int
+
+
+class State(NamedTuple):
+    known: dict[str, ir.Expr]
+    holds: dict[str, str]
+    arrays: dict[str, Value]
 
 
 @dataclass(eq=False)
@@ -24,44 +36,62 @@ class Unit:
     arrays: list[ir.Array]
     lengths: list[int | None]
     """Of the arrays that are short enough to be used whole."""
+    given_scalars: int
+    extra_scalars: list[int | SetSize] = field(default_factory=list)
+    """Integers that follow the user's scalars."""
     written: set[int] = field(default_factory=set)
     errors: list[ir.Error] = field(default_factory=lambda: list(ir.BUILT_IN_ERRORS))
     helpers: list[ir.Helper] = field(default_factory=list)
-    helper_slots: dict[Any, int] = field(default_factory=dict)
-    assumptions: list[tuple[Callable[[], Any], Any]] = field(default_factory=list)
-    """The globals of helpers, which are compiled in: how to read each, and what it was."""
+    helper_slots: dict[Any, Any] = field(default_factory=dict)
+    conditions: list[Callable[[], bool]] = field(default_factory=list)
+    """What must stay true of the functions that numba has compiled for it."""
     tables: set[int] = field(default_factory=set)
     """Arrays with an index that is only known at run time."""
-    callers: list[FunctionType] = field(default_factory=list)
+    callers: list[Any] = field(default_factory=list)
+    written_out: int = 0
+
+    def extra_scalar(self, value: int | SetSize) -> ir.Scalar:
+        if value not in self.extra_scalars:
+            self.extra_scalars.append(value)
+        return ir.Scalar("int", self.given_scalars + self.extra_scalars.index(value))
 
 
 class Variables:
     def __init__(self, unit: Unit, is_helper: bool) -> None:
         self.unit, self.is_helper = unit, is_helper
         self.types: dict[str, str] = {}
-        """A local's type covers all that is assigned to it."""
+        """A local's type is the union of all that is assigned to it."""
+        self.loop_types: dict[Any, dict[str, str]] = {}
+        """For each inner loop, the same of its own assignments."""
         self.array_names: set[str] = set()
         self.restart()
 
     def restart(self) -> None:
         self.known: dict[str, ir.Expr] = {}
+        self.holds: dict[str, str] = {}
+        """The types that each local may have at the statement at hand."""
         self.arrays: dict[str, Value] = {}
+        self.open_loops: list[dict[str, str]] = []
         self.dynamic_levels: set[int] = set()
         self._temporaries = 0
 
     def is_static(self, value: ir.Expr) -> bool:
         """Whether the inspector can work the value out."""
         return not self.is_helper and all(
-            types.dtype_of(node.type).kind in "biu"  # type: ignore[attr-defined]
-            and not isinstance(node, ir.Local | ir.Call)
+            types.kinds(node.type) <= set("biu")  # type: ignore[attr-defined]
+            and not isinstance(node, ir.Local | ir.Call | ir.JittedCall)
             and not (isinstance(node, ir.Element) and node.array in self.unit.written)
             and not (isinstance(node, ir.Counter) and node.level in self.dynamic_levels)
             for node in ir.walk(value)
         )
 
     def widen(self, name: str, type_name: str) -> str:
-        self.types[name] = types.promoted(self.types.get(name, type_name), type_name)
+        for found in (*self.open_loops, self.types):
+            found[name] = types.union(found.get(name, type_name), type_name)
         return self.types[name]
+
+    def all_types(self) -> Any:
+        return dict(self.types), {loop: dict(found) for loop, found in self.loop_types.items()}
 
     def read(self, name: str) -> Value:
         if name in self.arrays:
@@ -72,7 +102,8 @@ class Variables:
         return self.number(name)
 
     def number(self, name: str) -> ir.Expr:
-        return self.known.get(name) or ir.Local(self.types.get(name, "int"), name)
+        local = ir.Local(self.types.get(name, "int"), name)
+        return self.known.get(name) or types.narrowed(local, self.holds.get(name, local.type))
 
     def current(self, place: ir.Expr) -> ir.Expr:
         """What an item of a row holds now."""
@@ -84,11 +115,10 @@ class Variables:
         if isinstance(value, ir.Expr):
             local = ir.Local(self.widen(name, value.type), name)
             self.changed(name)
-            if self.is_static(value):
+            self.holds[name] = value.type
+            if value.size <= _LARGEST_KNOWN and self.is_static(value):
                 self.known[name] = value
-            elif _narrows_back(value.type, local.type):
-                self.known[name] = types.cast(local, value.type)
-            return [ir.Assign(local, types.cast(value, local.type))]
+            return [ir.Assign(local, types.cast(value, local.type), name in self.known)]
         self.array_names.add(name)
         if isinstance(value, Row) and value.kind is not Kind.VIEW:
             return self._bind_copy(name, value)
@@ -127,8 +157,10 @@ class Variables:
         self.known.pop(what, None)  # type: ignore[arg-type]
         self.arrays = {n: a for n, a in self.arrays.items() if what not in rows.depends_on(a)}
 
-    def forget(self, rebound: set[str], updated: set[str]) -> None:
+    def forget(self, rebound: set[str], updated: set[str], assigned: dict[str, str]) -> None:
         """Drop what does not hold in every iteration of an inner loop."""
+        for name, type_name in assigned.items():
+            self.holds[name] = types.union(self.holds.get(name, type_name), type_name)
         changing = {*rebound, *updated, *self.unit.written}
         changing |= {name for name in self.types if name.partition("_of_")[2] in changing}
         self.known = {name: v for name, v in self.known.items() if name not in changing}
@@ -138,19 +170,24 @@ class Variables:
             if not rows.depends_on(array) & changing and (name not in rebound or _is_local(array))
         }
 
-    def state(self) -> tuple[dict[str, ir.Expr], dict[str, Value]]:
-        return dict(self.known), dict(self.arrays)
+    def state(self) -> State:
+        return State(dict(self.known), dict(self.holds), dict(self.arrays))
 
-    def merge(self, test: ir.Expr, known: dict[str, ir.Expr], arrays: dict[str, Value]) -> None:
+    def restore(self, state: State) -> None:
+        self.known, self.holds, self.arrays = state
+
+    def merge(self, test: ir.Expr, if_true: State) -> None:
         """Join with the state in which the branch for a true test ended."""
-        merged = {}
-        for name in known.keys() & self.known.keys():
-            if known[name] == self.known[name]:
-                merged[name] = known[name]
-            elif self.is_static(test):
-                merged[name] = scalars.choice("where", test, known[name], self.known[name])
+        merged, is_static = {}, self.is_static(test)
+        for name, first in if_true.known.items():
+            if (second := self.known.get(name)) is first or second == first:
+                merged[name] = first
+            elif second and is_static and test.size + first.size + second.size <= _LARGEST_KNOWN:
+                merged[name] = scalars.either(test, first, second)
         self.known = merged
-        self.arrays = {n: a for n, a in self.arrays.items() if _alike(a, arrays.get(n))}
+        for name, type_name in if_true.holds.items():
+            self.holds[name] = types.union(self.holds.get(name, type_name), type_name)
+        self.arrays = {n: a for n, a in self.arrays.items() if _alike(a, if_true.arrays.get(n))}
 
     def leave_loop(self, at_start: dict[str, Value]) -> None:
         """Every iteration must find the arrays that the first one found."""
@@ -159,12 +196,6 @@ class Variables:
                 reason = f"an inner loop makes `{name}` another kind of array"
                 raise CannotLower(reason, "use two names")
         self.arrays = at_start
-
-
-def _narrows_back(exact: str, wide: str) -> bool:
-    """Whether a local that also holds other types should still be read as what it was given."""
-    kinds = types.dtype_of(exact).kind + types.dtype_of(wide).kind
-    return kinds in ("bi", "bu", "bf", "if", "uf")
 
 
 def _is_local(array: Value | None) -> bool:

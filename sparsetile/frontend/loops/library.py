@@ -1,0 +1,115 @@
+"""The functions of numbers in Python's built-ins, `math` and NumPy, inside an explicit loop."""
+
+import functools
+import math
+from typing import Any
+
+import numpy as np
+
+from sparsetile.frontend.loops import scalars
+from sparsetile.frontend.loops.scalars import as_type, fitted
+from sparsetile.kernels import ir
+from sparsetile.kernels import scalar_types as types
+from sparsetile.kernels.refusals import NotTileable
+
+_SAME_NAMES = """sqrt cbrt exp exp2 expm1 log log2 log10 log1p fabs fmod sin cos tan sinh cosh tanh
+hypot copysign degrees radians erf erfc gamma lgamma"""
+_MATH_AS_UFUNC = {
+    **{name: name for name in _SAME_NAMES.split()},
+    **{f"a{name}": f"arc{name}" for name in ["sin", "cos", "tan", "tan2", "sinh", "cosh", "tanh"]},
+    "pow": "power",
+}
+_OVERFLOWING = {"exp", "exp2", "expm1", "sinh", "cosh", "power", "gamma", "lgamma"}
+_NEVER_FAILING = {"fabs", "copysign", "arctan", "arctan2", "tanh", "erf", "erfc", "cbrt"}
+_NEVER_FAILING |= {"hypot", "degrees", "radians", "arcsinh"}
+
+
+def _whole(rounding: str, value: ir.Expr) -> ir.Expr:
+    is_whole = types.kinds(value.type) <= set("biu")
+    return fitted(value if is_whole or rounding == "trunc" else types.ufunc(rounding, value), "int")
+
+
+def _round(value: ir.Expr) -> ir.Expr:
+    if value.type == "bool_":
+        raise NotTileable("a NumPy boolean cannot be rounded")
+    return _whole("rint", value)
+
+
+def _math_whole(name: str, value: ir.Expr) -> ir.Expr:
+    if value.type in types.PYTHON_TYPES or value.type == "float64":
+        return _whole(name, value)
+    if name == "trunc":
+        raise NotTileable(f"math.trunc does not take a {value.type}")
+    return _whole(name, as_type(value, "float"))  # the only way that `math` can read it
+
+
+def _math(name: str, *args: ir.Expr) -> ir.Expr:
+    reals = tuple(as_type(arg, "float") for arg in args)
+    if name in ("isnan", "isinf", "isfinite"):
+        return as_type(types.ufunc(name, *reals), "bool")
+    function = _MATH_AS_UFUNC[name]
+    if function in _NEVER_FAILING:
+        return ir.Apply("float", function, reals)
+    error = ir.MATH_RANGE if function in _OVERFLOWING else ir.MATH_DOMAIN
+    return ir.shared(lambda *x: scalars.like_math(ir.Apply("float", function, x), x, error), *reals)
+
+
+def _where(test: ir.Expr, first: ir.Expr, second: ir.Expr) -> ir.Expr:
+    result = types.stored(types.promoted(first.type, second.type))
+    sides = (as_type(scalars.operand(side, result), result) for side in (first, second))
+    # Unlike `if`, it computes both sides, and so meets the errors of both.
+    both = scalars.truth(test), *sides
+    names = (ir.Argument(value.type, k) for k, value in enumerate(both))
+    return ir.Let(result, both, scalars.either(*names))
+
+
+def _clip(value: ir.Expr, low: ir.Expr, high: ir.Expr) -> ir.Expr:
+    value = as_type(value, types.stored(value.type))
+    result = types.promoted(value.type, low.type, high.type)
+    value, low, high = (as_type(scalars.operand(x, result), result) for x in (value, low, high))
+    return types.ufunc("minimum", types.ufunc("maximum", value, low), high)
+
+
+def _numpy_round(value: ir.Expr) -> ir.Expr:
+    is_whole = types.is_integer(value.type)
+    return as_type(value, types.stored(value.type)) if is_whole else types.ufunc("rint", value)
+
+
+def _constructed(name: str, value: ir.Expr) -> ir.Expr:
+    """NumPy wraps its own integers round, and checks all else."""
+    wraps = name != "int" and value.type != "int" and types.is_integer(value.type)
+    return as_type(value, name) if wraps else fitted(value, name)
+
+
+_partial = functools.partial
+# Each with the number of its arguments. These take plain types only.
+_OF_PLAIN_TYPES: dict[Any, tuple[Any, int]] = {
+    **{kind: (_partial(_constructed, name), 1) for kind, name in types.NAME_OF_CLASS.items()},
+    **{getattr(math, n): (_partial(_math_whole, n), 1) for n in ("floor", "ceil", "trunc")},
+    **dict.fromkeys((np.round, np.around), (_numpy_round, 1)),
+    round: (_round, 1),
+    np.where: (_where, 3),
+    np.clip: (_clip, 3),
+}
+_OF_ANY_TYPES: dict[Any, tuple[Any, int]] = {
+    **{ufunc: (_partial(scalars.ufunc, n), ufunc.nin) for ufunc, n in types.UFUNCS.items()},
+    **{getattr(math, n): (_partial(_math, n), 1) for n in ("isnan", "isinf", "isfinite")},
+    **{
+        getattr(math, name): (_partial(_math, name), getattr(getattr(np, twin, None), "nin", 1))
+        for name, twin in _MATH_AS_UFUNC.items()
+    },
+    pow: (_partial(scalars.operation, pow, "power"), 2),
+    abs: (_partial(scalars.operation, abs, "absolute"), 1),
+    np.real: (_partial(scalars.part, "real"), 1),
+    np.imag: (_partial(scalars.part, "imag"), 1),
+}
+
+
+def call(function: Any, args: list[ir.Expr]) -> ir.Expr | None:
+    """None if it is no such function, or has other arguments."""
+    if function in (max, min) and len(args) >= 2:
+        return functools.reduce(_partial(scalars.extreme, function.__name__), args)
+    lower, count = _OF_ANY_TYPES.get(function) or _OF_PLAIN_TYPES.get(function) or (call, -1)
+    if count != len(args):
+        return None
+    return lower(*args) if function in _OF_ANY_TYPES else scalars.for_each_type(lower, *args)

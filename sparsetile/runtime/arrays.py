@@ -1,0 +1,52 @@
+"""NumPy arrays as the runtime sees them: where they are, and whether they overlap."""
+
+from ctypes import addressof, c_char
+from typing import Any
+
+import numpy as np
+
+from sparsetile.kernels.chain import Value
+
+_OVERLAP_EFFORT: Any = 1000
+_first_byte: Any = c_char.from_buffer
+
+
+class Vector:
+    """Stands for one NumPy array: the user's `home`, or one that the plain function would make."""
+
+    __slots__ = ("home", "value")
+
+    def __init__(self, value: Value, home: np.ndarray | None = None) -> None:
+        self.value, self.home = value, home
+
+    @property
+    def is_ahead(self) -> bool:
+        """Whether its value has not been written to an array yet."""
+        return self.home is None or self.value.host is not self.home
+
+
+def overlap(first: Any, second: Any) -> bool:
+    return np.may_share_memory(first, second) and np.may_share_memory(
+        first, second, _OVERLAP_EFFORT
+    )
+
+
+def owner_of(array: Any) -> Any:
+    """The object whose memory an array uses."""
+    while (
+        base := array.obj if type(array) is memoryview else getattr(array, "base", None)
+    ) is not None:
+        array = base
+    return array
+
+
+def address_of(array: np.ndarray) -> int:
+    """Of a contiguous array. `array.ctypes` takes three times as long."""
+    try:
+        return addressof(_first_byte(array))
+    except TypeError:  # it is read-only
+        return array.ctypes.data
+
+
+def memory_key(array: np.ndarray) -> tuple[Any, ...]:
+    return array.ctypes.data, array.shape, array.strides, array.dtype, array.flags.writeable

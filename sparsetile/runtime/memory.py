@@ -1,0 +1,263 @@
+"""The owner of the user's memory while a region runs. Every read and write of it passes here.
+
+The queue runs later than the statements that fill it, so three things can be out of step:
+
+- an array whose new value is still in the queue (a vector that is *ahead*);
+- a store that waits for the queue, as `history.append(norm)` does;
+- whatever was derived from an array that is *watched*: fingerprints, packed matrices, index tables.
+
+Each method brings into step what its access needs, or raises `OutOfDate` with nothing changed. It
+also keeps the record from which a run can be replayed. An access that it cannot describe there
+rules a replay out. Any other code must be preceded by `Session.sync`, and may then do anything.
+"""
+
+import operator
+from collections.abc import Callable, Hashable
+from types import CellType, FunctionType
+from typing import Any, Protocol
+
+import numpy as np
+
+from sparsetile.kernels.chain import Value
+from sparsetile.kernels.refusals import NeedsPython, NotTileable, OutOfDate
+from sparsetile.kernels.scalar_types import NAME_OF_DTYPE
+from sparsetile.runtime.arrays import Vector, memory_key, overlap
+from sparsetile.runtime.context import Context
+from sparsetile.runtime.reads import ATTRIBUTE, CELL, GLOBAL, ITEM, Reads, look_up
+from sparsetile.runtime.speculation import Pending, Speculation, attempted, resolved
+
+_ABSENT = object()
+_LENGTH = len
+"""As a key: the end of a list, to which `append` adds."""
+_LARGEST_UNDONE_BYTES = 1 << 16
+
+
+class Settles(Protocol):
+    def settle(self) -> None: ...
+
+
+class UserMemory:
+    def __init__(self, context: Context, speculation: Speculation, queue: Settles) -> None:
+        self.context, self._speculation, self._queue = context, speculation, queue
+        self._is_dry = context.log is not None and context.log.dry
+        self.reads = Reads()
+        self.homes: dict[Hashable, Vector] = {}
+        self.watched: dict[int, np.ndarray] = {}
+        self.read_in_place: dict[int, np.ndarray] = {}
+        """The arrays whose contents have lately been read."""
+        self._by_identity: dict[int, Vector] = {}
+        self._waiting: dict[Hashable, Any] = {}
+        """The objects that waiting stores will change, by their place."""
+        self._latest: dict[Hashable, tuple[Any, Any, Any]] = {}
+        """The container, key and value of the last waiting store to a place."""
+
+    # ---- What the session tells it
+
+    def settled(self) -> None:
+        """No store waits any more. A dry run makes none, and so must remember them all."""
+        self._waiting.clear()
+        if not self._is_dry:
+            self._latest.clear()
+
+    def keep_only(self, vectors: Any) -> None:
+        self.homes = {key: vector for key, vector in self.homes.items() if vector in vectors}
+        self._by_identity = {id(vector.home): vector for vector in self.homes.values()}
+
+    def let_go(self) -> None:
+        """All arrays are up to date, and none is in use."""
+        self.homes, self._by_identity, self.watched = {}, {}, {}
+
+    def will_run_anything(self) -> None:
+        self.reads.is_complete = False
+        self.context.will_write()
+
+    # ---- Reads of variables, attributes and items
+
+    def outside(self, value: Any) -> Any:
+        """What the interpreter takes a value of the user's for."""
+        return value
+
+    def variable(self, cell: CellType, number: int | None, of: FunctionType | None = None) -> Any:
+        """`number` is its place in the region or in a closure, unless this run has set it."""
+        try:
+            value = cell.cell_contents
+        except ValueError:
+            raise NeedsPython("a variable has no value") from None
+        if number is not None and self.reads.is_complete:
+            self.reads.note(CELL, of, number, value)
+        if type(value) is Pending and value.known:
+            return value.value
+        return self.outside(value)
+
+    def global_name(self, namespace: dict[str, Any], name: str, of: FunctionType | None) -> Any:
+        value = attempted(look_up, namespace, name)
+        if self.reads.is_complete:
+            self.reads.note(GLOBAL, of, name, value)
+        return self.outside(value)
+
+    def attribute(self, base: Any, name: str) -> Any:
+        """Getting it must run none of the user's code."""
+        if self._latest and (stored := self._stored(base, name)) is not _ABSENT:
+            return stored
+        value = attempted(getattr, base, name)
+        if self.reads.is_complete:
+            self.reads.note(ATTRIBUTE, base, name, value)
+        return self.outside(value)
+
+    def will_have(self, base: Any, name: str) -> bool:
+        """Whether a waiting store gives it this attribute."""
+        return self._stored(base, name) is not _ABSENT
+
+    def item(self, base: Any, index: Any) -> Any:
+        """Of an array, or of a built-in container."""
+        if self._latest and (stored := self._stored(base, index)) is not _ABSENT:
+            return stored
+        if type(base) is np.ndarray:
+            if type(attempted(operator.getitem, base, index)) is not np.ndarray:
+                self._read(base)  # a view is only read when it is used
+        elif self._waiting:
+            self._await(id(base))
+            if not (type(base) is list and type(index) is int and 0 <= index < len(base)):
+                self._await((id(base), _LENGTH))
+        self.reads.note(ITEM, base, index, value := attempted(operator.getitem, base, index))
+        return self.outside(value)
+
+    def contents(self, container: Any) -> Any:
+        """An array or a built-in container, of which anything may be read now."""
+        if type(container) is np.ndarray:
+            self._read(container)
+        else:
+            self._await(id(container))
+            self._await((id(container), _LENGTH))
+        self.reads.is_complete = False
+        return container
+
+    # ---- Arrays that the queue uses
+
+    def known(self, array: np.ndarray) -> Vector | None:
+        return self._by_identity.get(id(array)) or self.homes.get(memory_key(array))
+
+    def vector(self, array: np.ndarray) -> Vector:
+        return self.known(array) or self._admit(array)
+
+    def watch(self, array: np.ndarray) -> np.ndarray:
+        """An array that is taken to stay as it is, until the next `let_go`."""
+        if id(array) not in self.watched:
+            self._make_current(array)
+            self.watched[id(array)] = array
+        return array
+
+    def fingerprint(self, array: np.ndarray) -> Hashable:
+        return self.context.fingerprint(self.watch(array))
+
+    def will_queue_write(self, vector: Vector) -> None:
+        if not vector.is_ahead:
+            self._claim(vector.home, vector)
+
+    def _admit(self, array: np.ndarray) -> Vector:
+        if array.dtype not in NAME_OF_DTYPE:
+            raise NotTileable(f"arrays of {array.dtype} are not supported")
+        if not array.ndim or not array.size:
+            raise NotTileable("an array is empty, or has no axis")
+        self._make_current(array)
+        vector = Vector(Value(array.shape, array.dtype, array), array)
+        self.homes[memory_key(array)] = self._by_identity[id(array)] = vector
+        return vector
+
+    # ---- Writes that the queue does not compute. None of them may fail.
+
+    def set_attribute(self, base: Any, name: str, value: Any) -> None:
+        old = getattr(base, "__dict__", {}).get(name, _ABSENT)
+        if hasattr(getattr(type(base), name, None), "__set__"):
+            old = getattr(base, name, _ABSENT)
+        undo = (delattr, base, name) if old is _ABSENT else (setattr, base, name, old)
+        self._store((id(base), name), (base, name), (setattr, base, name, value), undo)
+
+    def prepare_item(self, base: Any, index: Any) -> None:
+        """Raises unless `set_item` will succeed."""
+        if type(base) is np.ndarray:
+            self._claim(base)
+        elif type(base) is list:
+            self._await((id(base), _LENGTH))
+        if type(base) is not dict:
+            attempted(operator.getitem, base, index)
+
+    def set_item(self, base: Any, index: Any, value: Any) -> None:
+        """One item of an array, a list or a dictionary."""
+        undo: tuple[Any, ...] = operator.delitem, base, index
+        if type(base) is not dict or index in base:
+            undo = operator.setitem, base, index, base[index]
+        self._store(id(base), (base, index), (operator.setitem, base, index, value), undo)
+
+    def append(self, items: list[Any], value: Any) -> None:
+        self._store((id(items), _LENGTH), (items, -1), (items.append, value), (items.pop,))
+
+    def print(self, function: Callable[..., Any], *args: Any) -> None:
+        """It cannot be taken back, so it waits for all that is queued."""
+        self.reads.is_complete = False
+        if not self.context.log:
+            self._speculation.output(function, args)
+
+    def change(self, array: np.ndarray, function: Callable[..., Any], *args: Any) -> None:
+        """Call a function that writes the array, now."""
+        self._claim(array)
+        speculation = self._speculation
+        if speculation.has_guesses or array.nbytes > _LARGEST_UNDONE_BYTES:
+            self._queue.settle()
+        self._await_array(array)
+        self.reads.is_complete = False
+        if not self._is_dry:
+            speculation.note_store((np.copyto, array, array.copy()) if speculation.is_open else ())
+            attempted(function, array, *args)
+
+    # ---- Hazards
+
+    def _read(self, array: np.ndarray) -> None:
+        self._make_current(array)
+        self.read_in_place[id(array)] = array
+
+    def _make_current(self, array: np.ndarray) -> None:
+        self._await_array(array)
+        if any(v.is_ahead and overlap(array, v.home) for v in self.homes.values()):
+            raise OutOfDate("it reads part of an array that the tiles are changing")
+
+    def _claim(self, array: Any, own: Vector | None = None) -> None:
+        """Before any write to an array: nothing else may stand for its memory."""
+        if not array.flags.writeable:
+            if self.context.log:
+                self.context.log.met_read_only = True
+            raise NotTileable("it writes to a read-only array")
+        others = [vector.home for vector in self.homes.values() if vector is not own]
+        if any(overlap(array, other) for other in (*others, *self.watched.values())):
+            raise OutOfDate("it writes to memory that the tiles use under another name")
+        self.context.will_write(array)
+
+    def _await(self, place: Hashable) -> None:
+        if place in self._waiting:
+            self._queue.settle()
+
+    def _await_array(self, array: np.ndarray) -> None:
+        targets = (other for other in self._waiting.values() if type(other) is np.ndarray)
+        if self._waiting and any(overlap(array, other) for other in targets):
+            self._queue.settle()
+
+    def _store(self, place: Hashable, at: tuple[Any, Any], call: Any, undo: Any) -> None:
+        """`call` ends with the value that `at`, a container and a key, then holds."""
+        self.reads.is_complete = False
+        if self._is_dry or not self._speculation.store(call, undo):
+            self._latest[self._slot(*at)] = *at, call[-1]
+            if not self._is_dry:
+                self._waiting[place] = at[0]
+
+    def _stored(self, container: Any, key: Any) -> Any:
+        """Spares `history[-1]` the wait for the `append` before it."""
+        holder, stored_key, value = self._latest.get(self._slot(container, key), (None,) * 3)
+        is_same = holder is container and type(stored_key) is type(key) and stored_key == key
+        return resolved(value) if is_same else _ABSENT
+
+    def _slot(self, container: Any, key: Any) -> Hashable:
+        """Stores to different slots cannot overwrite each other. Any two arrays might overlap."""
+        if type(container) is np.ndarray:
+            return None
+        is_exact = type(key) is str or (self._is_dry and type(key) is int)
+        return id(container), key if is_exact else None

@@ -1,0 +1,51 @@
+"""What a plan holds on to, and when it stops trusting that."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from sparsetile.inspectors.schedule import Schedule
+from sparsetile.kernels.fingerprint import fingerprint
+from sparsetile.runtime.arrays import owner_of
+from sparsetile.runtime.store import Store
+
+
+@dataclass(eq=False)
+class Snapshot:
+    store: Store = field(default_factory=Store)
+    """The inspections that planning made."""
+    widened: Store = field(default_factory=Store)
+    """Those that calls have needed since, for statements that planning did not come to."""
+    prints: dict[int, tuple[np.ndarray, Hashable]] = field(default_factory=dict)
+    """The arrays that it trusts to be unchanged, by identity."""
+    diagonals: dict[tuple[int, ...], Any] = field(default_factory=dict)
+    kept: list[Any] = field(default_factory=list)
+    homes: dict[Schedule, Schedule] = field(default_factory=dict)
+    """Schedules with measured home threads, to use in place of the scheduler's."""
+    replays: dict[Hashable, list[Any]] = field(default_factory=dict)
+    is_doubted: bool = False
+    """Whether the function itself may have written to one of the arrays."""
+    token: object = field(default_factory=object)
+    """Stands for it in keys, which must not keep it alive."""
+    _owners: set[int] = field(default_factory=set)
+
+    def hold(self, array: np.ndarray, found: Hashable) -> None:
+        self.prints[id(array)] = array, found
+        self._owners.add(id(owner_of(array)))
+
+    def will_write(self, array: np.ndarray | None) -> None:
+        if array is None or id(owner_of(array)) in self._owners:
+            self.is_doubted = True
+
+    def is_current(self, threads: int) -> bool:
+        return all(found == fingerprint(array, threads) for array, found in self.prints.values())
+
+    def trusted(self, threads: int) -> dict[int, tuple[np.ndarray, Hashable]]:
+        """Once the function has changed one of the arrays, the plan hashes them at every call."""
+        if self.is_doubted:
+            if not self.is_current(threads):
+                self.prints, self.diagonals = {}, {}
+            self.is_doubted = False
+        return self.prints
