@@ -15,7 +15,6 @@ from sparsetile.inspectors.sharing import sharing_graph
 from sparsetile.kernels.chain import Call, ProductType, Sequence
 from sparsetile.kernels.maps import Tables
 from sparsetile.kernels.matrices import Csr, Matrix
-from sparsetile.kernels.numbering import Touches
 from sparsetile.kernels.own_group import SKIP_DIAGONAL, SKIP_GROUP, SKIP_NOTHING, OwnGroup
 from sparsetile.kernels.storage import LAYOUTS, Storage, StoredMatrix
 from sparsetile.kernels.threads import threads_for
@@ -82,8 +81,8 @@ class Inspection:
     def graph(self) -> sp.csr_array | None:
         with self.stages.timing("sharing graph"):
             touches = [storage.touches for storage in self.storages.values()]
-            for key in self.tables:
-                touches += self.map_touches(key)
+            for tables in self.tables.values():
+                touches += tables.touches(self.layout.numberings[tables.size].batch_starts)
             return sharing_graph(self.layout, touches, self.threads)
 
     @functools.cached_property
@@ -93,10 +92,6 @@ class Inspection:
     @functools.cached_property
     def longest_batch(self) -> int:
         return max(int(np.diff(n.batch_starts).max()) for n in self.layout.numberings.values())
-
-    def map_touches(self, key: Hashable) -> list[Touches]:
-        tables = self.tables[key]
-        return tables.touches(self.layout.numberings[tables.size].batch_starts)
 
     def store(
         self, matrix: Matrix, kind: ProductType, csr: Csr, spare: np.ndarray | None = None

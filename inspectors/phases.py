@@ -3,13 +3,33 @@
 Blocks of ghost rows drop out of both once no later step needs them.
 """
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import dijkstra
 
 from sparsetile.inspectors.schedule import Schedule, schedule_of
+from sparsetile.inspectors.scheduler import Pass
+from sparsetile.kernels.chain import Call
+
+
+@dataclass(frozen=True, eq=False)
+class Split:
+    """How a rank really runs some steps, for the checker."""
+
+    early: list[Pass]
+    late: list[Pass]
+    arriving: dict[int, np.ndarray]
+    """For each slot that is exchanged between the two, whether each position is overwritten."""
+    levels: np.ndarray
+    """Of each position: 0 for the rank's own rows, and up to `depth` for ghosts."""
+    depth: int
+    held_before: tuple[int, ...]
+    held_after: tuple[int, ...]
+    """The level up to which each slot is taken to be right."""
+    new_arrays: dict[Call, set[int]]
+    """The arrays of each call that have no earlier value."""
 
 
 def hops_from(graph: sp.csr_array, sources: np.ndarray) -> np.ndarray:

@@ -78,7 +78,10 @@ class Rowwise:
         return _SOURCE.format(value_type=value_type.name, x_type=x_name, width=width)
 
     def entries(self) -> tuple[np.ndarray, np.ndarray]:
-        return np.repeat(np.arange(len(self.indptr) - 1), np.diff(self.indptr)), self.columns
+        """The row and column position of every entry, from the arrays that the kernel is given."""
+        _, indptr, columns = self.arrays()
+        rows = np.repeat(np.arange(len(indptr) - 1, dtype=np.int32), np.diff(indptr))
+        return rows, columns[indptr[0] : indptr[-1]]
 
     def describe(self) -> str:
         return "scalar rows"

@@ -6,19 +6,21 @@ have that entry. So padding never joins a sum.
 """
 
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
 from sparsetile.kernels import slice_packing as packing
 from sparsetile.kernels.numbering import Numbering, Touches, aligned_zeros
-from sparsetile.kernels.patterns import Pattern, frozen
+from sparsetile.kernels.patterns import Pattern, concatenated_ranges, frozen
 from sparsetile.kernels.slice_packing import BASE, LINE, MASK, OFFSET, SLICE, VALUE
 from sparsetile.kernels.threads import on_threads
 from sparsetile.kernels.vector import LANES, SHIFTED
 
 MOST_ROWS = 6
 _LEAST_FILL = 0.3
+_BATCHES_AT_ONCE = 64
 # In bytes. A backward sweep still goes up through each batch, so it must look past a whole one.
 _PREFETCH_AHEAD, _PREFETCH_BEHIND = 12 << 10, 96 << 10
 
@@ -154,24 +156,33 @@ class Sliced:
         )
 
     def entries(self) -> tuple[np.ndarray, np.ndarray]:
-        """The row and column position of every entry that joins a sum."""
+        """The row and column position of every entry that joins a sum, as the kernel finds them."""
+        cuts = [*range(0, len(self.starts) - 1, _BATCHES_AT_ONCE), len(self.starts) - 1]
+        rows, columns = np.concatenate([self._entries(*ends) for ends in pairwise(cuts)], axis=1)
+        return rows, columns
+
+    def _entries(self, first: int, last: int) -> np.ndarray:
+        starts = self.starts[first : last + 1]
         shapes = self.rows.slice_lanes, self.rows.slice_rows, self.slice_runs, self.slice_spans
-        lanes, rows, runs, spans = (array.astype(int) for array in shapes)
+        lanes, rows, runs, spans = (a[slice(*starts[[0, -1], SLICE])].astype(int) for a in shapes)
         is_shifted, spans = spans == SHIFTED, np.maximum(spans, 1)
         strides = np.where(is_shifted, 2, lanes)
-        batch = np.repeat(np.arange(len(self.starts) - 1), np.diff(self.starts[:, SLICE]))
-        first_row, first_mask, first_offset = (
-            np.cumsum(sizes) - sizes
-            for sizes in (lanes * rows, runs * spans * rows, runs * strides)
-        )
-        mask, lane = np.nonzero(np.unpackbits(self.masks[:, None], axis=1, bitorder="little"))
-        s = np.searchsorted(first_mask, mask, side="right") - 1
-        column, row = np.divmod(mask - first_mask[s], rows[s])
+        batch = np.repeat(np.arange(last - first), np.diff(starts[:, SLICE]))
+
+        def firsts(of_batches: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+            before = np.cumsum(sizes) - sizes
+            return of_batches[batch] + before - before[starts[batch, SLICE] - starts[0, SLICE]]
+
+        counts = runs * spans * rows
+        before, places = concatenated_ranges(firsts(starts[:, MASK], counts), counts)
+        mask, lane = np.nonzero(np.unpackbits(self.masks[places, None], axis=1, bitorder="little"))
+        s = np.repeat(np.arange(len(counts)), counts)[mask]
+        column, row = np.divmod(mask - before[s], rows[s])
         run, within = np.divmod(column, spans[s])
         shift = lane * is_shifted[s]
-        at = first_offset[s] + LANES * batch[s] + run * strides[s] + lane - shift
-        offset = self.offsets[at] + shift
-        return first_row[s] + lane * rows[s] + row, self.starts[batch[s], BASE] + offset + within
+        at = firsts(starts[:, OFFSET], runs * strides)[s] + run * strides[s] + lane - shift
+        row += firsts(self.rows.batch_starts[first:], lanes * rows)[s] + lane * rows[s]
+        return np.array([row, starts[batch[s], BASE] + self.offsets[at] + shift + within], np.int32)
 
     def describe(self) -> str:
         rows = self.rows.slice_rows.astype(int)

@@ -2,6 +2,7 @@
 
 import functools
 import math
+from contextlib import nullcontext
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -84,18 +85,19 @@ class Plan:
         return None if longest is None else longest.astype(np.intp)
 
     def check(self) -> bool:
-        """Prove that the schedules keep every dependence: True, or an AssertionError."""
-        checkers: dict[Any, Checker] = {}
-        for launch in self._log.launches:
-            inspection = launch.scheduler.inspection
-            checker = checkers.setdefault(inspection, Checker(inspection))
-            done = 0
-            for schedule, first, count in launch.program.passes:
-                if first != done:
-                    raise AssertionError(f"no pass runs step {done}")
-                checker.check(schedule, launch.steps[first : (done := first + count)])
-            if done != len(launch.steps):
-                raise AssertionError(f"no pass runs step {done}")
+        """Prove that the schedules keep every dependence: True, or an AssertionError.
+
+        Under MPI all ranks must call it, and all raise if one finds a fault.
+        """
+        distribution = getattr(self._context, "distribution", None)
+        checker_of = functools.cache(Checker)
+        with nullcontext() if distribution is None else distribution.team.together("checks a plan"):
+            for launch in self._log.launches:
+                checker, program = checker_of(launch.scheduler.inspection), launch.program
+                if launch.split is None:
+                    checker.check_passes(program.passes, launch.steps)
+                else:
+                    checker.check_split(launch.split, launch.steps, program.choice.threads)
         return True
 
     def plot(self, *panels: str) -> Any:

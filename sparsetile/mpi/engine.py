@@ -258,15 +258,20 @@ class _Chain:
         depths = {made: engine._holds.get(value, 0) for value, made in self.twins.items()}
         for source, slot in self.arrangement.sources:
             self.holds[slot] = depths.get(source, _EVERYWHERE)
-        self.pieces = list(pieces_of(self.arrangement.steps, self.holds, halo.depth))
+        self.pieces, holds = [], [tuple(self.holds)]
+        for piece in pieces_of(self.arrangement.steps, self.holds, halo.depth):
+            self.pieces.append(piece)
+            holds.append(tuple(self.holds))
         self.totals, self.jobs = Totals(self.calls), list[Job]()
         if workshop is not None:
             sizes = engine.distribution.size, engine.team.ranks_on_node
             scheduler = workshop.scheduler(context.tiling, *sizes)
             self.jobs = [workshop.job(piece, scheduler) for piece in self.pieces]
             if context.log is not None:
-                layouts = self.arrangement.layouts
-                context.log.launches += (workshop.launch(job, layouts) for job in self.jobs)
+                context.log.launches += (
+                    workshop.launch(job, self.arrangement.layouts, *holds[k : k + 2])
+                    for k, job in enumerate(self.jobs)
+                )
         self._calls = calls
 
     def digest(self) -> int:

@@ -27,6 +27,8 @@ _KEPT_SCHEDULES = 256
 _JOINS = {"sum": np.add, "maximum": np.maximum, "minimum": np.minimum}
 _JOINS |= {"max": np.fmax, "min": np.fmin}
 
+Holds = tuple[int, ...]
+
 
 class Job(NamedTuple):
     """The passes of a piece: as they were scheduled, and as they run around the halo's arrival."""
@@ -38,13 +40,17 @@ class Job(NamedTuple):
     early: list[Pass]
     late: list[Pass]
 
+    @property
+    def calls(self) -> list[Call]:
+        return [op.call for step in self.piece.steps for op in step.operations if op.call]
+
 
 class Workshop:
     def __init__(self, halo: Halo, needs: Needs, settings: Settings, threads: int) -> None:
         inspection, _ = inspect(needs, block_bytes=settings[0], reorder=False, threads=threads)
         self.entry, self.inspection = Entry(inspection, settings), inspection
         self.size, self.numbers, layout = halo.size, halo.numbers, inspection.layout
-        self.numbering = layout.numberings[halo.size]
+        self.numbering, self.depth = layout.numberings[halo.size], halo.depth
         self.links = halo.links.renumbered(self.numbering.position)
         self.levels = Buffer(halo.size)
         self.load(halo.levels, self.levels)
@@ -96,9 +102,21 @@ class Workshop:
             self._phases[key] = self._split(whole, reaches, arriving, choice.threads)
         return Job(piece, scheduler, choice, whole, *self._phases[key])
 
-    def launch(self, job: Job, layouts: list[tuple[int, int]]) -> Launch:
-        """What a plan reports: the piece, as it is before its split."""
-        return Launch(job.scheduler, job.piece.steps, self._linked(job, job.whole, layouts), None)
+    def launch(
+        self, job: Job, layouts: list[tuple[int, int]], before: Holds, after: Holds
+    ) -> Launch:
+        """A plan reports the piece as it is before its split, and checks it as it is after."""
+        arriving = {slot: np.zeros(self.size, bool) for slot in job.piece.stale}
+        for slot, depth in job.piece.stale.items():
+            for incoming in self.links.incoming:
+                arriving[slot][incoming.within(depth)] = True
+        new_arrays = {
+            call: {k for k, given in enumerate(call.inputs) if given is None} for call in job.calls
+        }
+        ghosts = arriving, self.levels.bytes[: self.size], self.depth
+        split = phases.Split(job.early, job.late, *ghosts, before, after, new_arrays)
+        program = self._linked(job, job.whole, layouts)
+        return Launch(job.scheduler, job.piece.steps, program, None, split)
 
     def run(
         self, job: Job, passes: list[Pass], layouts: Any, buffers: list[Buffer], totals: "Totals"
@@ -106,8 +124,7 @@ class Workshop:
         """Returns the seconds that the kernels took."""
         if not passes:
             return 0.0
-        program = self._linked(job, passes, layouts)
-        calls = [op.call for step in job.piece.steps for op in step.operations if op.call]
+        program, calls = self._linked(job, passes, layouts), job.calls
         for call in calls:  # most batches are in the other phase
             for partials, reduction in zip(call.partials, call.kernel.loop.reductions, strict=True):
                 partials.fill(identity(reduction))

@@ -10,6 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from sparsetile.executors.program import Program
+from sparsetile.inspectors.phases import Split
 from sparsetile.inspectors.schedule import Schedule
 from sparsetile.inspectors.scheduler import Scheduler, Tiling
 from sparsetile.inspectors.steps import Step
@@ -35,6 +36,8 @@ class Launch:
     program: Program
     trace: np.ndarray | None
     """The start, end and thread of each task, if it really ran."""
+    split: Split | None = None
+    """Under MPI: what runs in place of the program's passes."""
 
     @property
     def seconds(self) -> float:

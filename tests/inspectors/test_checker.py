@@ -8,10 +8,15 @@ import pytest
 import scipy.sparse as sp
 
 from sparsetile import solvers, sparse_tile
+from sparsetile.inspectors import inspection as inspecting
 from sparsetile.inspectors.checker import Checker, ScheduleError
+from sparsetile.inspectors.layout import Layout
 from sparsetile.inspectors.schedule import schedule_of
 from sparsetile.inspectors.steps import Step
 from sparsetile.kernels.chain import Sequence
+from sparsetile.kernels.maps import Tables
+from sparsetile.kernels.rowwise import Rowwise
+from sparsetile.kernels.sliced import Sliced
 
 OPTIONS = {"executor": "tiled", "tile_bytes": 6000, "threads": 2, "depth": 4}
 
@@ -141,3 +146,62 @@ def test_an_ordered_loop_taken_for_a_parallel_one():
         Checker(inspection).check_rows_keep_their_order(
             replace(steps[0].operations[0].call, sequence=Sequence.ANY)
         )
+
+
+def new_plan(kind, executor="tiled"):
+    """Of a new function, which has no inspections yet."""
+    A, x = patterns.cloud(400), np.ones(400)
+    # Unlike windows on the levels, these tiles are ordered by nothing but the sharing graph.
+    options = OPTIONS | {"executor": executor, "partitioner": "rectilinear", "tile_bytes": 2000}
+    if kind == "gather":
+        return sparse_tile(jacobi.py_func, **options).plan(A, x)
+    edges = np.column_stack(sp.triu(A, 1).nonzero())
+    return sparse_tile(diffuse.py_func, **options).plan(edges, x, 0 * x)
+
+
+LIES = {
+    "nothing": lambda touches: replace(touches, offsets=np.full_like(touches.offsets, -32768)),
+    "empty batches": lambda touches: replace(touches, starts=0 * touches.starts),
+}
+
+
+@pytest.mark.parametrize("layout", [Rowwise, Sliced])
+@pytest.mark.parametrize("lie", LIES)
+def test_a_layout_that_misreports_what_it_touches(layout, lie, monkeypatch):
+    class Liar:
+        takes = staticmethod(layout.takes)
+
+        @staticmethod
+        def build(*args):
+            made = layout.build(*args)
+            return replace(made, touches=LIES[lie](made.touches))
+
+    monkeypatch.setattr(inspecting, "LAYOUTS", (layout,))
+    assert new_plan("gather").check()
+    monkeypatch.setattr(inspecting, "LAYOUTS", (Liar,))
+    with pytest.raises(ScheduleError, match="dependence is broken"):
+        new_plan("gather").check()
+
+
+@pytest.mark.parametrize("lie", [LIES["nothing"], lambda touches: replace(touches, written=False)])
+def test_tables_that_misreport_what_they_touch(lie, monkeypatch):
+    real = Tables.touches
+    monkeypatch.setattr(Tables, "touches", lambda *args: [*map(lie, real(*args))])
+    with pytest.raises(ScheduleError, match="dependence is broken"):
+        new_plan("scatter", "doall").check()
+
+
+@pytest.mark.parametrize("kind", ["gather", "scatter"])
+def test_positions_given_to_the_wrong_blocks(kind, monkeypatch):
+    real = Layout.block_of_positions
+    monkeypatch.setattr(Layout, "block_of_positions", lambda *args: real(*args) // 8 * 8)
+    with pytest.raises(ScheduleError, match="dependence is broken"):
+        new_plan(kind).check()
+
+
+def test_an_entry_of_a_group_that_is_in_another_block():
+    inspection, schedule, steps = parts_of("nodes")
+    ((key, group),) = inspection.own_groups.items()
+    strayed = replace(group, columns=np.append(np.int32(399), group.columns[1:]))
+    with pytest.raises(ScheduleError, match="dependence is broken"):
+        Checker(replace(inspection, own_groups={key: strayed})).check(schedule, steps)

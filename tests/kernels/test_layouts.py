@@ -36,7 +36,7 @@ CASES = {
     "nodes with holes": (lambda: patterns.nodes(200, 6, holes=0.01), "shared columns"),
     "one long row": (
         lambda: patterns.with_values(np.eye(300) + (np.arange(300) == 0)[:, None]),
-        "",
+        "scalar rows",
     ),
 }
 
@@ -53,6 +53,14 @@ def test_product_has_the_bits_of_a_scalar_loop(case):
     assert layout in product.plan(A, x).report().layouts[0]
     np.testing.assert_array_equal(product(A, x), row_by_row(A, x))
     np.testing.assert_allclose(product(A, x), A @ x, rtol=1e-12, atol=1e-12)
+
+
+def test_the_checker_is_told_the_entries_of_the_matrix(case):
+    A, _ = case
+    inspection = product.plan(A, np.ones(A.shape[1]))._log.entries[0].inspection
+    (storage,), order = inspection.storages.values(), inspection.layout.numberings[A.shape[0]].order
+    found, stored = order[np.array(storage.entries())], np.array(A.tocoo().coords)
+    np.testing.assert_array_equal(found[:, np.lexsort(found)], stored[:, np.lexsort(stored)])
 
 
 @pytest.mark.parametrize("poison", [np.nan, np.inf])

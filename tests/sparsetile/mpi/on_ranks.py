@@ -7,6 +7,7 @@ on SciPy's and NumPy's own types.
 import functools
 import math
 import sys
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -14,6 +15,9 @@ import scipy.sparse as sp
 from mpi4py import MPI
 
 from sparsetile import TilingError, mpi, sparse_tile
+from sparsetile.inspectors import phases, pieces
+from sparsetile.inspectors.checker import ScheduleError
+from sparsetile.mpi import engine
 
 WORLD = MPI.COMM_WORLD
 RANK, RANKS = WORLD.rank, WORLD.size
@@ -83,8 +87,11 @@ def assert_close(found, expected):
         assert np.shape(found) == np.shape(expected)
         assert np.asarray(found).dtype == np.asarray(expected).dtype
         np.testing.assert_allclose(found, expected, rtol=1e-9, atol=1e-12)
+    elif sp.issparse(expected):
+        whole = mpi.gather(found, None) if isinstance(found, mpi.DistributedMatrix) else found
+        assert whole.shape == expected.shape and (whole != expected).nnz == 0
     else:
-        assert expected is not None or found is None
+        assert type(found) is type(expected) and found == expected, (found, expected)
 
 
 def copies(args):
@@ -100,6 +107,7 @@ def compare(function, *args, layouts=LAYOUTS, untiled=False, **options):
         parts = spread(args, layout)
         assert_close(gathered(function(*parts)), expected)
         assert_close(gathered(parts), changed)
+        assert function.plan(*spread(args, layout)).check()
     notes = function.plan(*spread(args, in_runs)).report().notes
     assert untiled == any("untiled" in note["remark"] for note in notes), notes
 
@@ -125,6 +133,7 @@ def sweeps_have_the_bits_of_one_process():
         for options in variants:
             found = jacobi.with_options(**options)(A, b, x.copy(), sweeps)
             np.testing.assert_array_equal(gathered(found), expected)
+            assert jacobi.with_options(**options).plan(A, b, x, sweeps).check()
         assert_close(gathered(jacobi.py_func(A, b, x, sweeps)), expected)
 
 
@@ -553,6 +562,63 @@ def plans():
     assert report.sets == [len(A.rows) + A.statistics()["ghost_rows"]]
     assert plan.check() and A.statistics()["messages"] == 0
     assert_close(gathered(plan(A, b, x, sweeps)), jacobi.py_func(*copies(args)))
+
+
+def no_waits(schedule):
+    return replace(schedule, task_waits=0 * schedule.task_waits)
+
+
+def last_step_only(kept):
+    return kept & (np.arange(len(kept)) == len(kept) - 1)[:, None]
+
+
+def shallower(piece):
+    return piece._replace(stale={slot: depth - 1 for slot, depth in piece.stale.items()})
+
+
+def on_both(change):
+    return phases, "phases_of", lambda found: change(*found)
+
+
+# The function to damage, what to do to its result, and what the checker then says.
+FAULTS = [
+    (*on_both(lambda early, late: (early | late, late & False)), "before the halo arrives"),
+    (*on_both(lambda early, late: (late, early)), "before the halo arrives"),
+    (*on_both(lambda early, late: (early, early | late)), "runs 2 times"),
+    (*on_both(lambda early, late: (early & False, late)), "never runs"),
+    (*on_both(lambda early, late: (early, late & ~last_step_only(late))), "never runs"),
+    (*on_both(lambda e, late: (last_step_only(e), late | e & ~last_step_only(e))), "is broken"),
+    (phases, "hops_from", lambda hops: hops + 2, "before the halo arrives"),
+    (phases, "restricted", no_waits, "is broken"),
+    (engine, "pieces_of", lambda found: map(shallower, found), "out of date"),
+    (pieces, "_needs", lambda found: (found[0], [[0] * len(r) for r in found[1]]), "out of date"),
+]
+
+
+def damaged(function, change):
+    return lambda *args: change(function(*args))
+
+
+@check
+def the_checker_finds_faults_in_what_really_runs():
+    def plan():  # of a new matrix, for schedules are kept with it
+        args = spread((banded(3000), random(3000), random(3000), 8), in_runs)
+        return jacobi.with_options(depth=4, threads=2, **SMALL_TILES).plan(*args)
+
+    assert plan().check()
+    if RANKS == 1:
+        return
+    for module, name, change, message in FAULTS:
+        with pytest.MonkeyPatch.context() as patch:
+            if RANK == 0 or module is not phases:  # one rank's fault is raised on all
+                patch.setattr(module, name, damaged(getattr(module, name), change))
+            with pytest.raises(ScheduleError, match=message):
+                plan().check()
+    real = phases.phases_of
+    with pytest.MonkeyPatch.context() as patch:  # blocks of ghosts drop out too soon
+        patch.setattr(phases, "phases_of", lambda reach, *rest: real((0,) * len(reach), *rest))
+        with pytest.raises(ScheduleError, match="never runs"):
+            plan().check()
 
 
 @check
