@@ -129,6 +129,8 @@ def inspect(
         weights = {size: size * each for size, each in row_bytes.items()}
         for matrix, kind in products.values():
             weights[matrix.shape[0]] += matrix.entries * (kind.value.itemsize + 1)
+        for found in tables.values():
+            weights[found.size] += sum(column.targets.nbytes for column in found.columns)
         links, reorder = _links(calls, csrs, tables), reorder and bool(ordered)
         layout = lay_out(
             weights, links, ordered, block_bytes=block_bytes, reorder=reorder, threads=threads

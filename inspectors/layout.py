@@ -12,6 +12,7 @@ from sparsetile.inspectors import machine, waves
 from sparsetile.inspectors.groups import group_starts
 from sparsetile.inspectors.levels import Levels, levels_of
 from sparsetile.inspectors.links import Link, conflicts, vertex_graph
+from sparsetile.inspectors.pairs import PairList, with_pairs
 from sparsetile.inspectors.slices import numbering_of
 from sparsetile.inspectors.strips import strip_starts
 from sparsetile.kernels.numbering import Numbering
@@ -23,6 +24,7 @@ _MOST_GROUPS = 512
 # Slices need a choice of rows to find eight of one length. Ordered loops need small tasks more.
 _FEWEST_SLICES, _FEWEST_ORDERED_SLICES = 12, 4
 _LEVELS_IN_CACHE = 14
+_INDEX_BYTES = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,7 +81,9 @@ def lay_out(
         size: _groups(size, links, ordered, threads) if strips is None else strips
         for size in weights
     }
+    lists = {size: p for size in weights if not ordered and (p := PairList.of(size, links))}
     counts = {size: size if g is None else len(g) - 1 for size, g in groups.items()}
+    counts |= {size: counts.pop(size) for size in lists}  # pairs are the last vertices
     offsets = dict(zip(counts, np.cumsum([0, *counts.values()]).tolist(), strict=False))
     unit = LANES if strips is None else 1
     slices = _FEWEST_ORDERED_SLICES if ordered else _FEWEST_SLICES
@@ -90,11 +94,15 @@ def lay_out(
 
     parts, sequences, levels = [], {}, None
     if reorder or ordered != set(weights):
-        graph = vertex_graph(links, groups, offsets, sum(counts.values()))
+        edges = [link for link in links if link.pattern.rows not in lists]
+        edges += (link for pairs in lists.values() for link in pairs.edges())
+        graph = vertex_graph(edges, groups, offsets, sum(counts.values()) - sum(lists))
         levels = levels_of(graph, total_bytes, machine.cache_for(1) // _LEVELS_IN_CACHE, threads)
-        parts.append(
-            _free_part(levels, [(offsets[size], counts[size]) for size in ordered], target, unit)
-        )
+        if lists:
+            levels = with_pairs(levels, [p.vertices(groups, offsets) for p in lists.values()])
+        taken = [(offsets[size], counts[size]) for size in ordered]
+        loads = _loads(links, weights, counts, max(1, block_bytes) / target)
+        parts.append(_free_part(levels, taken, loads, target, unit))
     for size in sorted(ordered):
         sequence, breaks = np.arange(counts[size], dtype=np.int32), None
         if reorder and levels is not None:
@@ -152,7 +160,33 @@ def _matrices(size: int, links: list[Link]) -> list[Pattern]:
     return [link.pattern for link in links if link.is_matrix and link.pattern.rows == size]
 
 
-def _free_part(levels: Levels, ordered: list[tuple[int, int]], target: int, unit: int) -> _Part:
+def _loads(
+    links: list[Link], weights: dict[int, int], counts: dict[int, int], unit_bytes: float
+) -> np.ndarray | None:
+    """How many of a block's places, of `unit_bytes` each, each vertex takes. None if all take one.
+
+    An index counts at both of its ends. An atom is in a hundred pairs, so were blocks of atoms as
+    long as blocks of pairs, hundreds of the latter would meet in each of the former.
+    """
+    tables = [link.pattern for link in links if not link.is_matrix]
+    if not tables:
+        return None
+    loads = []
+    for size, count in counts.items():
+        if _matrices(size, links):  # these keep the blocks that suit their slices
+            loads.append(np.ones(count))
+            continue
+        sizes = np.full(size, weights[size] / max(1, size))
+        for table in tables:
+            if table.columns == size:
+                sizes += _INDEX_BYTES * np.bincount(table.indices.view(np.int32), minlength=size)
+        loads.append(sizes / unit_bytes)
+    return np.concatenate(loads)
+
+
+def _free_part(
+    levels: Levels, ordered: list[tuple[int, int]], loads: np.ndarray | None, target: int, unit: int
+) -> _Part:
     vertices = levels.order
     for first, count in ordered:
         vertices = vertices[(vertices < first) | (vertices >= first + count)]
@@ -163,7 +197,16 @@ def _free_part(levels: Levels, ordered: list[tuple[int, int]], target: int, unit
     # The last cell of a level is far from the first of the next, so the two never share a block.
     must_cut = new_level[cells] & (levels.second is not None)
     least = max(target // 4, min(target, 3 * unit) * (unit > 1), 1)
-    cuts = _split(cells[_merged(cells, must_cut, least)], len(vertices), target, unit)
+    if loads is None:
+        cuts = _split(cells[_merged(cells, must_cut, least)], len(vertices), target, unit)
+    else:
+        # However heavy the vertices are, a block has room for a few.
+        before = np.append(0, np.cumsum(np.minimum(loads[vertices], target / LANES))).astype(int)
+        starts = cells[_merged(before[cells], must_cut, least)]
+        within = np.searchsorted(before, _split(before[starts], before[-1], target, unit)[:-1])
+        # Light vertices share a value of `before`, and a cut at a cell's start must not move.
+        within = within[~np.isin(before[within], before[starts])]
+        cuts = np.unique(np.concatenate([starts, within, [len(vertices)]]))
     blocks = np.arange(len(cuts) - 1)
     return _Part(vertices, cuts, blocks, blocks)
 

@@ -1,5 +1,6 @@
 """The data-sharing graph: two blocks are neighbours if one may touch what the other writes."""
 
+import itertools
 from collections.abc import Iterable
 
 import numpy as np
@@ -10,25 +11,46 @@ from sparsetile.kernels.jit import compiled
 from sparsetile.kernels.numbering import Touches
 from sparsetile.kernels.threads import on_threads, threads_for
 
+# These bound the memory of a graph, and the time to make it, by the size of the problem.
 _MOST_EDGES, _MOST_EDGES_PER_BLOCK = 2_000_000, 500
+_MOST_MEETINGS_PER_INDEX = 32
 
 
 def sharing_graph(layout: Layout, touches: Iterable[Touches], threads: int) -> sp.csr_array | None:
-    """Symmetric, with self-loops. None if nearly all blocks write to one place."""
+    """Symmetric, with self-loops. None if so many blocks conflict that they cannot be listed."""
     reaches = sp.eye_array(layout.blocks, dtype=bool, format="csr")
     writes = sp.csr_array(reaches.shape, dtype=bool)
+    indices = 0
     for touched in touches:
+        indices += len(touched.offsets)
         reached = _reached_blocks(layout, touched, threads)
         reaches = reaches + reached
         if touched.written:
             writes = writes + reached
-    meetings = writes.sum(axis=0, dtype=float) @ reaches.sum(axis=0, dtype=float)
-    if meetings > max(_MOST_EDGES, _MOST_EDGES_PER_BLOCK * layout.blocks):
+    met = _meetings(writes, reaches, indices)
+    if met is None:
         return None
-    conflicts = reaches + writes @ reaches.T
+    conflicts = reaches + met
     graph = sp.csr_array(conflicts + conflicts.T)
     graph.indptr, graph.indices = graph.indptr.astype(np.int32), graph.indices.astype(np.int32)
     return graph
+
+
+def _meetings(writes: sp.csr_array, reaches: sp.csr_array, indices: int) -> sp.csr_array | None:
+    """The pairs of blocks of which the first writes where the second reaches, unless too many."""
+    room = max(_MOST_EDGES, _MOST_EDGES_PER_BLOCK * writes.shape[0])
+    before = np.cumsum(writes @ reaches.sum(axis=0, dtype=float))
+    if before[-1] > max(room, _MOST_MEETINGS_PER_INDEX * indices):
+        return None
+    # Two blocks may meet in many others, so only the product tells how many edges there are.
+    # It is made in parts, to give up before it outgrows the room.
+    cuts = np.flatnonzero(np.diff(before // room)) + 1
+    parts, reached_by = [], sp.csr_array(reaches.T)
+    for first, last in itertools.pairwise([0, *cuts, len(before)]):
+        parts.append(writes[first:last] @ reached_by)
+        if (room := room - parts[-1].nnz) < 0:
+            return None
+    return sp.vstack(parts, format="csr")
 
 
 def _reached_blocks(layout: Layout, touches: Touches, threads: int) -> sp.csr_array:
