@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
@@ -21,12 +22,20 @@ _DEEPEST_FROM_PARTS = 16
 _STEP_COST_PER_THREAD = 5_000
 _RUN_COST_PER_THREAD = 100_000
 _LEAST_REUSE = 0.15
-_LEAST_PARALLELISM, _AMPLE_PARALLELISM = 1.1, 1.5
-_CHUNK_BYTES = 512 << 10
+_HUB_SHARE = 0.1
+_LEAST_PARALLELISM, _AMPLE_PARALLELISM, _WANTED_PARALLELISM = 1.1, 1.5, 2.5
+_REFINEMENTS, _NO_GAIN, _LEAST_GAIN = (2, 4, 8), 1.02, 1.1
+_CHUNK_BYTES, _MOST_CHUNKS = 512 << 10, 2048
 _PIECES_PER_TASK = 4
 _TILES_PER_THREAD = 3
 _LEVELS_PER_TILE = 10
 _KEPT_SCHEDULES = 64
+
+_FITS = "the data fits in the cache"
+_EXCEEDS = "the data exceeds the cache that it can count on"
+_SINGLE_STEP = "a single step has nothing to reuse"
+_PIPELINE = "the steps follow each other as a pipeline"
+_NO_GRAPH = "too many blocks write to the same places for their conflicts to be listed"
 
 Kinds = tuple[Sequence, ...]
 
@@ -63,43 +72,81 @@ class Scheduler:
         self.inspection, self.tiling = inspection, tiling
         self.tile_bytes = tiling.tile_bytes or self._default_tile_bytes()
         self.schedules: dict[tuple[str, int, Kinds], Schedule] = {}
-        self._parallelisms: dict[Schedule, float] = {}
+        self._parallelisms: dict[Hashable, float] = {}
 
     def choose(self, steps: list[Step], cost: float) -> Choice:
-        asked, threads, inspection = self.tiling.executor, self.tiling.threads, self.inspection
-        kinds = {step.sequence for step in steps}
+        asked, threads = self.tiling.executor, self.tiling.threads
         if asked == "serial":
             return Choice("serial", 1, "asked for")
-        if (asked == "tiled" or any(kinds)) and inspection.graph is None:
-            return Choice("serial", 1, "nearly all iterations write to one place")
+        has_conflicts = any(step.sequence for step in steps)
+        if (asked == "tiled" or has_conflicts) and self.inspection.graph is None:
+            return _untiled(1 if has_conflicts else threads, self._hub or _NO_GRAPH)
         if asked != "auto":
             return Choice(asked, threads, "asked for")
         worth = min(cost / max(1, len(steps)) / _STEP_COST_PER_THREAD, cost / _RUN_COST_PER_THREAD)
-        threads = max(1, min(threads, int(worth)))
-        untiled = "doall" if threads > 1 else "serial"
+        choice = self._choose_for(steps, useful := max(1, min(threads, int(worth))))
+        if choice.threads == useful < threads:
+            return choice._replace(reason=f"{choice.reason}; too little work for more threads")
+        return choice
+
+    def _choose_for(self, steps: list[Step], threads: int) -> Choice:
+        inspection = self.inspection
+        kind = max((step.sequence for step in steps), default=Sequence.ANY)
         fits = inspection.total_bytes <= 1.5 * machine.cache_for(threads)
         if threads == 1 and fits:
-            return Choice("serial", 1, "too little work to share between threads")
+            return _untiled(threads, _FITS)
+        if kind == Sequence.EXCLUSIVE and threads > 1:
+            return self._choose_for_scatters(steps, threads)
         if len(steps) < 2:
-            return Choice(untiled, threads, "a single step has nothing to reuse")
-        if max(kinds) >= Sequence.FORWARD:
-            return self._choose_for_ordered(steps, threads, untiled)
+            return _untiled(threads, _SINGLE_STEP)
+        if kind >= Sequence.FORWARD:
+            return self._choose_for_ordered(steps, threads)
         if fits:
-            return Choice(untiled, threads, "the data fits in the cache")
-        if inspection.layout.small_world or inspection.graph is None:
-            return Choice(
-                untiled, threads, "all rows are a few links apart, so tiles cannot stay small"
-            )
+            return _untiled(threads, _FITS)
+        if inspection.layout.small_world:
+            return _untiled(threads, "many rows are a few links apart, so tiles cannot stay small")
+        if inspection.graph is None:
+            return _untiled(threads, self._hub or _NO_GRAPH)
+        if len(self._tiled_cuts(steps)) > len(steps):
+            return _untiled(threads, f"at this depth, {_SINGLE_STEP}")
         reuse = self._depth_and_reuse[1]
         if reuse < _LEAST_REUSE:
-            return Choice(
-                untiled, threads, f"tiles would find only {reuse:.0%} of their data cached"
+            return _untiled(
+                threads, f"tiles would find only about {reuse:.0%} of their data cached"
             )
-        return Choice(
-            "tiled", threads, f"the data exceeds the cache, and tiles reuse {reuse:.0%} of it"
-        )
+        return Choice("tiled", threads, f"{_EXCEEDS}, and tiles reuse about {reuse:.0%} of it")
 
-    def _choose_for_ordered(self, steps: list[Step], threads: int, untiled: str) -> Choice:
+    def _choose_for_scatters(self, steps: list[Step], threads: int) -> Choice:
+        """Tiles need no barrier between steps, but have less parallelism than coloured chunks."""
+        cuts = itertools.pairwise(self._tiled_cuts(steps))
+        part = next(steps[a:b] for a, b in cuts if any(step.sequence for step in steps[a:b]))
+        across = self._parallelism_of(part, "tiled", threads) if len(part) > 1 else 0
+        if across >= _LEAST_PARALLELISM * threads:
+            return Choice("tiled", threads, _PIPELINE)
+        within = self._parallelism_of(part, "doall", threads)
+        if max(within, across) < _LEAST_PARALLELISM:
+            crowded = "blocks that write to the same places leave no parallelism"
+            return Choice("serial", 1, self._hub or crowded)
+        if across > within:
+            return Choice("tiled", threads, _PIPELINE)
+        if len(part) < 2:
+            return _untiled(threads, _SINGLE_STEP)
+        found = f"{within:.2f} against {across:.2f}"
+        return _untiled(threads, f"coloured chunks have the parallelism that tiles lack, {found}")
+
+    @functools.cached_property
+    def _hub(self) -> str | None:
+        """The reason for many conflicts, if it is that one element takes many of the writes."""
+        columns = (c for tables in self.inspection.tables.values() for c in tables.columns)
+        written = (c.targets[c.targets >= 0] for c in columns if c.map.written)
+        busiest, total = max(
+            ((np.bincount(t).max(), len(t)) for t in written if len(t)), default=(0, 1)
+        )
+        if busiest < _HUB_SHARE * total:
+            return None
+        return f"{busiest:,} of the {total:,} writes through an index go to one place"
+
+    def _choose_for_ordered(self, steps: list[Step], threads: int) -> Choice:
         """The order leaves only so much parallelism, within a sweep and between sweeps."""
         ordered = [step for step in steps if step.sequence >= Sequence.FORWARD][:1]
         within, across = (
@@ -110,19 +157,60 @@ class Scheduler:
             for name, part in (("doall", ordered), ("tiled", steps))
         )
         if max(within, across) < _LEAST_PARALLELISM:
-            return Choice("serial", 1, "the order of the rows leaves no parallelism")
+            return Choice("serial", 1, "the order of the rows leaves no parallelism between blocks")
         ample = _AMPLE_PARALLELISM * threads
         # In the user's order, a sweep must run far ahead of the next, which leaves little to reuse.
         reuses = not self.inspection.layout.directional and across >= ample
         if reuses or (within < ample and across > within):
-            return Choice("tiled", threads, "the sweeps follow each other as a pipeline")
-        return Choice(untiled, threads, "the stretches of one sweep already run side by side")
+            return Choice("tiled", threads, _PIPELINE if threads > 1 else _EXCEEDS)
+        if threads == 1:
+            return _untiled(threads, "in this order of the rows, tiles are not expected to gain")
+        return _untiled(threads, "the stretches of one sweep already run side by side")
 
     def _parallelism(self, schedule: Schedule) -> float:
         if schedule not in self._parallelisms:
             sizes = schedule.task_sums(self.inspection.block_bytes)
             self._parallelisms[schedule] = sizes.sum() / sizes[schedule.critical_path(sizes)].sum()
         return self._parallelisms[schedule]
+
+    def _parallelism_of(self, steps: list[Step], executor: str, threads: int) -> float:
+        """Counting what each step costs: a light one that overlaps a heavy one saves little."""
+        calls = [[op.call for op in step.operations if op.call] for step in steps]
+        loops = [tuple((c.size, c.maps and c.maps.key, c.cost) for c in each) for each in calls]
+        key = executor, threads, *(step.sequence for step in steps), *loops
+        if key not in self._parallelisms:
+            costs = {each: self._block_costs(each) for each in set(loops)}
+            work = span = 0.0
+            for schedule, first, count in self.passes(steps, Choice(executor, threads, "")):
+                of_steps = [costs[each] for each in loops[first : first + count]]
+                tasks = np.bincount(schedule.task_of_blocks().ravel(), np.concatenate(of_steps))
+                work, span = work + tasks.sum(), span + tasks[schedule.critical_path(tasks)].sum()
+            self._parallelisms[key] = work / span
+        return self._parallelisms[key]
+
+    def _block_costs(self, loops: tuple[tuple[int, Hashable, float], ...]) -> np.ndarray:
+        """Each loop's cost, shared out by its iterations and those of its inner loops."""
+        costs = np.ones(self.inspection.layout.blocks)
+        for size, maps, cost in loops:
+            before = starts = self.inspection.layout.block_starts(size)
+            if tables := self.inspection.tables.get(maps):
+                before = starts + sum(tables.starts(level)[starts] for level in tables.levels)
+            costs += cost * np.diff(before) / max(1, before[-1])
+        return costs
+
+    def _fine_enough(self, schedule_for: Callable[[int], Schedule], threads: int) -> Schedule:
+        """Scatters keep large tasks apart, so divide those by 2, 4, ... while threads lack work."""
+        best = schedule_for(1)
+        for parts in _REFINEMENTS if threads > 1 else ():
+            if self._parallelism(best) >= _WANTED_PARALLELISM * threads:
+                break
+            finer = schedule_for(parts)
+            gain = self._parallelism(finer) / self._parallelism(best)
+            if gain > _LEAST_GAIN:
+                best = finer
+            elif gain < _NO_GAIN and self._parallelism(best) > _LEAST_PARALLELISM:
+                break
+        return best
 
     def passes(self, steps: list[Step], choice: Choice) -> list[Pass]:
         if choice.executor == "doall":
@@ -184,34 +272,49 @@ class Scheduler:
         return schedule_of(tiles, None, kinds, None)
 
     def _doall(self, kinds: np.ndarray, threads: int) -> Schedule:
-        inspection, sizes = self.inspection, self.inspection.block_bytes
+        inspection = self.inspection
         each = int(np.clip(inspection.total_bytes // (threads * _CHUNK_BYTES), 1, 8))
-        count = threads * each * (2 if kinds[0] else 1)
-        chunk = (np.cumsum(sizes) - sizes // 2 - 1) * count // max(1, inspection.total_bytes)
-        chunk = np.maximum(chunk, 0)
         if kinds[0] == Sequence.ANY:
-            schedule = schedule_of(chunk[None], None, kinds, None)
+            schedule = schedule_of(self._chunks(threads * each)[None], None, kinds, None)
             return replace(schedule, homes=np.arange(schedule.tiles) * threads // schedule.tiles)
         if kinds[0] == Sequence.EXCLUSIVE:
-            tiles = _by_colour(chunk, inspection.graph)
-        else:
-            stretch = inspection.layout.stretch
-            tiles = stretch.max() - stretch if kinds[0] == Sequence.BACKWARD else stretch
+
+            def coloured(parts: int) -> Schedule:
+                tiles = _by_colour(self._chunks(2 * threads * each * parts), inspection.graph)
+                return schedule_of(tiles[None], inspection.graph, kinds, None)
+
+            return self._fine_enough(coloured, threads)
+        stretch = inspection.layout.stretch
+        tiles = stretch.max() - stretch if kinds[0] == Sequence.BACKWARD else stretch
         return schedule_of(tiles[None], inspection.graph, kinds, self._pieces)
+
+    def _chunks(self, count: int) -> np.ndarray:
+        """The chunk of each block, for chunks of equal bytes."""
+        sizes, count = self.inspection.block_bytes, min(count, _MOST_CHUNKS)
+        middles = np.maximum(0, np.cumsum(sizes) - sizes // 2 - 1)
+        return middles * count // max(1, self.inspection.total_bytes)
 
     def _tiled(self, kinds: np.ndarray, threads: int) -> Schedule:
         if len(kinds) == 1 and self.tiling.depth is None:
             return self._doall(kinds, threads)
-        return schedule_of(self._tiles(kinds), self.inspection.graph, kinds, self._pieces)
 
-    def _tiles(self, kinds: np.ndarray) -> np.ndarray:
+        def tiled(parts: int) -> Schedule:
+            tiles = self._tiles(kinds, max(1, self.tile_bytes // parts))
+            return schedule_of(tiles, self.inspection.graph, kinds, self._pieces)
+
+        is_free = self.tiling.tile_bytes is None and self.tiling.partitioner == "levels"
+        if is_free and kinds.max() == Sequence.EXCLUSIVE:
+            return self._fine_enough(tiled, threads)
+        return tiled(1)
+
+    def _tiles(self, kinds: np.ndarray, tile_bytes: int) -> np.ndarray:
         inspection = self.inspection
         backward = inspection.layout.directional and Sequence.BACKWARD in kinds
         if self.tiling.partitioner == "levels":
             seeds = level_seeds(
                 *(inspection.layout, inspection.graph, inspection.block_bytes),
                 steps=len(kinds),
-                tile_bytes=self.tile_bytes,
+                tile_bytes=tile_bytes,
                 backward=backward,
             )
         else:
@@ -241,7 +344,7 @@ class Scheduler:
         steps = 8 if from_levels else _DEEPEST_FROM_PARTS
         _ = self.inspection.graph
         with self.inspection.stages.timing("schedule"):
-            reuse = self._reuse(self._tiles(np.zeros(steps, np.int64)))
+            reuse = self._reuse(self._tiles(np.zeros(steps, np.int64), self.tile_bytes))
         if from_levels:
             return _DEEPEST, float(reuse[1:].mean())
         # Tiles grown from parts swell with every step, so there is a best depth.
@@ -258,6 +361,10 @@ class Scheduler:
                 (sizes * fits) @ np.maximum(0, 1 - (now - before) / threads) / sizes.sum()
             )
         return np.array(shares)
+
+
+def _untiled(threads: int, reason: str) -> Choice:
+    return Choice("doall" if threads > 1 else "serial", threads, reason)
 
 
 def _by_colour(chunk: np.ndarray, graph: sp.csr_array) -> np.ndarray:

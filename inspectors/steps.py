@@ -28,6 +28,11 @@ class Step:
     operations: list[Operation] = field(default_factory=list)
     sequence: Sequence = Sequence.ANY
 
+    @property
+    def cost(self) -> float:
+        """In matrix entries."""
+        return sum(operation.call.cost for operation in self.operations if operation.call)
+
 
 class Arrangement:
     """A slot is a buffer to be. `live` values outlast the chain; `kept` buffers stay unchanged."""

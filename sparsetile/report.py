@@ -89,12 +89,9 @@ def main_pass(launches: list[Launch]) -> tuple[Launch, int]:
     """The pass that does the most, as its launch and its number there."""
     passes = [(launch, k) for launch in launches for k in range(len(launch.program.passes))]
 
-    def work(found: tuple[Launch, int]) -> tuple[int, int]:
+    def work(found: tuple[Launch, int]) -> tuple[int, float]:
         _, first, count = found[0].program.passes[found[1]]
-        calls = (
-            op.call for step in found[0].steps[first : first + count] for op in step.operations
-        )
-        return count, sum(m.entries for call in calls if call for m in call.matrices)
+        return count, sum(step.cost for step in found[0].steps[first : first + count])
 
     return max(passes, key=work)
 

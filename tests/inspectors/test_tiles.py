@@ -100,6 +100,30 @@ def test_auto_says_what_it_chose_and_why(make, sweeps, executor, reason):
 
 
 @pytest.mark.usefixtures("small_cache")
+def test_reasons_do_not_blame_the_data_for_the_options():
+    def report(count, **options):
+        return (
+            sparse_tile(jacobi.py_func, **options)
+            .plan(patterns.cloud(count), np.ones(count), 64)
+            .report()
+        )
+
+    assert report(10_000, threads=1).reason == "the data fits in the cache"
+    shallow = report(80_000, threads=2, depth=1)
+    assert shallow.executor == "doall" and "at this depth" in shallow.reason
+
+
+@pytest.mark.usefixtures("small_cache")
+def test_one_thread_runs_nothing_side_by_side():
+    sweeps = solvers.loops.gauss_seidel.with_options(threads=1)
+    report = sweeps.plan(
+        patterns.grid(400, 300), *np.ones((2, 120_000)), 4, True, False, 1.0
+    ).report()
+    assert (report.executor, report.threads) == ("serial", 1)
+    assert "not expected to gain" in report.reason
+
+
+@pytest.mark.usefixtures("small_cache")
 @pytest.mark.parametrize("partitioner", ["levels", "parcubed", "rectilinear"])
 @pytest.mark.parametrize(
     "make", [lambda: patterns.cloud(40_000, 3, 14), lambda: patterns.grid(*[36] * 3)]
