@@ -1,13 +1,26 @@
 """A script: `mesh_worker.py MESH FORMAT RESULT CPU_SECONDS` saves a mesh's points and cells."""
 
-import resource
 import sys
+import traceback
+from typing import NoReturn
 
 import numpy as np
 
+RAISED = 3
+"""The exit code after an exception, whose traceback is the last thing printed."""
+
+
+def _refuse(complaint: str) -> NoReturn:
+    raise ValueError(complaint)
+
 
 def main(path: str, file_format: str, result: str, cpu_seconds: str) -> None:
+    import resource
+
     import meshio
+
+    # While reading, this module warns only of a section without an end, and returns half a mesh.
+    meshio.gmsh.common.warn = _refuse
 
     _, most = resource.getrlimit(resource.RLIMIT_CPU)
     if most == resource.RLIM_INFINITY or int(cpu_seconds) < most:
@@ -33,4 +46,9 @@ def main(path: str, file_format: str, result: str, cpu_seconds: str) -> None:
 
 
 if __name__ == "__main__":
-    main(*sys.argv[1:])
+    try:
+        main(*sys.argv[1:])
+    except Exception:
+        sys.stdout.flush()
+        traceback.print_exc()
+        sys.exit(RAISED)

@@ -15,7 +15,7 @@ from pathlib import Path
 import numpy as np
 
 from sparsetile.kernels.extras import require
-from sparsetile.readers import assembly
+from sparsetile.readers import assembly, mesh_worker
 from sparsetile.readers.errors import ContentError
 from sparsetile.readers.problem import Contents
 
@@ -99,7 +99,7 @@ def _convert(path: Path, file_format: str, result: Path) -> None:
     if file_format == "xdmf":  # its arrays lie in other files
         size += sum(heavy.stat().st_size for heavy in path.parent.glob("*.h5"))
     seconds = _BASE_CPU_SECONDS + size // _SLOWEST_BYTES_A_SECOND
-    worker = Path(__file__).with_name("mesh_worker.py")
+    worker = Path(mesh_worker.__file__)
     child = subprocess.run(
         [sys.executable, "-P", worker, path, file_format, result, str(seconds)],
         stdin=subprocess.DEVNULL,
@@ -108,14 +108,11 @@ def _convert(path: Path, file_format: str, result: Path) -> None:
         text=True,
         errors="replace",
     )
-    said = [line.strip() for line in child.stdout.splitlines() if line.strip()]
+    if not child.returncode:
+        return
+    said = [line.strip()[:200] for line in child.stdout.splitlines() if line.strip()] or ["crashed"]
     if child.returncode == -signal.SIGXCPU:
         cause = "found no end to it"
-    elif child.returncode:
-        traceback = any(line.startswith("Traceback") for line in said)
-        cause = said[-1 if traceback else 0][:200] if said else "crashed"
-    elif unclosed := [line for line in said if "not closed by" in line]:
-        cause = unclosed[0]
-    else:
-        return
+    else:  # meshio gives its reason before it exits, and a traceback ends with it
+        cause = said[-1 if child.returncode == mesh_worker.RAISED else 0]
     raise ContentError(f"the {file_format} mesh is truncated, damaged or unusual (meshio: {cause})")

@@ -198,6 +198,7 @@ def test_damaged_meshes_neither_print_nor_exit_nor_hang(tmp_path, save, capfd, m
     monkeypatch.setattr(meshes, "_BASE_CPU_SECONDS", 1)
     for content, message in [
         (whole[:-20], "truncated"),
+        (whole[: whole.rindex(b"$EndElements")], "not closed"),
         (b"OFF\n", "no end"),
         (b"OFF\n3 1 0\n0 0 0\n1 0 0\n0 1 0\n3 0 1 7\n", "not among the mesh's 3"),
     ]:
