@@ -102,7 +102,7 @@ def report_of(function: str, log: Log) -> Report:
         for (place, source), remark in log.notes.items()
     ]
     if not log.launches:
-        return Report(function, notes=notes)
+        return Report(function, reason=log.stopped or Report.reason, notes=notes)
     launch, number = main_pass(log.launches)
     inspection, tiling = launch.scheduler.inspection, launch.scheduler.tiling
     (schedule, first, count), choice = launch.program.passes[number], launch.program.choice

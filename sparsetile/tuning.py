@@ -30,7 +30,8 @@ def tuned(
         """In turns, so that both see the same machine. A clear loser gets one round."""
         ratios = []
         for _ in range(rounds):
-            ratios.append(measure(challenger) / max(measure(holder), 1e-9))
+            # Runs that stop before their loops take no time, and must come out equal.
+            ratios.append(max(measure(challenger), 1e-9) / max(measure(holder), 1e-9))
             if min(ratios) > 1.25 or time.monotonic() > deadline:
                 break
         return statistics.median(ratios) < _MARGIN

@@ -91,6 +91,8 @@ class Log:
     diagonal_kinds: set[bool] = field(default_factory=set)
     synced: bool = False
     met_read_only: bool = False
+    stopped: str | None = None
+    """Why the call was given up before its end, if it was."""
     limit: Limit | None = None
 
 
