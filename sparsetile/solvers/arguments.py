@@ -3,7 +3,7 @@
 import cmath
 import operator
 import weakref
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import numpy as np
@@ -15,42 +15,79 @@ from sparsetile.kernels.scalar_types import NAME_OF_DTYPE
 from sparsetile.kernels.threads import available_cpus
 
 FLOATS = tuple(map(np.dtype, ("float32", "float64", "complex64", "complex128")))
+_IN_ANY_CLASS = {
+    *("__module__", "__doc__", "__dict__", "__weakref__", "__annotations__", "__slots__"),
+    *("__firstlineno__", "__static_attributes__", "__init__", "__repr__", "__str__"),
+}
 
-# An inspection lives as long as its matrix, so a CSR copy must live as long as its original.
-_copies: dict[int, tuple[Hashable, sp.csr_array]] = {}
+# An inspection lives as long as its matrix, so one made from `A` must live as long as `A` does.
+_derived: dict[int, dict[str, tuple[Hashable, sp.csr_array]]] = {}
 
 
-def square_csr(A: Any) -> Any:
-    """`A` itself if it is CSR; otherwise a CSR copy, which is kept while `A` lives."""
+def square(A: Any) -> Any:
     if not sp.issparse(A) and not isinstance(A, np.ndarray):
         raise TypeError(f"A must be a SciPy sparse matrix, not {type(A).__name__}")
     if len(A.shape) != 2 or A.shape[0] != A.shape[1]:
         raise ValueError(f"A must be square, but its shape is {A.shape}")
     if A.dtype not in NAME_OF_DTYPE:
         raise TypeError(f"a matrix of {A.dtype} is not supported: convert it with astype")
-    return A if getattr(A, "format", None) == "csr" else _csr_copy(A)
+    return A
 
 
-def _csr_copy(A: Any) -> sp.csr_array:
-    kind, (old_key, old) = getattr(A, "format", None), _copies.get(id(A), (None, None))
-    if kind in ARRAY_NAMES and A.shape[0]:
-        arrays = tuple(getattr(A, name) for name in ARRAY_NAMES[kind])
-        prints = [fingerprint(array, available_cpus()) for array in arrays]
-        matrix = matrix_of(kind, arrays, prints, A.shape, None)
-        key = matrix.pattern_key, matrix.values_key
-        if key == old_key:
-            return old
-        pattern, data = matrix.csr()  # unlike SciPy's conversions, it checks the indices
-        indptr = pattern.indptr.astype(sp.get_index_dtype(maxval=len(data)))
-        new = sp.csr_array((data, pattern.indices.view(np.int32), indptr), shape=A.shape)
-    else:
-        key, new = None, sp.csr_array(A)
-    if old is None:
-        weakref.finalize(A, _copies.pop, id(A), None)
-    elif _same_pattern(old, new):
+def square_csr(A: Any) -> Any:
+    """The stored entries of `A`, in a CSR type of SciPy's own. A copy is kept while `A` lives."""
+    if type(square(A)) in (sp.csr_array, sp.csr_matrix):
+        return A
+    kind = getattr(A, "format", None)
+    if kind == "csr":  # pyamg reads the arrays of a subclass, and calls none of its methods
+        plain = sp.csr_array(A.shape, dtype=A.dtype)
+        plain.indptr, plain.indices, plain.data = arrays_of(A)
+        return plain
+    if kind not in ARRAY_NAMES or not A.shape[0] or (kind != "bsr" and overrides_scipy(A)):
+        return derived(A, "csr", None, lambda: sp.csr_array(A))
+    key = contents_key(A)
+    return derived(A, "csr", key, lambda: _converted(A, list(key[2:])))
+
+
+def overrides_scipy(A: Any) -> bool:
+    """Whether `A` is of a subclass that replaces something, and so may have its own product."""
+    classes = type(A).__mro__
+    base = next((kind for kind in classes if kind.__module__.startswith("scipy.sparse.")), None)
+    if base is None or base is type(A):
+        return False
+    names = {name for kind in classes if kind not in base.__mro__ for name in vars(kind)}
+    return any(hasattr(base, name) for name in names - _IN_ANY_CLASS)
+
+
+def arrays_of(A: Any) -> tuple[np.ndarray, ...]:
+    return tuple(getattr(A, name) for name in ARRAY_NAMES[A.format])
+
+
+def contents_key(A: Any) -> tuple[Hashable, ...]:
+    """Changes whenever the matrix does. It costs one pass over the arrays."""
+    return A.format, A.shape, *(fingerprint(array, available_cpus()) for array in arrays_of(A))
+
+
+def derived(A: Any, purpose: str, key: Hashable, make: Callable[[], Any]) -> sp.csr_array:
+    """What `make` gives, kept while `A` lives, and made again if the key is new or None."""
+    if id(A) not in _derived:
+        _derived[id(A)] = {}
+        weakref.finalize(A, _derived.pop, id(A), None)
+    old_key, old = _derived[id(A)].get(purpose, (None, None))
+    if key is not None and key == old_key:
+        return old
+    new = make()
+    if old is not None and _same_pattern(old, new):
         old.data, new = new.data, old
-    _copies[id(A)] = key, new
+    _derived[id(A)][purpose] = key, new
     return new
+
+
+def _converted(A: Any, prints: list[Hashable]) -> sp.csr_array:
+    """Unlike SciPy's conversions, it checks the indices."""
+    pattern, data = matrix_of(A.format, arrays_of(A), prints, A.shape, None).csr()
+    indptr = pattern.indptr.astype(sp.get_index_dtype(maxval=len(data)))
+    return sp.csr_array((data, pattern.indices.view(np.int32), indptr), shape=A.shape)
 
 
 def _same_pattern(first: Any, second: Any) -> bool:

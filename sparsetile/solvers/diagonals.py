@@ -1,4 +1,4 @@
-"""The inverse of a matrix's diagonal, or of its diagonal blocks."""
+"""A matrix's diagonal, or its diagonal blocks, and the rest of it."""
 
 from typing import Any
 
@@ -10,14 +10,14 @@ from sparsetile.kernels.jit import compiled
 from sparsetile.kernels.threads import available_cpus
 
 
-def diagonal(A: Any) -> np.ndarray:
-    """Of a CSR matrix. Unlike SciPy's, it checks the offsets that it follows."""
+def diagonal(A: Any, summed: bool = True) -> np.ndarray:
+    """Of a CSR matrix: the sum of duplicates, or the last. Unlike SciPy's, it checks offsets."""
     patterns.check_offsets(A.indptr, A.shape[0], min(len(A.indices), len(A.data)))
-    return patterns.diagonal(A.indptr, A.indices, A.data, True, available_cpus())[0]
+    return patterns.diagonal(A.indptr, A.indices, A.data, summed, available_cpus())[0]
 
 
-def row_weights(diagonal: np.ndarray, omega: Any, dtype: np.dtype[Any]) -> np.ndarray:
-    """`omega / diagonal`, in no less than the precision of the unknowns."""
+def without_zeros(diagonal: np.ndarray) -> np.ndarray:
+    """The diagonal itself, if a method can divide by it."""
     if not diagonal.all():
         zeros = np.flatnonzero(diagonal == 0)
         others = f", and so do {len(zeros) - 1:,} more" if len(zeros) > 1 else ""
@@ -25,16 +25,40 @@ def row_weights(diagonal: np.ndarray, omega: Any, dtype: np.dtype[Any]) -> np.nd
             f"row {zeros[0]} (counting from 0) has a zero or missing diagonal entry{others}: "
             "this method divides by the diagonal"
         )
-    kind = np.result_type(diagonal, np.finfo(dtype).dtype, omega)
-    return np.divide(omega, diagonal, dtype=kind)
+    return diagonal
 
 
-def inverse_blocks(A: Any, blocksize: int) -> np.ndarray:
-    """The inverses of the diagonal blocks of a CSR matrix, as pyamg's `Dinv` has them."""
+def blocks_of(A: Any, blocksize: int) -> np.ndarray:
+    """The diagonal blocks of a CSR matrix, in the shape of pyamg's `Dinv`."""
     rows = A.shape[0]
     patterns.check_offsets(A.indptr, rows, min(len(A.indices), len(A.data)))
     blocks = np.zeros((rows // blocksize, blocksize, blocksize), np.result_type(A.dtype, 1.0))
     _gather_blocks(A.indptr, A.indices, A.data, blocks.reshape(rows, blocksize))
+    return blocks
+
+
+def outside_blocks(A: Any, blocksize: int) -> sp.csr_array:
+    """A CSR matrix without its diagonal blocks. Zeros in their place would turn inf into NaN."""
+    patterns.check_offsets(A.indptr, A.shape[0], min(len(A.indices), len(A.data)))
+    used = slice(A.indptr[0], A.indptr[-1])
+    columns, data = A.indices[used], A.data[used]
+    patterns.check_indices(columns, A.shape[1])
+    block_rows = (np.arange(A.shape[0], dtype=np.int32) // blocksize).repeat(np.diff(A.indptr))
+    kept = np.flatnonzero(columns // blocksize != block_rows)
+    indptr = np.searchsorted(kept, A.indptr - A.indptr[0]).astype(np.int32)
+    return sp.csr_array((data[kept], columns[kept], indptr), shape=A.shape)
+
+
+def are_inverses(inverses: np.ndarray, blocks: np.ndarray) -> bool:
+    """Up to the rounding of their product."""
+    size = blocks.shape[1]
+    errors = abs(inverses @ blocks - np.eye(size, dtype=blocks.dtype))
+    scales = (abs(inverses) @ abs(blocks)).max(axis=(1, 2), keepdims=True)
+    return bool((errors <= 16 * size * np.finfo(blocks.dtype).eps * scales).all())
+
+
+def inverted(blocks: np.ndarray) -> np.ndarray:
+    blocksize = blocks.shape[1]
     try:
         return np.linalg.inv(blocks)
     except np.linalg.LinAlgError:

@@ -1,7 +1,11 @@
 """The solvers' loops. Their arguments are already checked.
 
 `A.diagonal()` stands inside them because it runs on threads there. A caller that keeps a plan hands
-in `weights`, the factor on each row's residual, which it has computed once.
+in the `diagonal`, so that nothing is called before the loops: the plan would look for changes.
+
+Jacobi and Gauss-Seidel leave the diagonal out of a row's sum. Adding a correction to `x[i]` instead
+would lose the answer to the rounding of a large first guess. A row whose given `diagonal` is zero
+stays as it is.
 """
 
 from typing import Any
@@ -9,17 +13,22 @@ from typing import Any
 import numpy as np
 
 from sparsetile.decorator import sparse_tile
-from sparsetile.solvers.diagonals import row_weights
+from sparsetile.solvers.diagonals import without_zeros
 
 
 @sparse_tile
-def jacobi(A: Any, x: Any, b: Any, iterations: int, omega: Any, weights: Any = None) -> None:
-    if weights is None:
-        weights = row_weights(A.diagonal(), omega, x.dtype)
-    if x.ndim == 2:
-        weights = weights[:, None]
+def jacobi(A: Any, x: Any, b: Any, iterations: int, omega: Any, diagonal: Any = None) -> None:
+    if diagonal is None:
+        diagonal = without_zeros(A.diagonal())
+    rows, rest = len(x), 1 - omega
     for _ in range(iterations):
-        x += weights * (b - A @ x)
+        old = x.copy()
+        for i in range(rows):
+            total = b[i]
+            for k in range(A.indptr[i], A.indptr[i + 1]):
+                if A.indices[k] != i:
+                    total -= A.data[k] * old[A.indices[k]]
+            x[i] = rest * old[i] + omega * (total / diagonal[i]) if diagonal[i] != 0 else old[i]
 
 
 @sparse_tile
@@ -31,28 +40,45 @@ def gauss_seidel(
     forward: bool,
     backward: bool,
     omega: Any,
-    weights: Any = None,
+    diagonal: Any = None,
 ) -> None:
-    if weights is None:
-        weights = row_weights(A.diagonal(), omega, x.dtype)
-    rows = len(x)
+    if diagonal is None:
+        diagonal = without_zeros(A.diagonal())
+    rows, rest = len(x), 1 - omega
     for _ in range(iterations):
         if forward:
             for i in range(rows):
-                residual = b[i]
+                total = b[i]
                 for k in range(A.indptr[i], A.indptr[i + 1]):
-                    residual -= A.data[k] * x[A.indices[k]]
-                x[i] += weights[i] * residual
+                    if A.indices[k] != i:
+                        total -= A.data[k] * x[A.indices[k]]
+                x[i] = _relaxed(x[i], total, diagonal[i], omega, rest)
         if backward:
             for i in range(rows - 1, -1, -1):
-                residual = b[i]
+                total = b[i]
                 for k in range(A.indptr[i], A.indptr[i + 1]):
-                    residual -= A.data[k] * x[A.indices[k]]
-                x[i] += weights[i] * residual
+                    if A.indices[k] != i:
+                        total -= A.data[k] * x[A.indices[k]]
+                x[i] = _relaxed(x[i], total, diagonal[i], omega, rest)
+
+
+def _relaxed(old: Any, total: Any, diagonal: Any, omega: Any, rest: Any) -> Any:
+    if diagonal == 0:
+        return old
+    new = total / diagonal
+    return new if rest == 0 else omega * new + rest * old  # 0 * inf would be NaN
 
 
 @sparse_tile
-def block_jacobi(A: Any, x: Any, b: Any, iterations: int, omega: Any, inverse: Any) -> None:
+def block_jacobi(R: Any, x: Any, b: Any, iterations: int, omega: Any, inverse: Any) -> None:
+    """`R` is the matrix without its diagonal blocks."""
+    rest = 1 - omega
+    for _ in range(iterations):
+        x[:] = rest * x + omega * (inverse @ (b - R @ x))
+
+
+@sparse_tile
+def richardson(A: Any, x: Any, b: Any, iterations: int, omega: Any, inverse: Any) -> None:
     for _ in range(iterations):
         x += omega * (inverse @ (b - A @ x))
 
@@ -78,20 +104,22 @@ def chebyshev(
     lower: float,
     upper: float,
     scaled: bool,
-    weights: Any = None,
+    diagonal: Any = None,
 ) -> None:
-    if weights is None:
-        weights = row_weights(A.diagonal(), 1.0, x.dtype) if scaled else 1.0
-    if scaled and x.ndim == 2:
-        weights = weights[:, None]
+    if scaled and diagonal is None:
+        diagonal = without_zeros(A.diagonal())
+    if not scaled:
+        diagonal = 1.0
+    elif x.ndim == 2:
+        diagonal = diagonal[:, None]
     centre, radius = (upper + lower) / 2, (upper - lower) / 2
     for _ in range(iterations):
         rho = radius / centre
-        step = (1 / centre) * weights * (b - A @ x)
+        step = (1 / centre) * ((b - A @ x) / diagonal)
         x += step
         for _ in range(1, degree):
             gain = 1 / (2 * centre - radius * rho)
-            step = (gain * radius * rho) * step + (2 * gain) * weights * (b - A @ x)
+            step = (gain * radius * rho) * step + (2 * gain) * ((b - A @ x) / diagonal)
             x += step
             rho = gain * radius
 

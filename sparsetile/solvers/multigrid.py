@@ -3,14 +3,17 @@
 import functools
 import inspect
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
+from sparsetile.kernels.fingerprint import fingerprint
+from sparsetile.kernels.matrices import ARRAY_NAMES
+from sparsetile.kernels.threads import available_cpus
 from sparsetile.options import Options
-from sparsetile.solvers import arguments, diagonals, smoothers
+from sparsetile.solvers import arguments, diagonals, smoothers, solves
 
 _RELAXATION = "pyamg.relaxation.relaxation"
 _SETUP = "pyamg.relaxation.smoothing"
@@ -23,8 +26,8 @@ class _Irreplaceable(Exception):
 def accelerate(ml: Any, **options: Any) -> Any:
     """Replace the smoothers of a pyamg solver by plans that compute the same, and return it.
 
-    A smoother that has no equal here stays, with a warning. The plans hold snapshots of the levels'
-    matrices: after changing one in place, call this again.
+    A smoother that has no equal here stays, with a warning. Each solve looks once for changes in
+    the levels' matrices, and plans again if it finds any.
     """
     levels = getattr(ml, "levels", None)
     if not isinstance(levels, list):
@@ -36,9 +39,14 @@ def accelerate(ml: Any, **options: Any) -> Any:
         for side in ("presmoother", "postsmoother"):
             if not hasattr(level, side):
                 raise ValueError(f"level {number} has no {side}: call change_smoothers first")
-            original = getattr(getattr(level, side), "_replaces", getattr(level, side))
+            original = getattr(level, side)
+            if isinstance(original, _Replacement):
+                original = original.original
             try:
-                replacements.append((level, side, made.replacement(original)))
+                if _recognised(original)[0] != "none":
+                    replacement = _Replacement(made, original)
+                    replacement.current()
+                    replacements.append((level, side, replacement))
             except _Irreplaceable as reason:
                 name = getattr(original, "__name__", type(original).__name__)
                 left.setdefault(f"{name} ({reason})", {})[number] = None
@@ -47,7 +55,57 @@ def accelerate(ml: Any, **options: Any) -> Any:
         warnings.warn(f"accelerate left these as they are: {'; '.join(parts)}", stacklevel=2)
     for level, side, replacement in replacements:
         setattr(level, side, replacement)
+    solves.mark_solves(ml)
     return ml
+
+
+class _Replacement:
+    """Stands for one of pyamg's smoothers. A copy or a pickle plans again at its first use."""
+
+    def __init__(self, level: "_Level", original: Callable[..., Any]) -> None:
+        self.level, self.original = level, original
+        # pyamg looks at the name when it builds the smoother again for a new matrix.
+        self.__name__ = getattr(original, "__name__", None) or _recognised(original)[0]
+        self.__wrapped__ = original
+        self._held: tuple[Hashable, smoothers.Smooth | None] = None, None
+
+    def __call__(self, A: Any, x: np.ndarray, b: np.ndarray) -> None:
+        smooth = solves.once_a_solve(self._current_or_none) if A is self.level.A else None
+        if smooth is None:
+            self.original(A, x, b)
+        else:
+            smooth(x, b)
+
+    def __reduce__(self) -> Any:
+        return _Replacement, (self.level, self.original)
+
+    def current(self) -> smoothers.Smooth | None:
+        """A plan for the matrix and the parameters, such as `Dinv`, as they are now."""
+        name, given = _recognised(self.original)
+        key = solves.once_a_solve(self.level.key), *map(_parameter_key, given.values())
+        held_key, smooth = self._held
+        if key != held_key:
+            try:
+                smooth = self.level.planned(name, given, key[0])
+            except _Irreplaceable:
+                self._held = key, None
+                raise
+            self._held = key, smooth
+        return smooth
+
+    def _current_or_none(self) -> smoothers.Smooth | None:
+        try:
+            return self.current()
+        except _Irreplaceable:
+            return None
+
+    def _shadow(self) -> "_Replacement":
+        """Planning may try it as it is: a call changes only `x`."""
+        return self
+
+
+def _parameter_key(value: Any) -> Hashable:
+    return fingerprint(np.asarray(value), available_cpus()) if np.ndim(value) else repr(value)
 
 
 class _Level:
@@ -55,53 +113,55 @@ class _Level:
 
     def __init__(self, A: Any, options: dict[str, Any]) -> None:
         self.A, self.options = A, options
-        self._divided: dict[int, tuple[Any, Any]] = {}
+        self._divided: tuple[Hashable, Any] = None, None
 
-    def replacement(self, original: Callable[..., Any]) -> Callable[..., Any]:
-        name, given = _recognised(original)
-        if name == "none":
-            return original
-        if not sp.issparse(self.A) or self.A.dtype not in arguments.FLOATS:
-            raise _Irreplaceable("the matrix is not a sparse one of floats")
-        matrix, smooth = self.A, self._planned(name, given)
+    def __reduce__(self) -> Any:
+        return _Level, (self.A, self.options)
 
-        # pyamg looks at the name when it builds the smoother again for a new matrix.
-        @functools.wraps(original)
-        def smoother(A: Any, x: np.ndarray, b: np.ndarray) -> None:
-            if A is matrix:
-                smooth(x, b)
-            else:
-                original(A, x, b)
-
-        smoother._replaces = original  # type: ignore[attr-defined]
-        return smoother
-
-    def _planned(self, name: str, given: dict[str, Any]) -> smoothers.Smooth:
+    def key(self) -> Hashable:
         A = self.A
+        if not sp.issparse(A) or A.dtype not in arguments.FLOATS:
+            raise _Irreplaceable("the matrix is not a sparse one of floats")
+        if A.format not in ARRAY_NAMES:
+            raise _Irreplaceable(f"the matrix is in {A.format} format")
+        # A plan holds the arrays themselves, so equal ones in their place are a change too.
+        return arguments.contents_key(A), *map(id, arguments.arrays_of(A))
+
+    @smoothers.ignoring_float_errors
+    def planned(self, name: str, given: dict[str, Any], key: Hashable) -> smoothers.Smooth:
+        A = self.A
+        if name == "polynomial":
+            return smoothers.polynomial(A, **given).planned(A.dtype, self.options)
         if name.startswith("block_"):
-            return self._by_blocks(getattr(smoothers, name.removeprefix("block_")), **given)
+            return self._by_blocks(getattr(smoothers, name.removeprefix("block_")), key, **given)
         uses_omega = name in ("sor", "gauss_seidel") and given.get("omega", 1) != 1
         if uses_omega and (given.get("sweep") == "symmetric" or A.format == "bsr"):
             raise _Irreplaceable("pyamg ignores omega in symmetric sweeps and on BSR matrices")
-        built, weights = getattr(smoothers, name)(A, **given), None
-        if built.omega is not None:
-            # As in pyamg, a row without a diagonal stays as it is: coarse levels can have some.
-            diagonal = diagonals.diagonal(built.A)
-            weights = np.zeros_like(diagonal)
-            np.divide(built.omega, diagonal, weights, where=diagonal != 0)
-        return built.planned(A.dtype, self.options, weights)
+        built = getattr(smoothers, name)(A, **given)
+        # As in pyamg, zeros are allowed, and the last duplicate counts unless converting sums them.
+        diagonal = diagonals.diagonal(built.A, summed=A.format == "coo")
+        return built.planned(A.dtype, self.options, diagonal)
 
     def _by_blocks(
-        self, by_rows: Callable[..., Any], blocksize: int = 1, Dinv: Any = None, **given: Any
+        self,
+        by_rows: Callable[..., Any],
+        key: Hashable,
+        /,
+        blocksize: int = 1,
+        Dinv: Any = None,
+        **given: Any,
     ) -> smoothers.Smooth:
         """Divided by its diagonal blocks, the system couples no two rows of a block, so sweeps over
         its rows are sweeps over the blocks."""
-        dtype, blocks = self.A.dtype, _inverse_blocks(self.A, Dinv, blocksize)
-        if id(blocks) not in self._divided:
-            self._divided[id(blocks)] = blocks, _divided_by_blocks(self.A, blocks)
-        divided = self._divided[id(blocks)][1]
+        A = self.A
+        blocks = _inverse_blocks(A, Dinv, blocksize)
+        key, (held_key, divided) = (key, _parameter_key(blocks)), self._divided
+        if key != held_key:
+            divided = _divided_by_blocks(A, blocks)
+            self._divided = key, divided
         divide = smoothers.planned_product(diagonals.block_diagonal(blocks), self.options)
-        sweeps = by_rows(divided, **given).planned(dtype, self.options)
+        ones = np.ones(A.shape[0], np.finfo(A.dtype).dtype)
+        sweeps = by_rows(divided, **given).planned(A.dtype, self.options, ones)
         return lambda x, b: sweeps(x, divide(b))
 
 
@@ -129,16 +189,13 @@ def _inverse_blocks(A: Any, given: Any, blocksize: int) -> np.ndarray:
         return given
     from pyamg.util.utils import get_block_diag
 
-    return get_block_diag(A, blocksize, inv_flag=True)
+    return get_block_diag(A.tobsr(blocksize=(blocksize, blocksize)), blocksize, inv_flag=True)
 
 
 def _divided_by_blocks(A: Any, inverses: np.ndarray) -> sp.csr_array:
-    """The inverse blocks times `A`, with exact identities on the diagonal."""
+    """The inverse blocks times `A`, without the diagonal blocks, which pyamg never reads."""
     count, size, _ = inverses.shape
-    identities = np.tile(np.eye(size, dtype=A.dtype), (count, 1, 1))
-    identity = sp.bsr_array((identities, np.arange(count), np.arange(count + 1)), shape=A.shape)
     result = sp.bsr_array(A.tobsr(blocksize=(size, size)), copy=True)
     block_rows = np.arange(count).repeat(np.diff(result.indptr))
     result.data = inverses[block_rows].astype(A.dtype, copy=False) @ result.data
-    result.data[result.indices == block_rows] = 0
-    return arguments.square_csr(result + identity)
+    return diagonals.outside_blocks(arguments.square_csr(result), size)

@@ -86,12 +86,13 @@ def chebyshev(
     smoothers.chebyshev(A, bounds, degree, iterations, scaled).run(x, b, options)
 
 
+@smoothers.ignoring_float_errors
 def matrix_powers(
     A: Any, x: Any, k: int, out: np.ndarray | None = None, **options: Any
 ) -> np.ndarray:
     """The Krylov basis `x, A @ x, ..., A^k @ x`, as the `k + 1` rows of `out` or of a new array."""
-    A, k = arguments.square_csr(A), arguments.count("k", k)
-    x, loop = arguments.vector("x", x, A), smoothers.with_options(loops.matrix_powers, options)
+    A, k = smoothers.multiplier(A), arguments.count("k", k)
+    x, loop = arguments.vector("x", x, A), smoothers.loop_for(A, loops.matrix_powers, options)
     shape, dtype = (k + 1, *x.shape), np.result_type(A.dtype, x.dtype)
     if out is None:
         out = np.empty(shape, dtype)

@@ -150,7 +150,7 @@ def test_a_strided_x_that_is_also_b(system, name, given):
 @each_loop
 def test_every_loop_is_tiled_whole(system, name, given):
     smoother = getattr(solvers.smoothers, name)(system[0], iterations=4, **given)
-    plan = smoother.loop.with_options(**TILED).plan(*system, *smoother.parameters)
+    plan = smoother.loop.with_options(**TILED).plan(smoother.A, *system[1:], *smoother.parameters)
     report = plan.report()
     assert (report.executor, report.notes, plan.check()) == ("tiled", [], True)
     assert report.blocks > 16
