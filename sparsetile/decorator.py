@@ -26,18 +26,18 @@ class Compiled:
 
     def refreshed(self) -> types.FunctionType:
         """The rewritten function, made anew if the original has got other code or defaults."""
-        function, copy = self.function, self._rewritten
+        function, copy = self.function, self.rewritten
         if (
             function.__code__ is not self._code
             or function.__defaults__ is not copy.__defaults__
             or function.__kwdefaults__ is not copy.__kwdefaults__
         ):
             self._rewrite()
-        return self._rewritten
+        return self.rewritten
 
     def _rewrite(self) -> None:
         source = source_of(self.function)
-        self._rewritten, self.regions = rewritten(source)
+        self.rewritten, self.regions = rewritten(source)
         self.tree, self.store, self._code = source.tree, Store(), self.function.__code__
 
     def __reduce__(self) -> Any:

@@ -47,7 +47,8 @@ class Plan:
         self._prepare(options)
 
     def __call__(self, /, *args: Any, **keywords: Any) -> Any:
-        if (function := self._compiled.refreshed()) is not self._function:
+        function = self._compiled.refreshed()
+        if self._compiled.regions is not self._context.regions:
             self._prepare(self._options)
         model = self._context
         context = type(model)(
@@ -160,10 +161,6 @@ class Plan:
     def _repr_html_(self) -> str:
         return self.report()._repr_html_()
 
-    def _shadow(self) -> "Plan":
-        """Another plan may try this one as it is: a call changes only its arguments."""
-        return self
-
     def _traced(self) -> Log:
         return self._try(self._options, self._context.snapshot, Limit(_TRACED_SECONDS))[0]
 
@@ -172,8 +169,8 @@ class Plan:
 
     def _prepare(self, options: Options) -> None:
         (args, keywords), endings = self._arguments, (DryRunOver, TrialOver)
-        self._function, given = self._compiled.refreshed(), ((*self._bound, *args), keywords)
-        self._trials = Trials(self._function, self._compiled.tree, given, endings)
+        function, given = self._compiled.refreshed(), ((*self._bound, *args), keywords)
+        self._trials = Trials(function, self._compiled.tree, given, endings)
         log, shadows = self._try(options, None, None)
         snapshot = Snapshot()
         self._options, self._log, self._originals = options, log, shadows

@@ -109,7 +109,8 @@ def call(function: Any, args: list[ir.Expr]) -> ir.Expr | None:
     """None if it is no such function, or has other arguments."""
     if function in (max, min) and len(args) >= 2:
         return functools.reduce(_partial(scalars.extreme, function.__name__), args)
-    lower, count = _OF_ANY_TYPES.get(function) or _OF_PLAIN_TYPES.get(function) or (call, -1)
-    if count != len(args):
+    found = _OF_ANY_TYPES.get(function) or _OF_PLAIN_TYPES.get(function)
+    if found is None or found[1] != len(args):
         return None
+    lower = found[0]
     return lower(*args) if function in _OF_ANY_TYPES else scalars.for_each_type(lower, *args)
