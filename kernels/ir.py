@@ -215,7 +215,7 @@ BUILT_IN_ERRORS: tuple[Error, ...] = (
     (Inexact, "a Python integer needs more bits than compiled code has"),
     (Inexact, "a number does not fit the type that it is converted to"),
     (Inexact, "a slice hangs over an end of its array"),
-    (Inexact, "the result depends on the order in which a NaN or an infinity is met"),
+    (Inexact, "a NaN or an infinity needs Python's own rules"),
     (Inexact, "a function that numba has compiled raises an error"),
     (Inexact, "an operation does not take the type that its operand has this time"),
     (Inexact, "it was stopped"),
@@ -276,6 +276,13 @@ def walk(*nodes: Node) -> Iterator[Node]:
     while waiting:
         yield (node := waiting.pop())
         waiting += reversed([*children(node)])
+
+
+def without_slice_bounds(node: Any) -> Any:
+    """For the offsets of a matrix, which are checked with it."""
+    return rewritten(
+        node, lambda n: n.args[0] if getattr(n, "function", "") == "slice_bound" else n
+    )
 
 
 def rewritten(node: Any, rule: Any) -> Any:

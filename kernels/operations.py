@@ -34,6 +34,9 @@ _FORMS = {
 _LONGEST_TEXT = 400
 _CHECKS = {"unless", "like_math", "slice_bound"}
 _OF_INTEGERS = {"floor_divide", "remainder", "fmod", "power", "left_shift", "right_shift"}
+_SOUND_ON_COMPLEX = {"add", "subtract", "multiply", "divide", "negative", "positive", "conjugate"}
+_SOUND_ON_COMPLEX |= {"absolute", "square", "equal", "not_equal", "isnan", "isinf", "isfinite"}
+_SOUND_ON_COMPLEX |= {"logical_and", "logical_or", "logical_xor", "logical_not"}
 _KEEPING_INTEGERS = {"floor", "ceil", "trunc", "conjugate"}
 
 
@@ -119,11 +122,23 @@ class Operations:
             return _FORMS[function].format(*texts)
         if kinds(source) <= set("biu") and (text := _of_integers(node, texts)):
             return text
+        if function in ("exp2", "log2") and source == "float32":
+            # numba fails on a kernel that has one of these in both precisions.
+            return f"np.{function}(np.float64({texts[0]}))"
         if function == "floor_divide":
             return f"floats.floor_divide({', '.join(texts)})"
         if function in _OPERATORS and kinds(source) <= set("iuf"):
             return f"({texts[0]} {_OPERATORS[function]} {texts[1]})"
+        if kinds(source) == {"c"} and function not in _SOUND_ON_COMPLEX:
+            return self._on_finite_numbers(function, [*map(self.named, texts)])
         return f"np.{function}({', '.join(texts)})"
+
+    def _on_finite_numbers(self, function: str, names: list[str]) -> str:
+        """numba's complex functions treat infinities, NaN and one branch cut in their own way."""
+        result = self.named(f"np.{function}({', '.join(names)})")
+        tests = [f"np.isfinite({name})" for name in (*names, result)]
+        tests += [f"({names[0]}.imag != 0)"] * (function == "arccosh")
+        return self.check("unless", result, f"not ({' & '.join(tests)})", ir.NOT_FINITE)
 
     def _converted(self, text: str, source: str, target: str, is_narrowing: bool) -> str:
         if not is_union(source):
@@ -150,6 +165,8 @@ def _of_integers(node: ir.Apply, texts: list[str]) -> str | None:
     function, stored_as = node.function, [stored(arg.type) for arg in node.args]
     if function in _KEEPING_INTEGERS:
         return texts[0]
+    if function == "sign" and kinds(node.type) == {"u"}:
+        return f"({texts[0]} != 0)"
     if function in COMPARISONS and set(stored_as) == {"int64", "uint64"}:
         if stored_as[0] == "int64":
             return f"(integers.order_of({texts[0]}, {texts[1]}) {_OPERATORS[function]} 0)"

@@ -2,13 +2,18 @@
 
 There are two sets, of sizes n and m. Every value that is stored passes through a bounded
 function or is scaled down, so that rounding errors stay small.
+
+A program is a few statements out of a stock of `STOCK`. So a long run compiles each statement's
+kernels once, and spends its time on new combinations of statements, data and options.
 """
 
 import linecache
 import math
 import random
 import textwrap
+from types import SimpleNamespace
 
+import numba
 import numpy as np
 import scipy.sparse as sp
 
@@ -16,6 +21,15 @@ VECTORS = {"n": ["x", "y", "z"], "m": ["u", "v"]}
 # By the set of their rows, then that of their columns.
 MATRICES = {("n", "n"): ["A", "B"], ("m", "m"): ["M"], ("n", "m"): ["P"], ("m", "n"): ["R"]}
 PARAMETERS = "n, m, x, y, z, u, v, X, A, B, M, P, R, to_n, to_m, pairs, c, log"
+PARAMETERS += ", mask, i8, u8, i32, u64, f32, whole, state"
+INTEGERS = ["i8", "u8", "i32", "u64"]
+STOCK = 900
+PROLOGUE = """\
+s, d = 0.5, A.diagonal()
+def forced(a):
+    return a + 0.01 * (i % 7) * t
+def gained(a):
+    return state.gain * a + 0.1 * s"""
 
 
 def bend(a, b=0.5):
@@ -31,6 +45,16 @@ def damped(v, by=0.5):
     return by * v
 
 
+@numba.njit
+def keyed(a, b):
+    return a * 1000 + b % 7
+
+
+@numba.njit
+def halved(values, j):
+    return (values[j] + values[j]) // 4
+
+
 class Writer:
     def __init__(self, seed):
         self.random = random.Random(seed)
@@ -38,19 +62,27 @@ class Writer:
         self.names = 0
 
     def program(self):
-        body = [self.statement() for _ in range(self.random.randint(2, 5))]
+        body = [self.from_stock() for _ in range(self.random.randint(2, 5))]
         count = self.pick([1, 2, 3, 5, 11])
         head = self.pick(
             [f"for t in range({count}):", f"t = 0\nwhile t < {count} and s != 77:\n    t += 1"]
         )
-        lines = "\n".join(["s = 0.5", head, indented(body), "return float(s), t, x, y, z, u, v"])
+        loop = f"{head}\n{indented(body)}"
+        if self.random.random() < 0.3:
+            loop = f"try:\n{indented([loop])}\nexcept (ValueError, ArithmeticError):\n    s = -s"
+        lines = "\n".join([PROLOGUE, loop, "return float(s), t, x, y, z, u, v"])
         return f"def program({PARAMETERS}):\n{indented([lines])}\n"
 
+    def from_stock(self):
+        if self.random.random() < 0.15:
+            head = self.pick(["for _ in range(2):", "if t % 2:", "if t == 2:"])
+            return f"{head}\n{indented([self.from_stock(), self.from_stock()])}"
+        return Writer(f"statement {self.random.randrange(STOCK)}").statement()
+
     def statement(self):
-        kinds = [self.array_statement] * 5 + [self.element_loop] * 3 + [self.row_loop] * 2
-        return self.pick([*kinds, self.reduction, self.exit, self.bookkeeping, self.compound])(
-            self.pick("nnm")
-        )
+        kinds = [self.array_statement] * 4 + [self.element_loop, self.row_loop, self.integers] * 2
+        kinds += [self.reduction, self.exit, self.bookkeeping, self.change, self.change]
+        return self.pick([*kinds, self.closure, self.state, self.error])(self.pick("nnm"))
 
     def fresh(self):
         self.names += 1
@@ -209,9 +241,101 @@ class Writer:
             ]
         )
 
-    def compound(self, size):
-        head = self.pick(["for _ in range(2):", "if t % 2:"])
-        return f"{head}\n{indented([self.array_statement(size), self.statement()])}"
+    def change(self, size):
+        """Of a matrix, an index array or a mask, in each of the ways that a write can take."""
+        A, measure = self.pick(MATRICES[size, self.pick("nm")]), self.measure(size)
+        return self.pick(
+            [
+                f"{A}.data[0] = 0.3 * math.sin({measure})",
+                f"{A}.data[t % 3] *= -1",
+                f"{A}.data[:] = 0.3 * np.sin(3 * {A}.data + t)",
+                f"{A}.data[::2] *= 0.5",
+                f"np.multiply({A}.data, 0.9, out={A}.data)",
+                f"for k in range(len({A}.data)):\n    {A}.data[k] *= 0.9",
+                f"{A}.indices[t] = t",
+                f"to_{size}[t] = int({measure} > 0.432)",
+                f"to_{size}[1:5] = t",
+                "pairs[t, 0] = t",
+                "mask[t] = not mask[t]",
+                f"mask[:{size}] = {self.vector(size)} > 0.123",
+                "x[:] = np.sin(x + d)",
+                "d = A.diagonal()",
+            ]
+        )
+
+    def integers(self, size):
+        a, b = (f"{self.pick(INTEGERS)}[{self.index(size, 'n')}]" for _ in range(2))
+        q, array, start = self.fresh(), self.pick(INTEGERS), self.pick(["0", "-1", "2**40", "1e9"])
+        operator = self.pick(["+", "-", "*", "//", "%", "<", "=="])
+        value = self.pick(
+            [
+                f"{a} {operator} {b}",
+                f"{a} {operator} (i % 5)",
+                f"({a} if i % 2 else -1) {operator} 3",
+                f"min({start}, {a}) {operator} {b}",
+                f"max({a}, {b}) >> (i % 3)",
+                f"np.fmod({a}, 5)",
+                f"int({a}) % 1000 * 3**(i % 9)",
+                f"keyed({a}, i)",
+                f"halved({array}, to_n[i])",
+                f"(0.1 if mask[i] else f32[i]) > 0.1",
+            ]
+        )
+        fold = self.pick([f"{q} += {a}", f"{q} -= {a}", f"{q} = min({q}, {a})"])
+        inner = f"for k in range(i % 3):\n    {q} = max({q}, {array}[to_n[k]])"
+        return self.pick(
+            [
+                f"{self.header(size)}\n    whole[i] = ({value}) % 100",
+                f"{self.header(size)}\n    whole[i] = ({value}) % 100",
+                f"{self.header(size)}\n{indented([f'{q}_ = {start}', inner.replace(q, q + '_')])}"
+                f"\n    whole[i] = {q}_ % 100",
+                f"{q} = {start}\n{self.header(size)}\n    if mask[i]:\n        {fold}\nlog.append({q})",
+                f"{array}[:] = {array} {self.pick(['*', '//', '%', '>>'])} (t + 2) + 5",
+                f"{self.header(size)}\n    {array}[i] = whole[i] * {self.pick([1, 1, 1, 2])}",
+            ]
+        )
+
+    def closure(self, size):
+        own, other = self.vector(size), self.element(size)
+        chosen = f"{self.vector(size)}[to_{size}[i] if mask[i] else i]"
+        return self.pick(
+            [
+                f"{self.header(size)}\n    {own}[i] = math.sin(forced({other}))",
+                f"{self.header(size)}\n    {own}[i] = math.sin(gained({other}))",
+                f"{self.header(size)}\n    {own}[i] = math.cos(bend({chosen}, b=s))",
+                f"{own}[:] = np.sin(gained({self.array(size, 1)}))",
+            ]
+        )
+
+    def state(self, size):
+        return self.pick(
+            [
+                "state.steps += 1",
+                "state.gain = 0.9 * math.cos(t)",
+                f"state.gain = math.sin({self.measure(size)})",
+                "state.w = np.sin(state.w + A @ x)",
+                "y += 0.1 * np.sin(state.gain * state.w)",
+                f"c[t % 4] = math.sin({self.measure(size)})",
+                "c *= 0.9",
+                "log.append(t)",
+            ]
+        )
+
+    def error(self, size):
+        """It is raised in some later iteration, if at all."""
+        own, other, late = self.vector(size), self.element(size), self.random.randint(2, 9)
+        bodies = [
+            f"{own}[i] = 0.3 * math.sqrt({other} + {late}.123 - t)",
+            f"{own}[i] = math.sin({other}) / (1 + abs(i - 17) or 1) + 1 // (i + {late} * 9 - 9 * t + 1)",
+            f"if t == {late} and i > 20:\n    raise ValueError(f'row {{i}}')\n{own}[i] *= 0.5",
+        ]
+        return self.pick(
+            [
+                *(f"{self.header(size)}\n{indented([body])}" for body in bodies),
+                f"s = math.sin(math.log({self.measure(size)} + {late}.123 - t))",
+                f"if t > 1 and math.sqrt({self.measure(size)} + {late}.123 - t) > 9:\n    break",
+            ]
+        )
 
 
 def indented(statements):
@@ -222,6 +346,7 @@ def function_of(source):
     name = f"<program {hash(source):x}>"
     linecache.cache[name] = len(source), None, source.splitlines(keepends=True), name
     namespace = {"np": np, "math": math, "bend": bend, "spread": spread, "damped": damped}
+    namespace |= {"keyed": keyed, "halved": halved}
     exec(compile(source, name, "exec"), namespace)
     return namespace["program"]
 
@@ -248,4 +373,19 @@ def random_arguments(seed):
     matrices = [matrix(*shape) for shape in ((n, n), (n, n), (m, m), (n, m), (m, n))]
     maps = [near(np.arange(max(n, m)), max(n, m), size) for size in (n, m)]
     pairs = near(np.arange(2 * m).reshape(m, 2), 2 * m, n).astype(np.int32)
-    return [n, m, *vectors, *matrices, *maps, pairs, rng.random(4), []]
+    most = max(n, m)
+    integers = [rng.integers(-120, 120, most).astype(t) for t in ("i1", "u1", "i4", "u8")]
+    integers[2] *= 10**7
+    mixed = rng.random(most) < 0.5, *integers, rng.random(most, np.float32), np.zeros(most, int)
+    state = SimpleNamespace(steps=0, gain=0.5, w=rng.random(n))
+    return [n, m, *vectors, *matrices, *maps, pairs, rng.random(4), [], *mixed, state]
+
+
+def change_between_calls(args, seed):
+    """What a caller may do in place, before it calls again."""
+    rng, named = np.random.default_rng(seed), dict(zip(PARAMETERS.split(", "), args, strict=True))
+    named["state"].gain *= rng.choice([1, -1])
+    for name in rng.choice(["A", "B", "P", "to_n", "to_m", "pairs", "mask", "c"], rng.integers(3)):
+        if sp.issparse(array := named[name]):
+            array = array.data if rng.random() < 0.7 else array.indices
+        array[:] = np.roll(array, 1, axis=0)

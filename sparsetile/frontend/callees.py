@@ -24,14 +24,15 @@ class Callee:
     derived: dict[Any, Any] = field(default_factory=dict)
 
 
+_LIBRARIES = "numpy.", "scipy."
 _CALLEES: weakref.WeakKeyDictionary[CodeType, dict[str, Callee]] = weakref.WeakKeyDictionary()
 
 
 def is_of_the_user(value: Any) -> bool:
     if type(value) is not FunctionType:
         return False
-    package = str(value.__globals__.get("__name__")).partition(".")[0]
-    return package not in ("numpy", "scipy", "sparsetile")
+    module = f"{value.__globals__.get('__name__')}."
+    return not module.startswith(_LIBRARIES)
 
 
 def callee_of(function: FunctionType) -> Callee:

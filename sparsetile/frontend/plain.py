@@ -67,7 +67,7 @@ class Plain:
     def warn(self, warning: Warning) -> None:
         source = self.scope.source
         registry = source.function.__globals__.setdefault("__warningregistry__", {})
-        module = source.function.__module__
+        module = source.function.__module__ or source.file
         warnings.warn_explicit(warning, None, source.file, self.node.lineno, module, registry)
 
     def _remark(self, frame: Frame, reason: str) -> str:

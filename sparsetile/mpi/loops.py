@@ -130,11 +130,9 @@ class _Rewriter:
 
 
 def _bare(value: ir.Expr) -> ir.Expr:
-    """A distributed matrix's offsets are known to be sound, as numbers and as ends of slices."""
+    value = ir.without_slice_bounds(value)
     while (
-        isinstance(value, ir.Apply)
-        and value.function in ("cast", "slice_bound")
-        and value.type in ("int", "int64")
+        isinstance(value, ir.Apply) and value.function == "cast" and value.type in ("int", "int64")
     ):
         value = value.args[0]
     return value

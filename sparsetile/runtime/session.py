@@ -258,13 +258,16 @@ class Session:
                 self._recover(stopped)
             except Exception as earlier:
                 bad, error = middle, earlier
-        self._run_up_to(stop := stops[good])
+        stop = stops[good]
+        is_rerun = isinstance(error, Fault) and self._may_rerun(self._calls[stop.calls])
+        if not (is_rerun or any(earlier.is_guess for earlier in stops[: good + 1])):
+            raise Abort(error) from None
+        self._run_up_to(stop)
         if lost := self.speculation.resolve(stop.deferred, self.dry):
             self._roll_back(*lost, has_run=lost[0] is stop)
-        is_fault = isinstance(error, Fault) and self._may_rerun(self._calls[stop.calls])
         self.engine.commit(set(stop.values.values()))
         self._go_back(stop)
-        if not is_fault:
+        if not is_rerun:
             raise Abort(error) from None
         self.stretch.grow_wary()
         raise Rollback(stop.position, error) from None  # type: ignore[arg-type]

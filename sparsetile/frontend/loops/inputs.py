@@ -72,7 +72,7 @@ def evaluated(
     for number, value in enumerate(values):  # it grows on the way
         if not callable(value) or is_jitted(value):
             continue
-        if type(value).__name__ == "TiledFunction":
+        if isinstance(getattr(type(value), "py_func", None), property):  # a decorated function
             value = value.py_func
         if callees.is_of_the_user(value):
             if value not in helpers:

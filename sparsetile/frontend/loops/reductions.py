@@ -19,6 +19,7 @@ class Fold(NamedTuple):
     """Whether it is `s -= term`, or `m = max(term, m)`."""
     function: ast.expr | None = None
     """What is taken for `max` or one of its kin, by its name."""
+    wins_ties: bool = False
 
 
 def reduction_of(statement: ast.stmt) -> Fold | None:
@@ -41,13 +42,14 @@ def reduction_of(statement: ast.stmt) -> Fold | None:
                 if _is_name(first, name):
                     return Fold(name, kind, second, False, function)
                 if _is_name(second, name):
-                    return Fold(name, kind, first, text in ("max", "min"), function)
+                    return Fold(name, kind, first, text in ("max", "min"), function, True)
         case ast.If(ast.Compare(left, [op], [right]), [ast.Assign([ast.Name(name)], term)], []):
             is_mirrored = _is_name(left, name)
             tested, bound = (right, left) if is_mirrored else (left, right)
             is_order = isinstance(op, _UPWARD + _DOWNWARD)
             if is_order and _is_name(bound, name) and ast.dump(tested) == ast.dump(term):
-                return Fold(name, "max" if isinstance(op, _UPWARD) != is_mirrored else "min", term)
+                kind = "max" if isinstance(op, _UPWARD) != is_mirrored else "min"
+                return Fold(name, kind, term, wins_ties=isinstance(op, ast.GtE | ast.LtE))
     return None
 
 

@@ -57,9 +57,7 @@ def _bare(value: ir.Expr) -> ir.Expr:
 def _index(value: ir.Expr) -> ir.Expr:
     """An index before any conversion that a valid one survives, such as to unsigned."""
     match value := _bare(value):
-        case ir.Apply(
-            "uint32" | "uint64" | "int64" | "int", "cast" | "fit" | "slice_bound", (inner, *_)
-        ):
+        case ir.Apply("uint32" | "uint64" | "int64" | "int", "cast" | "fit", (inner,)):
             return _index(inner) if types.is_integer(inner.type) else value
     return value
 
@@ -119,8 +117,9 @@ class _Row:
         self.stores = [n for n in ir.walk(*before, loop, *after) if isinstance(n, ir.Store)]
         self.temporaries: dict[ir.Node, ir.Expr] = {}
         self.indices: int | None = None
-        self.indptr = self.array_at(_index(loop.start), ir.OWN_INDEX)
-        match _index(loop.stop):
+        start, stop = map(_index, ir.without_slice_bounds((loop.start, loop.stop)))
+        self.indptr = self.array_at(start, ir.OWN_INDEX)
+        match stop:
             case ir.Element(_, array, ir.Apply(_, "add", args)) if array == self.indptr:
                 is_row = set(args) == {ir.OWN_INDEX, constant(1)}
             case _:

@@ -26,6 +26,7 @@ class Tally(NamedTuple):
     kind: str
     type: str
     is_reversed: bool
+    wins_ties: bool
     is_split: bool
     """Whether integers are added up in two halves, for their sum may need more than 64 bits."""
 
@@ -44,7 +45,9 @@ class Tallies:
             own = self.statements(fold, types.narrowed(term, first))
             return (ir.If(types.has_type(term, first), own, rest),)
         values = _values(fold, term)
-        tally = Tally(fold.name, fold.kind, term.type, fold.is_reversed, len(values) == 2)
+        tally = Tally(
+            fold.name, fold.kind, term.type, fold.is_reversed, fold.wins_ties, len(values) == 2
+        )
         if tally not in self.slots:
             self.slots[tally] = len(self.reductions)
             self.reductions.append(ir.Reduction("sum", "int64"))
@@ -85,10 +88,14 @@ def result(slots: dict[Tally, int], partials: list[np.ndarray], start: Any, wher
     if kind == "sum":
         return _total(met, start, where)
     for tally, (parts, *_) in met.items():
-        if tally.is_reversed and start != start:
+        if tally.wins_ties and kind in ("max", "min") and start != start:
             raise Fault(*ir.BUILT_IN_ERRORS[ir.NOT_FINITE], where)
+        is_narrow = isinstance(start, np.integer) and not isinstance(start, np.int64)
+        if is_narrow and tally.type == "int" and kind in ("maximum", "minimum"):
+            raise Fault(*ir.BUILT_IN_ERRORS[ir.DOES_NOT_FIT], where)  # if any term does not
         best = parts.max() if kind.startswith("max") else parts.min()
-        start = EXTREMES[kind](start, best.item() if tally.type in types.PYTHON_TYPES else best)
+        best = best.item() if tally.type in types.PYTHON_TYPES else best
+        start = EXTREMES[kind](*((best, start) if tally.wins_ties else (start, best)))
     return start
 
 

@@ -127,14 +127,17 @@ def checked(A, x, y, limit, sweeps, tolerance=-1.0):
 def test_an_error_in_a_loop_body_reaches_the_caller(executor, threads):
     function = checked.with_options(executor=executor, threads=threads, tile_bytes=2000)
     A, x, y = system()
-    before = copy.deepcopy((x, y))
+    before, expected = copy.deepcopy([(x, y), (x.copy(), y.copy())])
+    with pytest.raises(OverflowError):
+        checked.py_func(A, *expected, 1e6, 30)
     assert function.plan(A, x, y, 1e6, 30).report().executor == executor
     for _ in range(20):
+        x[:], y[:] = before
         with pytest.raises(OverflowError, match="it has blown up") as caught:
             function(A, x, y, 1e6, 30)
+        assert_close((x, y), expected)
     assert "test_session.py" in caught.value.__notes__[0]
-    assert_close((x, y), before)
-    assert_as_plain(function, A, x, y, 1e6, 2)
+    assert_as_plain(function, A, *before, 1e6, 2)
 
 
 def test_an_error_beyond_the_loop_s_exit_never_happened():
