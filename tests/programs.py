@@ -278,7 +278,7 @@ class Writer:
                 f"int({a}) % 1000 * 3**(i % 9)",
                 f"keyed({a}, i)",
                 f"halved({array}, to_n[i])",
-                f"(0.1 if mask[i] else f32[i]) > 0.1",
+                "(0.1 if mask[i] else f32[i]) > 0.1",
             ]
         )
         fold = self.pick([f"{q} += {a}", f"{q} -= {a}", f"{q} = min({q}, {a})"])
@@ -289,7 +289,8 @@ class Writer:
                 f"{self.header(size)}\n    whole[i] = ({value}) % 100",
                 f"{self.header(size)}\n{indented([f'{q}_ = {start}', inner.replace(q, q + '_')])}"
                 f"\n    whole[i] = {q}_ % 100",
-                f"{q} = {start}\n{self.header(size)}\n    if mask[i]:\n        {fold}\nlog.append({q})",
+                f"{q} = {start}\n{self.header(size)}\n    if mask[i]:\n        {fold}"
+                f"\nlog.append({q})",
                 f"{array}[:] = {array} {self.pick(['*', '//', '%', '>>'])} (t + 2) + 5",
                 f"{self.header(size)}\n    {array}[i] = whole[i] * {self.pick([1, 1, 1, 2])}",
             ]
@@ -326,7 +327,7 @@ class Writer:
         own, other, late = self.vector(size), self.element(size), self.random.randint(2, 9)
         bodies = [
             f"{own}[i] = 0.3 * math.sqrt({other} + {late}.123 - t)",
-            f"{own}[i] = math.sin({other}) / (1 + abs(i - 17) or 1) + 1 // (i + {late} * 9 - 9 * t + 1)",
+            f"{own}[i] = math.sin({other}) + 1 // (i + {late} * 9 - 9 * t + 1)",
             f"if t == {late} and i > 20:\n    raise ValueError(f'row {{i}}')\n{own}[i] *= 0.5",
         ]
         return self.pick(

@@ -1,6 +1,6 @@
 """Compare random programs with their decorated selves, and print those that differ.
 
-python tests/random_run.py FIRST_SEED COUNT
+PYTHONPATH=tests python -m random_run FIRST_SEED COUNT
 """
 
 import copy

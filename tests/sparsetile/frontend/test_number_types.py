@@ -1,4 +1,4 @@
-"""Every operator, function and reduction, on every type and its edge values, as in Python and NumPy.
+"""Every operator, function and reduction, on the edge values of every type, against NumPy.
 
 Set SPARSETILE_TEST_ALL_TYPES to try all pairs of types, and every ufunc as an array statement.
 """

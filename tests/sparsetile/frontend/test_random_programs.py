@@ -1,6 +1,6 @@
 """Every executor equals the plain function on random programs, and every plan passes its check.
 
-`python tests/random_run.py` tries many more of them.
+`PYTHONPATH=tests python -m random_run` tries many more of them.
 """
 
 import pytest
