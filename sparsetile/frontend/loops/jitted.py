@@ -183,7 +183,8 @@ def boxed(value: ir.Expr) -> ir.Expr:
 
 def _strictly(value: ir.Expr, name: str) -> ir.Expr:
     is_alike = not types.is_union(value.type) and types.stored(value.type) == name
-    return value if is_alike else scalars.fitted(value, name)
+    convert = as_type if types.is_integer(value.type) else scalars.fitted  # integers wrap round
+    return value if is_alike else convert(value, name)
 
 
 def _compared(name: str, value: ir.Expr) -> ir.Expr:

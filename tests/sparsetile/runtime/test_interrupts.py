@@ -176,3 +176,34 @@ def test_a_body_of_unknown_length_is_timed_on_one_iteration_first(monkeypatch):
     with pytest.raises(KeyboardInterrupt):
         slow(*system(), count, 10)
     assert 1 <= count[0] <= 2
+
+
+@sparse_tile(**TINY_TILES)
+def newton(A, u, y, log, most):
+    for step in range(100):
+        u += 3e3 * (A @ u)
+        if np.abs(u).max() > most:
+            return step
+        for i in range(len(u)):
+            z = 0.0
+            while not abs(z + z * z * z - u[A.indices[i]]) <= 1e-6:
+                z -= (z + z * z * z - u[A.indices[i]]) / (1 + 3 * z * z)
+            y[i] = z
+        log.append(step)
+
+
+def test_running_ahead_enters_no_while_that_the_plain_loop_never_reaches():
+    assert_as_plain(newton, *system(), [], 1e6)
+
+
+@pytest.mark.parametrize("threads", [1, 3])
+def test_it_ends_a_kernel_that_loops_for_ever(threads):
+    function, (A, u, y), log = newton.with_options(threads=threads), system(), []
+    function(A, u.copy(), y.copy(), [], 1e6)
+    timer = threading.Timer(0.3, os.kill, (os.getpid(), signal.SIGINT))
+    with pytest.raises(KeyboardInterrupt):
+        timer.start()
+        function(A, u, y, log, np.inf)
+    timer.join()
+    assert log == list(range(len(log))) and len(log) < 9
+    assert_as_plain(function, *system(), [], 1e6)
