@@ -93,8 +93,8 @@ class Kernel:
         )
 
     @functools.cached_property
-    def loops_on_data(self) -> bool:
-        """Whether other values in its arrays could make it run for ever."""
+    def may_spin_on_guess(self) -> bool:
+        """Whether values that the plain loop never computes could make it run for ever."""
         helpers = (node for helper in self.loop.helpers for node in helper.body)
         return any(
             isinstance(node, ir.While)

@@ -23,10 +23,13 @@ import numpy as np
 
 from sparsetile.kernels import accesses, ir
 from sparsetile.kernels.operations import Operations, literal, typed, zero
+from sparsetile.kernels.refusals import NeedsPython
 from sparsetile.kernels.scalar_types import dtype_of, is_integer, stored
 
 SCRATCH_HEADER = 64
 SCRATCH_SLACK = 384
+_MOST_TRIPS = 1 << 27
+_DEEPEST_BLOCK = 95
 
 _HEADER = """\
 import math
@@ -66,7 +69,9 @@ def identity(reduction: ir.Reduction) -> bool | int | float:
 
 def generated(loop: ir.Loop, uses: accesses.Accesses) -> Generated:
     writer = _Writer(loop, uses)
-    return Generated(writer.module(), writer.operations.may_fail)
+    if "\n" + "    " * _DEEPEST_BLOCK in (source := writer.module()):
+        raise NeedsPython("its branches nest too deeply")
+    return Generated(source, writer.operations.may_fail)
 
 
 def _indented(lines: Iterable[str]) -> list[str]:
@@ -95,7 +100,9 @@ class _Writer:
         arguments = dict(self.arguments())
         functions = [self.helper(slot, helper) for slot, helper in enumerate(self.loop.helpers)]
         functions += [self.rows(list(arguments)), self.run(arguments)]
-        return _HEADER + "".join("\n\n" + "\n".join(lines) + "\n" for lines in functions)
+        # Iterations run in any order, so one that the plain loop never reaches may come first.
+        limit = f"\nMOST_TRIPS = {_MOST_TRIPS if self.operations.may_fail else 2**63 - 1}\n"
+        return _HEADER + limit + "".join("\n\n" + "\n".join(lines) + "\n" for lines in functions)
 
     def arguments(self) -> Iterator[tuple[str, str]]:
         """Names, and the code that fetches them, in the order of the words."""
@@ -233,14 +240,24 @@ class _Writer:
                 return [f"term{slot} = {self.expr(value)}", f"total{slot} = {self.combined(slot)}"]
             case ir.If(test, body, otherwise):
                 lines = [f"if {self.expr(test)}:", *_indented(self.block(body))]
-                return [*lines, "else:", *_indented(self.block(otherwise))] if otherwise else lines
+                rest = self.block(otherwise)
+                heads = [line for line in rest if not line.startswith((" ", "elif ", "else:"))]
+                if len(heads) == 1 and heads[0].startswith("if ") and heads[0].endswith(":"):
+                    return [*lines, "el" + rest[0], *rest[1:]]
+                return [*lines, "else:", *_indented(rest)] if otherwise else lines
             case ir.For():
                 poll = ["if not goes_on(fault): break"] * accesses.is_unbounded(node, self.listed)
                 return [self.inner_loop(node), *_indented(poll + self.block(node.body))]
             case ir.While(test, body):
                 before, condition = self.apart(self.expr, test)
-                head = [*before, f"if not {condition}: break"]
-                return ["while goes_on(fault):", *_indented(head + self.block(body))]
+                trips = self.operations.new_name()
+                head = [*before, f"if not {condition}: break", f"{trips} += 1"]
+                head.append(f"if {trips} > MOST_TRIPS: fail(fault, {ir.ENDLESS})")
+                return [
+                    f"{trips} = 0",
+                    "while goes_on(fault):",
+                    *_indented(head + self.block(body)),
+                ]
             case ir.Jump(keyword):
                 return [keyword]
             case ir.Return(value):

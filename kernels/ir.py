@@ -218,6 +218,7 @@ BUILT_IN_ERRORS: tuple[Error, ...] = (
     (Inexact, "a NaN or an infinity needs Python's own rules"),
     (Inexact, "a function that numba has compiled raises an error"),
     (Inexact, "an operation does not take the type that its operand has this time"),
+    (Inexact, "a `while` does not seem to end, and an earlier iteration might raise"),
     (Inexact, "it was stopped"),
 )
 (
@@ -232,6 +233,7 @@ BUILT_IN_ERRORS: tuple[Error, ...] = (
     NOT_FINITE,
     JITTED_ERROR,
     WRONG_TYPE,
+    ENDLESS,
     STOPPED,
 ) = range(len(BUILT_IN_ERRORS))
 

@@ -37,7 +37,11 @@ class Compiled:
 
     def _rewrite(self) -> None:
         source = source_of(self.function)
-        self.rewritten, self.regions = rewritten(source)
+        try:
+            self.rewritten, self.regions = rewritten(source)
+        except RecursionError:
+            reason, remedy = "its code nests too deeply", "split long expressions into statements"
+            raise source.error(source.tree, reason, remedy) from None
         self.tree, self.store, self._code = source.tree, Store(), self.function.__code__
 
     def __reduce__(self) -> Any:

@@ -205,12 +205,14 @@ class Writer:
                 f"for k in {entries}:\n    {own}[i] += {term}",
                 f"for k in {entries}:\n    {x}[{A}.indices[k]] += 0.1 * {A}.data[k] * {q}",
                 f"for j in {A}.indices{row}:\n    {q} += 0.1 * {x}[j]",
+                f"for k in {entries}:\n    {q} {self.pick(['=', '*='])} {term}",
                 f"{q} += {A}.data{row} @ {x}[{A}.indices{row}]",
                 f"{q} += sum({term} for k in {entries} if {test})",
             ]
         )
         last = self.pick([f"{own}[i] = math.sin({q})"] * 2 + [self.store(size, q)])
-        return f"{self.header(size)}\n{indented([f'{q} = {self.element(size)}', inner, last])}"
+        start = self.pick([self.element(size)] * 3 + ["0.0", "2", "i", "-0.5"])
+        return f"{self.header(size)}\n{indented([f'{q} = {start}', inner, last])}"
 
     def measure(self, size):
         a, b = self.array(size, 1), self.vector(size)

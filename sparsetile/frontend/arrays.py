@@ -128,6 +128,8 @@ def update(session: Session, name: str, target: Any, *values: Any) -> None:
 
 
 def in_place_result(session: Session, name: str, target: Any, *values: Any) -> Term:
+    if type(target) not in ARRAYS:
+        raise NotTileable("its `out` is not an array")
     result = ufunc(session, name, *values)
     dtype = target.value.dtype if type(target) is Vector else target.dtype
     if not _casts_safely(result.dtype, dtype):

@@ -5,6 +5,7 @@ import inspect
 import math
 import sys
 from collections.abc import Callable
+from types import FunctionType
 from typing import Any
 
 import numba
@@ -57,7 +58,11 @@ def method(frame: Frame, base: Any, name: str, args: Arguments, given: Keywords,
 
 def function(frame: Frame, called: Any, args: Arguments, given: Keywords, text: str) -> Any:
     session, is_ufunc = frame.session, type(called) is np.ufunc
-    if type(called).__hash__ is None or not callable(called):
+    if not callable(called):
+        raise NotTileable(f"it calls {text}")
+    if isinstance(type(called).__call__, FunctionType):  # hashing it would run its code
+        return frame.call_inline(frame, called, args, given, text)
+    if type(called).__hash__ is None:
         raise NotTileable(f"it calls {text}")
     values = (*args, *given.values()) if given else args
     if (is_ufunc or called in _PURE_FUNCTIONS) and all(map(is_constant, values)):

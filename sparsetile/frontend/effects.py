@@ -5,6 +5,7 @@ import builtins
 import cmath
 import math
 import time
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -29,7 +30,7 @@ _PASSIVE = (
     *(ast.If, ast.With, ast.Try, ast.Global, ast.Nonlocal, ast.AugAssign, ast.Call),
 )
 _ANYTHING = "will_write()"
-_ROUNDED_ALIKE = {"norm", "dot", "vdot", "abs", "sqrt", "sum", "max", "min", "copy", "float", "len"}
+_Path = tuple[str, tuple[str, ...]]
 
 
 class Effects:
@@ -63,6 +64,27 @@ class Effects:
         inner = (part for part in parts if not isinstance(part, ast.stmt | ast.excepthandler))
         return own + [call for part in inner for call in self._writes(part)]
 
+    def uses(self, node: ast.AST) -> list[str]:
+        """Calls that tell the context of each operand, which may be an object that runs code."""
+        found = (f"will_use({name}, {path!r})" for name, path in self._operands(node))
+        return [] if _ANYTHING in self.writes(node) else list(dict.fromkeys(found))
+
+    def _operands(self, node: ast.AST, is_passed_on: bool = True) -> Iterator[_Path]:
+        """Each variable with the attributes read from it, unless it is only passed on."""
+        root, path = node, tuple[str, ...]()
+        while isinstance(root, ast.Attribute):
+            path, root = (root.attr, *path), root.value
+        if isinstance(root, ast.Name):
+            is_set = isinstance(getattr(node, "ctx", None), ast.Store)
+            is_used = len(path) > is_set or not (is_passed_on or is_set)
+            if is_used and self._global(node) is None:
+                yield root.id, path[: len(path) - is_set]
+        elif not isinstance(node, ast.Lambda | ast.FunctionDef):
+            passes_on = is_passed_on and isinstance(node, ast.Return | ast.Assign | ast.Tuple)
+            for part in ast.iter_child_nodes(node):
+                if not isinstance(part, ast.stmt | ast.excepthandler):
+                    yield from self._operands(part, passes_on)
+
     def _only_reads(self, call: ast.Call) -> bool:
         if any(keyword.arg in ("out", "key", None) for keyword in call.keywords):
             return False
@@ -70,11 +92,11 @@ class Effects:
         if isinstance(function, np.ufunc):
             return count == function.nin
         if function is not None:  # a later argument may be `out`
-            is_short = count <= 2 or getattr(builtins, function.__name__, np.where) is function
-            return function in _READING_FUNCTIONS and is_short
+            has_no_out = count <= 2 or function is np.where or function.__module__ == "builtins"
+            return function in _READING_FUNCTIONS and has_no_out
         return getattr(call.func, "attr", None) in _READING_METHODS and count <= 1
 
-    def _global(self, node: ast.expr) -> Any:
+    def _global(self, node: ast.AST) -> Any:
         """The function or module that a dotted name stands for now, if it is a library's."""
         found = None
         if isinstance(node, ast.Attribute):
@@ -83,31 +105,3 @@ class Effects:
             found = self.namespace.get(node.id, getattr(builtins, node.id, None))
         kinds = type(np), type(len), type(np.sum), type(np.ones), np.ufunc, type
         return found if isinstance(found, kinds) else None
-
-
-def rounds_alike(loop: ast.For | ast.While) -> bool:
-    """Whether NumPy gives our bits in the parts of a loop that its first iterations may skip."""
-    skips = any(isinstance(node, ast.Continue) for node in ast.walk(loop))
-    parts = (node for statement in loop.body for node in ast.walk(statement))
-    optional = [
-        n for n in parts if skips or isinstance(n, ast.If | ast.For | ast.While | ast.IfExp)
-    ]
-    stores = (
-        node
-        for part in optional
-        for node in ast.walk(part)
-        if isinstance(node, ast.Assign | ast.AugAssign | ast.AnnAssign | ast.IfExp)
-        or (isinstance(node, ast.Expr) and ast.unparse(node).startswith(("np.", "numpy.")))
-    )
-    return all(_rounds_alike(node) for store in stores for node in ast.walk(store))
-
-
-def _rounds_alike(node: ast.AST) -> bool:
-    match node:
-        case ast.Call(function):
-            return ast.unparse(function).rpartition(".")[2] in _ROUNDED_ALIKE
-        case ast.BinOp(_, ast.Pow(), exponent) | ast.AugAssign(_, ast.Pow(), exponent):
-            return getattr(exponent, "value", None) in (2, 0.5)
-        case ast.BinOp(left, ast.MatMult()):
-            return not isinstance(left, ast.BinOp)
-    return True

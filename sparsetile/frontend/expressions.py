@@ -219,7 +219,8 @@ def operation(op: ast.AST) -> Callable[..., Any]:
 def _relate(op: ast.AST, frame: Frame, first: Any, last: Any) -> Any:
     """`is` and `in`."""
     if isinstance(op, ast.Is | ast.IsNot) and (first is None or last is None):
-        return (first is last) == isinstance(op, ast.Is)
+        force = frame.session.force
+        return (force(first) is force(last)) == isinstance(op, ast.Is)
     if isinstance(op, ast.In | ast.NotIn) and is_constant((first, last)):
         found = frame.compute(operator.contains, last, first)
         return found if isinstance(op, ast.In) else frame.compute(operator.not_, found)

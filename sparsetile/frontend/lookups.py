@@ -5,6 +5,7 @@ import types
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 
 from sparsetile.frontend import arrays, matrices, terms
 from sparsetile.frontend.arrays import ARRAYS, SCALARS
@@ -12,10 +13,12 @@ from sparsetile.frontend.frame import Frame
 from sparsetile.frontend.terms import Term, term_of
 from sparsetile.kernels.refusals import NotTileable, OutOfDate
 from sparsetile.runtime.arrays import Vector
+from sparsetile.runtime.inert import is_stored_attribute
 from sparsetile.runtime.speculation import Pending
 
 # What cannot change, and holds no array.
 CONSTANTS = {*SCALARS, str, type(None)}
+_PYTHON_FORMATS = sp.lil_array, sp.lil_matrix, sp.dok_array, sp.dok_matrix
 _CONTAINERS = list, tuple, dict, range, str
 _MATRIX_ATTRIBUTES = {"shape", "nnz", "dtype", "ndim", "indptr", "indices", "data", "row", "col"}
 
@@ -39,26 +42,16 @@ def attribute(frame: Frame, base: Any, name: str) -> Any:
     if name == "T" and matrices.is_matrix(base):
         return matrices.transposed(base)
     is_known = kind is types.ModuleType or (name in _MATRIX_ATTRIBUTES and _is_scipy(base))
-    if not (is_known or is_stored_attribute(base, name) or frame.memory.will_have(base, name)):
+    if name in ("data", "rows", "_dict") and isinstance(base, _PYTHON_FORMATS):
+        raise NotTileable(f"it reads the entries of a {base.format} matrix")  # we hold a copy
+    is_stored = kind not in (Pending, matrices.Operator) and is_stored_attribute(base, name)
+    if not (is_known or is_stored or frame.memory.will_have(base, name)):
         raise NotTileable(f"reading .{name} runs code")
     return frame.memory.attribute(base, name)
 
 
 def _is_scipy(value: Any) -> bool:
     return matrices.is_matrix(value) and type(value) is not matrices.Operator
-
-
-def is_stored_attribute(base: Any, name: str) -> bool:
-    """Whether getting or setting it runs no code, which might look at arrays that are behind."""
-    kind = type(base)
-    if kind in (Pending, matrices.Operator) or isinstance(
-        kind.__getattribute__, types.FunctionType
-    ):
-        return False
-    member = getattr(kind, name, None)
-    if hasattr(member, "__get__"):
-        return type(member).__name__ in ("member_descriptor", "_tuplegetter")
-    return member is not None or name in getattr(base, "__dict__", ())
 
 
 def is_plain_method(base: Any, name: str) -> bool:

@@ -14,9 +14,9 @@ from sparsetile.frontend.frame import Frame
 from sparsetile.frontend.terms import Term, term_of
 from sparsetile.kernels.matrices import ARRAY_NAMES
 from sparsetile.kernels.refusals import NotTileable
+from sparsetile.runtime.inert import is_known_matrix_class, overrides_scipy
 
 _MOST_DERIVED = 8
-_HARMLESS_MEMBERS = {"__init__", "__repr__", "__str__", "__dict__", "__weakref__"}
 
 
 class Operator(NamedTuple):
@@ -36,26 +36,11 @@ def is_matrix(value: Any) -> bool:
     found = _IS_MATRIX.get(kind := type(value))
     if found is None:
         found = sp.issparse(value)
-        if found and not _is_known(kind):
-            return not _overrides(kind)
+        if found and not is_known_matrix_class(kind):
+            return not overrides_scipy(kind)
         if found:
             _IS_MATRIX[kind] = True
     return found
-
-
-def _is_known(kind: type) -> bool:
-    return kind.__module__.partition(".")[0] in ("scipy", "sparsetile")
-
-
-def _overrides(kind: type) -> bool:
-    known = [base for base in kind.__mro__ if _is_known(base) or base is object]
-    return any(
-        hasattr(member, "__get__") and any(name in vars(other) for other in known)
-        for base in kind.__mro__
-        if base not in known and not any(base in other.__mro__ for other in known)
-        for name, member in vars(base).items()
-        if name not in _HARMLESS_MEMBERS
-    )
 
 
 def operator_of(value: Any) -> Operator:

@@ -7,15 +7,16 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+import numpy as np
 import scipy.sparse as sp
 
 from sparsetile.frontend import arrays, assignments
-from sparsetile.frontend.effects import rounds_alike
 from sparsetile.frontend.expressions import evaluator
 from sparsetile.frontend.frame import CONTINUE, Frame, Scope
 from sparsetile.frontend.iterators import iterations_of
 from sparsetile.frontend.loops.site import site_of
 from sparsetile.frontend.plain import ARGUMENT, TRAPPING, Plain, attempt
+from sparsetile.frontend.rounding import rounds_alike
 from sparsetile.frontend.source import contains, may_multiply, names_in
 from sparsetile.frontend.statements import Exits, Statement, negated, test_of
 from sparsetile.kernels.refusals import OutOfDate
@@ -28,6 +29,7 @@ _IDLE_ITERATIONS = 48
 _TRIAL_ITERATIONS = 2
 _TOO_SMALL = "its arrays are so small that NumPy is faster, and the executor is 'auto'"
 _NO_WORK = "it has no product with a sparse matrix, and no loop over elements"
+_IDLE = f"{_IDLE_ITERATIONS} iterations in a row had nothing to tile"
 _END = object()
 
 
@@ -78,9 +80,8 @@ class Loop(Statement):
         self.scope, self.node, self.otherwise = scope, node, otherwise
         self.site, self.remainder = site_of(scope, node), _remainder(scope, node)
         self.is_inner = exits.after_break is not None
-        self.has_work = may_multiply(node) or any(
-            contains(s, ast.For, ast.While) for s in node.body
-        )
+        self.multiplies = may_multiply(node)
+        self.has_work = self.multiplies or any(contains(s, ast.For, ast.While) for s in node.body)
         self.has_exits = isinstance(node, ast.While) or contains(node, ast.Break)
         self.rounds_alike = rounds_alike(node)
         self.mentioned = [scope.cell_of[name] for name in names_in(node) if name in scope.cell_of]
@@ -125,9 +126,21 @@ class Loop(Statement):
         session.rounds = Round(session.rounds, visit, 0, _Item(None))
         return self.start_round
 
+    def _mentioned(self, frame: Frame) -> list[Any]:
+        return [contents(frame.cells[cell]) for cell in self.mentioned]
+
     def _mentions_chain(self, frame: Frame) -> bool:
-        values = [contents(frame.cells[cell]) for cell in self.mentioned]
+        values = self._mentioned(frame)
         return any(map(sp.issparse, values)) or arrays.is_queued(frame.session, values)
+
+    def _is_real(self, frame: Frame) -> bool:
+        """NumPy rounds complex products in its own way."""
+        values = self._mentioned(frame)
+        values += [item for value in values if type(value) in (list, tuple) for item in value]
+        dtypes = (v.dtype for v in values if type(v) is np.ndarray)
+        return not any(isinstance(v, complex) for v in values) and all(
+            d.kind != "c" for d in dtypes
+        )
 
     def _take_iterator(self, frame: Frame, visit: _Visit) -> None:
         def fast(frame: Frame) -> Any:
@@ -159,10 +172,12 @@ class Loop(Statement):
         session.rounds = Round(outer, visit, count := count + 1, item)
         if count % _IDLE_ITERATIONS == 0:
             if session.emitted == visit.emitted_lately:
-                return self._hand_over(frame, visit.reason or _NO_WORK)
+                is_late = self.multiplies and any(map(sp.issparse, self._mentioned(frame)))
+                if not is_late or session.context.tiling.executor == "auto":
+                    return self._hand_over(frame, visit.reason or (_IDLE if is_late else _NO_WORK))
             visit.emitted_lately = session.emitted
         is_trial = count == _TRIAL_ITERATIONS and not self.is_inner and self.rounds_alike
-        if is_trial and session.is_slower_than_numpy():
+        if is_trial and session.is_slower_than_numpy() and self._is_real(frame):
             if not session.dry:
                 return self._hand_over(frame, _TOO_SMALL)
             # A plan goes on, for it still needs its snapshot, in case the matrix changes.

@@ -14,6 +14,7 @@ _RUN = f"""\
 if ({CONTEXT}result := {CONTEXT}.run({{number}}, lambda: [{{names}}])) is not None:
     return {CONTEXT}result[0]
 """
+_IF_BOUND = f"try: {CONTEXT}.{{}}\nexcept NameError: pass"
 _DEFINITIONS = ast.FunctionDef, ast.AsyncFunctionDef, ast.ClassDef
 
 
@@ -100,7 +101,9 @@ class _Rewriter(ast.NodeTransformer):
 
     def announced(self, node: ast.AST) -> list[ast.stmt]:
         """What tells the context of the writes that plain Python is about to make."""
-        return _parsed("\n".join(f"{CONTEXT}.{call}" for call in self.effects.writes(node)), node)
+        lines = [f"{CONTEXT}.{call}" for call in self.effects.writes(node)]
+        lines += [_IF_BOUND.format(call) for call in self.effects.uses(node)]
+        return _parsed("\n".join(lines), node)
 
     def statement(self, node: ast.stmt, has_loop: bool) -> list[ast.stmt]:
         if has_loop and isinstance(node, _INTERPRETED):

@@ -18,6 +18,7 @@ from sparsetile.kernels import patterns
 from sparsetile.kernels.fingerprint import fingerprint
 from sparsetile.kernels.scalar_types import NAME_OF_CLASS, NAME_OF_DTYPE
 from sparsetile.runtime.arrays import overlap
+from sparsetile.runtime.inert import is_inert
 from sparsetile.runtime.snapshot import Snapshot
 from sparsetile.runtime.store import Entry, Settings, Store
 
@@ -97,7 +98,10 @@ class Log:
 
 
 class Context:
-    __slots__ = ("arguments", "log", "prints", "regions", "settings", "snapshot", "store", "tiling")
+    __slots__ = (
+        *("arguments", "log", "prints", "regions", "runs_code"),
+        *("settings", "snapshot", "store", "tiling"),
+    )
     engine_type: Any = None
     """What runs the queued calls, if not the ordinary `Engine`."""
     session_type: Any = None
@@ -117,8 +121,10 @@ class Context:
         self.arguments, self.snapshot, self.log = arguments, snapshot, log
         self.prints: dict[int, tuple[np.ndarray, Hashable]] = {}
         """Fingerprints of arrays that have not been written since. See `will_write`."""
+        self.runs_code = False
+        """Whether a statement that looks harmless has an operand that runs the user's code."""
 
-    # The rewritten function calls the next five methods.
+    # The rewritten function calls the next six methods.
 
     def run(self, region: int, names: Callable[[], Any]) -> tuple[Any] | None:
         """Run a region on the variables that `names` closes over. A tuple is a return value."""
@@ -137,6 +143,11 @@ class Context:
                 del self.prints[key]
         if self.snapshot:
             self.snapshot.will_write(array)
+
+    def will_use(self, value: Any, attributes: tuple[str, ...]) -> None:
+        if not is_inert(value, attributes):
+            self.runs_code = True
+            self.will_write()
 
     def will_set(self, base: Any, name: str) -> None:
         """Setting an attribute changes no array's contents, unless it runs code."""
@@ -161,7 +172,7 @@ class Context:
             if len(shape) == 2 and shape[0] <= shape[1] and data.dtype in NAME_OF_DTYPE:
                 if len(matrix.indptr) != shape[0] + 1:
                     raise ValueError(f"indptr must have {shape[0] + 1} entries")
-                if is_quiet and not (self.snapshot or self.log):
+                if is_quiet and not (self.snapshot or self.log or self.runs_code):
                     return self._known_diagonal(matrix).copy()
                 values, _ = self.diagonal_of(matrix.indptr, matrix.indices, data, True)
                 return values.copy() if self.snapshot else values

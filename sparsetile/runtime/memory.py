@@ -29,6 +29,8 @@ from sparsetile.runtime.speculation import Pending, Speculation, attempted, reso
 _ABSENT = object()
 _LENGTH = len
 """As a key: the end of a list, to which `append` adds."""
+_ATTRIBUTES = vars
+"""As a key: what is stored in a dictionary through the object that it belongs to."""
 _LARGEST_UNDONE_BYTES = 1 << 16
 
 
@@ -97,6 +99,8 @@ class UserMemory:
 
     def attribute(self, base: Any, name: str) -> Any:
         """Getting it must run none of the user's code."""
+        if self._waiting:
+            self._await(id(getattr(base, "__dict__", None)))
         if self._latest and (stored := self._stored(base, name)) is not _ABSENT:
             return stored
         value = attempted(getattr, base, name)
@@ -110,6 +114,8 @@ class UserMemory:
 
     def item(self, base: Any, index: Any) -> Any:
         """Of an array, or of a built-in container."""
+        if type(base) is dict:
+            self._await((id(base), _ATTRIBUTES))
         if self._latest and (stored := self._stored(base, index)) is not _ABSENT:
             return stored
         if type(base) is np.ndarray:
@@ -129,6 +135,7 @@ class UserMemory:
         else:
             self._await(id(container))
             self._await((id(container), _LENGTH))
+            self._await((id(container), _ATTRIBUTES))
         self.reads.is_complete = False
         return container
 
@@ -171,7 +178,8 @@ class UserMemory:
         if hasattr(getattr(type(base), name, None), "__set__"):
             old = getattr(base, name, _ABSENT)
         undo = (delattr, base, name) if old is _ABSENT else (setattr, base, name, old)
-        self._store((id(base), name), (base, name), (setattr, base, name, value), undo)
+        place = id(getattr(base, "__dict__", base)), _ATTRIBUTES
+        self._store(place, (base, name), (setattr, base, name, value), undo)
 
     def prepare_item(self, base: Any, index: Any) -> None:
         """Raises unless `set_item` will succeed."""

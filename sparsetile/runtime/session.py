@@ -80,8 +80,7 @@ class Session:
     def emit(self, call: Call) -> None:
         """The statement at hand must not have changed a variable or a vector yet."""
         kernel, speculation = call.kernel, self.speculation
-        # Data that the plain loop never computes might keep a `while` going for ever.
-        if (kernel.loops_on_data and speculation.bets) or self.stretch.must_end_before(call):
+        if (kernel.may_spin_on_guess and speculation.bets) or self.stretch.must_end_before(call):
             self.settle()
         # An explicit loop's reductions are finished in Python, which may raise.
         folds = bool(kernel.loop.reductions) and not kernel.elementwise

@@ -8,7 +8,7 @@ import numpy as np
 
 from sparsetile.inspectors.schedule import Schedule
 from sparsetile.kernels.fingerprint import fingerprint
-from sparsetile.runtime.arrays import owner_of
+from sparsetile.runtime.arrays import overlap, owner_of
 from sparsetile.runtime.store import Store
 
 
@@ -36,8 +36,14 @@ class Snapshot:
         self._owners.add(id(owner_of(array)))
 
     def will_write(self, array: np.ndarray | None) -> None:
-        if array is None or id(owner_of(array)) in self._owners:
+        """A known write may still wait in the queue, so no later look could rule it out."""
+        if array is None:
             self.is_doubted = True
+        elif id(owner_of(array)) in self._owners:
+            held = self.prints.items()
+            self.prints = {key: pair for key, pair in held if not overlap(pair[0], array)}
+            if len(self.prints) < len(held):
+                self.diagonals = {}
 
     def is_current(self, threads: int) -> bool:
         return all(found == fingerprint(array, threads) for array, found in self.prints.values())

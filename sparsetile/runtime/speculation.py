@@ -10,6 +10,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from sparsetile.kernels.chain import Value
 from sparsetile.kernels.refusals import NeedsPython
 from sparsetile.runtime.arrays import Vector
@@ -124,6 +126,8 @@ class Speculation:
             self._done += 1
             try:
                 value = function(*map(resolved, args))
+                if type(value) is np.ndarray and bet is not None:  # as a ufunc makes of a tuple
+                    raise TypeError("a pending value has passed for a constant")
             except Exception as error:
                 if bet is None:
                     self.output_error = self.output_error or error

@@ -13,12 +13,9 @@ from sparsetile.kernels.fingerprint import fingerprint
 from sparsetile.kernels.matrices import ARRAY_NAMES, matrix_of
 from sparsetile.kernels.scalar_types import NAME_OF_DTYPE
 from sparsetile.kernels.threads import available_cpus
+from sparsetile.runtime.inert import overrides_scipy
 
 FLOATS = tuple(map(np.dtype, ("float32", "float64", "complex64", "complex128")))
-_IN_ANY_CLASS = {
-    *("__module__", "__doc__", "__dict__", "__weakref__", "__annotations__", "__slots__"),
-    *("__firstlineno__", "__static_attributes__", "__init__", "__repr__", "__str__"),
-}
 
 # An inspection lives as long as its matrix, so one made from `A` must live as long as `A` does.
 _derived: dict[int, dict[str, tuple[Hashable, sp.csr_array]]] = {}
@@ -43,20 +40,10 @@ def square_csr(A: Any) -> Any:
         plain = sp.csr_array(A.shape, dtype=A.dtype)
         plain.indptr, plain.indices, plain.data = arrays_of(A)
         return plain
-    if kind not in ARRAY_NAMES or not A.shape[0] or (kind != "bsr" and overrides_scipy(A)):
+    if kind not in ARRAY_NAMES or not A.shape[0] or (kind != "bsr" and overrides_scipy(type(A))):
         return derived(A, "csr", None, lambda: sp.csr_array(A))
     key = contents_key(A)
     return derived(A, "csr", key, lambda: _converted(A, list(key[2:])))
-
-
-def overrides_scipy(A: Any) -> bool:
-    """Whether `A` is of a subclass that replaces something, and so may have its own product."""
-    classes = type(A).__mro__
-    base = next((kind for kind in classes if kind.__module__.startswith("scipy.sparse.")), None)
-    if base is None or base is type(A):
-        return False
-    names = {name for kind in classes if kind not in base.__mro__ for name in vars(kind)}
-    return any(hasattr(base, name) for name in names - _IN_ANY_CLASS)
 
 
 def arrays_of(A: Any) -> tuple[np.ndarray, ...]:

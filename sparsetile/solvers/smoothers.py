@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from sparsetile.decorator import TiledFunction
+from sparsetile.runtime.inert import overrides_scipy
 from sparsetile.solvers import arguments, diagonals, loops
 
 Options = dict[str, Any]
@@ -78,12 +79,12 @@ def planned_product(A: Any, options: Options) -> Callable[[np.ndarray], np.ndarr
 
 def multiplier(A: Any) -> Any:
     """The matrix for a method that only multiplies: as in pyamg, a subclass's product counts."""
-    return A if arguments.overrides_scipy(arguments.square(A)) else arguments.square_csr(A)
+    return A if overrides_scipy(type(arguments.square(A))) else arguments.square_csr(A)
 
 
 def loop_for(A: Any, loop: TiledFunction, options: Options) -> Callable[..., Any]:
     loop = with_options(loop, options)
-    return loop.py_func if arguments.overrides_scipy(A) else loop
+    return loop.py_func if overrides_scipy(type(A)) else loop
 
 
 def with_options(loop: TiledFunction, options: Options) -> TiledFunction:

@@ -68,10 +68,14 @@ def _sum(at: "Expressions", a: Value, axis: Any = None) -> Value:
 
 
 def _built_in_sum(at: "Expressions", a: Value) -> Value:
+    zero: ir.Expr = constant(0)
+    if at.body.overload is not None:
+        at.body.overload.check_rows([at.operand(a)])
+        zero = as_type(zero, "int64")
     if isinstance(a, Span):
-        return at.total(a, constant(0))
+        return at.total(a, zero)
     items = _items(at, a)
-    zeros = np.full((1, *items.shape[1:]), constant(0), object)
+    zeros = np.full((1, *items.shape[1:]), zero, object)
     return rows.new(rows.folded(rows.add, np.concatenate([zeros, items]), 0))
 
 

@@ -126,7 +126,7 @@ class Expressions(Subscripts):
         if type(found) in types.NAME_OF_CLASS:
             return constant(found)
         if self.body.overload is not None:
-            raise NeedsPython(f"numba has frozen {text}, which is not a number")
+            raise NeedsPython(f"a function under numba reads {text}, which is not a number")
         raise CannotLower(f"{text} is neither a number nor a NumPy array", _USE_ARRAYS)
 
     def _value(self, node: ast.expr) -> Value:
@@ -165,9 +165,10 @@ class Expressions(Subscripts):
                 return Row(row.items.T, row.kind)
             case ast.Call():
                 return self.call(node)
-            case Operand() | ast.Name() | ast.Attribute():
-                text = getattr(node, "text", None) or f"`{getattr(node, 'id', 'an attribute')}`"
-                return self._as_value(self.outside(node), text)
+            case Operand():
+                return self._as_value(self.outside(node), node.text)
+            case ast.Name(name) | ast.Attribute(_, name):
+                return self._as_value(self.outside(node), f"`{name}`")
         raise CannotLower("this expression cannot run inside a compiled loop", MOVE_OUT)
 
     def _index(self, node: ast.expr) -> Any:
@@ -225,8 +226,8 @@ class Expressions(Subscripts):
         operands: list[Any] = [*map(self.operand, args)]
         if function in (max, min) and len(args) == 1 and isinstance(row := operands[0], Row):
             operands = list(row.items)
-        is_for_arrays = function is abs or getattr(np, getattr(function, "__name__", ""), None)
-        if is_for_arrays not in (True, function) and not _are_numbers(operands):
+        is_numpys = getattr(np, getattr(function, "__name__", ""), None) is function
+        if not (is_numpys or function is abs or _are_numbers(operands)):
             raise CannotLower("an array is passed to a function of numbers", INNER_LOOP)
 
         def apply(*numbers: ir.Expr) -> ir.Expr:
@@ -248,6 +249,9 @@ def _unchained(node: ast.expr) -> ast.expr:
     """`a < b < c` as `a < b and b < c`."""
     if not (isinstance(node, ast.Compare) and node.ops[1:]):
         return node
+    inner = (n for part in node.comparators[:-1] for n in ast.walk(part))
+    if sum(isinstance(n, ast.Compare) and len(n.ops) > 1 for n in inner) > 2:
+        raise NeedsPython("it nests too many chained comparisons")  # each doubles the code
     pairs = zip([node.left, *node.comparators], node.ops, node.comparators, strict=False)
     return ast.BoolOp(ast.And(), [ast.Compare(a, [op], [b]) for a, op, b in pairs])
 

@@ -102,6 +102,10 @@ def _under_numba(at: "Lowering", node: ast.Call, dispatcher: Any, args: Any, key
     except TypeError as error:
         raise NeedsPython(str(error)) from None
     bound.apply_defaults()
+    if not all(
+        isinstance(v, Value) or type(v) in types.NAME_OF_CLASS for v in bound.arguments.values()
+    ):
+        raise NeedsPython(f"{function.__name__} has a default that is not a number")
     given = {k: v if isinstance(v, Value) else constant(v) for k, v in bound.arguments.items()}
     given = _current(at, given)
     leave = (lambda value: value) if at.body.overload else jitted.boxed
@@ -136,6 +140,8 @@ def _under_numba(at: "Lowering", node: ast.Call, dispatcher: Any, args: Any, key
                 result = written_out()
                 if isinstance(result, ir.Expr) and at.variables.is_static(result):
                     return result
+        except NeedsPython as refusal:
+            at.unit.lost_index = str(refusal)
         except NotTileable:
             pass
         at.prelude[:], state, at.certain = before
@@ -184,7 +190,7 @@ def _written_out(
         raise CannotLower(reason, "pass numbers, or call them in an inner loop")
     result = steps.pop().value if isinstance(steps[-1], ast.Return) else None  # type: ignore[attr-defined]
     if any(contains(step, ast.Return) for step in steps):
-        reason = f"{source.tree.name} takes an array, and returns from several places"
+        reason = f"{source.tree.name} handles arrays or tuples, and returns from several places"
         raise CannotLower(reason, "give it one `return`, at its end")
     parts = [*steps, *filter(None, [result])]
     own = names_in(*parts, context=ast.Store) | given.keys()

@@ -8,9 +8,7 @@ types that numba gives each operation, and the globals that numba froze.
 import builtins
 import cmath
 import dis
-import functools
 import math
-import operator
 import sys
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -71,9 +69,7 @@ class Overload:
         return _strictly(unified(value), _name_of(kind)) if _is_number(kind) else unified(value)
 
     def called(self, unit: Unit, args: list[Any]) -> ir.Expr:
-        codes = _codes_reached(self.dispatcher, {})
-        steps = (step for code in codes for step in dis.get_instructions(code))
-        has_loop = any("BACKWARD" in step.opname for step in steps) or len(codes) > len({*codes})
+        has_loop = _has_loop(self.dispatcher, {})
         library, name = self.result.library, self.result.fndesc.llvm_func_name
         address = unit.extra_scalar(Address(library.get_pointer_to_function(name)))
         result = _name_of(self.result.signature.return_type)
@@ -106,6 +102,8 @@ class Overload:
             raise NeedsPython(f"numba has no {name} for the types in {self.name}")
         result = _name_of(found.return_type)
         inputs = [*map(_name_of, found.args)] if name in types.COMPARISONS else [result] * len(args)
+        if name in ("negative", "invert") and types.is_integer(args[0].type):  # widened afterwards
+            return as_type(types.ufunc(name, strong(args[0])), result)
         if name == "absolute":
             inputs = [args[0].type]
 
@@ -229,12 +227,12 @@ def _names_of(function: Any) -> dict[str, Any]:
     return vars(builtins) | function.__globals__ | {name: c.cell_contents for name, c in cells}
 
 
-def _codes_reached(dispatcher: Any, callers: dict[Any, None]) -> list[CodeType]:
-    """Its code and that of all it calls, a recursive one twice. None may do more than compute."""
-    function = dispatcher.py_func
+def _has_loop(dispatcher: Any, seen: dict[Any, bool]) -> bool:
+    """Whether it or a callee loops or recurses. None may do more than compute."""
+    if dispatcher in seen:
+        return seen[dispatcher]
+    function, seen[dispatcher] = dispatcher.py_func, True
     codes, waiting = list[CodeType](), [function.__code__]
-    if dispatcher in callers:
-        return waiting
     while waiting:
         codes.append(code := waiting.pop())
         waiting += (inner for inner in code.co_consts if isinstance(inner, CodeType))
@@ -245,8 +243,10 @@ def _codes_reached(dispatcher: Any, callers: dict[Any, None]) -> list[CodeType]:
     values += [vars(m)[name] for m in modules for name in sorted(names & vars(m).keys())]
     if names & _EFFECTS or not all(is_jitted(v) or _only_computes(v) for v in values):
         raise NotTileable(f"{function.__name__} may print, draw random numbers or call other code")
-    inner = (_codes_reached(v, callers | {dispatcher: None}) for v in values if is_jitted(v))
-    return functools.reduce(operator.iadd, inner, codes)
+    inner = [_has_loop(value, seen) for value in values if is_jitted(value)]
+    steps = (step for code in codes for step in dis.get_instructions(code))
+    seen[dispatcher] = any(inner) or any("BACKWARD" in step.opname for step in steps)
+    return seen[dispatcher]
 
 
 def _only_computes(value: Any) -> bool:

@@ -17,7 +17,7 @@ import numpy as np
 from sparsetile.frontend.loops import scalars
 from sparsetile.kernels import ir
 from sparsetile.kernels import scalar_types as types
-from sparsetile.kernels.refusals import NotTileable
+from sparsetile.kernels.refusals import NeedsPython, NotTileable
 
 LONGEST_ROW = 64
 
@@ -138,13 +138,18 @@ def unbounded(end: ir.Expr) -> ir.Expr:
     return end
 
 
+def sample(span: Span) -> Any:
+    """Its item at a position that belongs to no loop."""
+    return span.at(ir.Counter("int", 1 << 20))
+
+
 def depends_on(value: Value) -> set[str | int]:
     """The locals and the arrays whose change would alter what a variable with this value means."""
     if isinstance(value, View):
         parts = [*value.indices]
     elif isinstance(value, Span):
-        sample = value.at(ir.Counter("int", 1 << 20))
-        parts = [value.start, value.stop, *(_indices(sample) if value.is_view else [sample])]
+        item = sample(value)
+        parts = [value.start, value.stop, *(_indices(item) if value.is_view else [item])]
     else:
         items = value.items.flat if isinstance(value, Row) else ()
         parts = [index for item in items for index in _indices(item)]
@@ -203,7 +208,6 @@ def of_one_type(items: np.ndarray, type_name: str | None = None) -> Row:
 def _common_type(names: set[str]) -> str:
     choices = ({*map(types.stored, types.alternatives(name))} for name in names)
     results = {types.promoted(*choice) for choice in itertools.product(*choices)}
-    widest = types.promoted(*results)
-    if len(results) > 1 and {types.dtype_of(name).kind for name in results} & set("biu"):
-        raise CannotLower("the type of a new row is only known at run time", "give its dtype")
-    return widest
+    if len(results) > 1:
+        raise NeedsPython("the type of a new row is only known at run time: give its dtype")
+    return results.pop()

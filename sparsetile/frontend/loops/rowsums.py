@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
-from sparsetile.frontend.loops.scalars import constant, either
+from sparsetile.frontend.loops.scalars import constant, either, uncast
 from sparsetile.kernels import ir
 from sparsetile.kernels import scalar_types as types
 from sparsetile.kernels.matrices import DIAGONAL, LOWER, UPPER, WHOLE
@@ -65,11 +65,23 @@ def _index(value: ir.Expr) -> ir.Expr:
 def _unless_empty(
     old: ir.Local, kind: str, function: str, left: ir.Expr, total: ir.Expr
 ) -> ir.Expr:
-    """A variable keeps its type, such as Python's float, if its row adds nothing to it."""
+    """A variable keeps its type, such as Python's float, if its row adds nothing to it.
+
+    A sum of zero passes for an empty row. That changes no value unless an operation `_mixes`.
+    """
     held = ir.Argument(total.type, 0)
     new = ir.Apply(kind, function, (left, held))
     chosen = either(types.ufunc("not_equal", held, constant(0)), new, old)
     return ir.Let(old.type, (total,), chosen)
+
+
+def _mixes(node: ir.Node, kind: str) -> bool:
+    """Whether a result is of this type or of another of NumPy's, as the operands' types decide."""
+    if not (isinstance(node, ir.Apply) and node.function == "where"):
+        return False
+    sides = (name for side in node.args[1:] for name in types.alternatives(uncast(side).type))
+    names = set(sides) - types.PYTHON_TYPES.keys()
+    return kind in names and len(names) > 1
 
 
 @dataclass(eq=False)
@@ -193,6 +205,8 @@ class _Row:
                 total = self.total(right, kept, kind)
                 if not types.is_union(target.type):
                     return ir.Assign(target, ir.Apply(kind, function, (left, total)))
+                if any(_mixes(node, kind) for node in self.outside):
+                    raise _NoMatch
                 return ir.Assign(target, _unless_empty(target, kind, function, left, total))
         assignments = [
             n for n in ir.walk(self.loop) if isinstance(n, ir.Assign) and n.target == target

@@ -39,6 +39,11 @@ def as_type(value: ir.Expr, name: str) -> ir.Expr:
     return result if result.type == name else ir.Apply(name, "cast", (result,))
 
 
+def uncast(value: ir.Expr) -> ir.Expr:
+    is_cast = isinstance(value, ir.Apply) and value.function == "cast"
+    return uncast(value.args[0]) if is_cast else value  # type: ignore[attr-defined]
+
+
 def fitted(value: ir.Expr, name: str) -> ir.Expr:
     """As an array of this type would store it. An integer type must hold the whole part."""
     if not types.is_integer(name) or ranges.fits(value, name) or "c" in kinds(value.type):
@@ -151,6 +156,8 @@ def _python_operation(name: str, *args: ir.Expr) -> ir.Expr:
     given, last = {arg.type for arg in args}, args[-1]
     if "complex" in given and name in ("less", "less_equal", "greater", "greater_equal"):
         raise NotTileable("Python does not order complex numbers")
+    if name == "divide" and given == {"int"}:
+        args = tuple(map(_as_exact_float, args))
     if name in ("divide", "floor_divide", "remainder"):
         is_safe = last.value != 0 if isinstance(last, ir.Constant) else ranges.bounds(last)[0] > 0
         return computed(*args) if is_safe else unless_last("equal", ir.ZERO_DIVISION)
@@ -167,6 +174,18 @@ def _python_operation(name: str, *args: ir.Expr) -> ir.Expr:
     if name in types.COMPARISONS and "int" in given and len(given) > 1:
         return _compared_exactly(computed, *args)
     return computed(*args)
+
+
+def _as_exact_float(value: ir.Expr) -> ir.Expr:
+    """Python does not round integers to divide them."""
+
+    def checked(whole: ir.Expr) -> ir.Expr:
+        size = types.ufunc("absolute", rounded := as_type(whole, "float"))
+        is_large = types.ufunc("greater_equal", size, constant(float(_WHOLE_FLOATS)))
+        return unless(rounded, is_large, ir.BEYOND_64_BITS)
+
+    is_small = max(map(abs, ranges.bounds(value))) < _WHOLE_FLOATS
+    return as_type(value, "float") if is_small else ir.shared(checked, value)
 
 
 def _is_negation(value: ir.Expr) -> bool:

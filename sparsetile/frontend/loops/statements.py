@@ -189,6 +189,7 @@ class Lowering(Assignments):
     def repeated(self, loop: Any, head: Callable[[], Nodes], level: int, certain: bool) -> Any:
         outer, at_start = (self.level, self.certain, self.loops), dict(self.variables.arrays)
         self.level, self.certain, self.loops = level, certain, self.loops + 1
+        held = dict(self.variables.holds)
         self.variables.open_loops.append(self.types_in(loop))
         try:
             nodes = (*head(), *self.block(loop.body))
@@ -196,6 +197,7 @@ class Lowering(Assignments):
             self.variables.open_loops.pop()
             self.level, self.certain, self.loops = outer
         self.variables.leave_loop(at_start)
+        self.variables.may_also_hold(held)  # it may not go round at all
         self.forget(loop)
         self.certain &= not any(isinstance(n, ir.Fail) for n in ir.walk(*nodes))
         return nodes

@@ -7,10 +7,11 @@ import numpy as np
 
 from sparsetile.frontend.loops import rows, scalars
 from sparsetile.frontend.loops.rows import LONGEST_ROW, CannotLower, Kind, Row, Span, Value, View
-from sparsetile.frontend.loops.scalars import as_type, constant
+from sparsetile.frontend.loops.scalars import as_type, constant, uncast
 from sparsetile.frontend.loops.variables import SetSize, Unit, Variables
 from sparsetile.kernels import ir
 from sparsetile.kernels import scalar_types as types
+from sparsetile.kernels.refusals import NeedsPython
 from sparsetile.runtime.speculation import attempted
 
 INNER_LOOP = "write an inner loop over a range, and index down to single numbers"
@@ -66,6 +67,8 @@ class Subscripts:
         index = indices[0]
         if not self.variables.is_static(index):
             if view.slot in self.unit.written:
+                if self.unit.lost_index:
+                    raise NeedsPython(self.unit.lost_index)
                 raise CannotLower(
                     "the index of an array that the loop writes depends on the loop's own data",
                     "compute the indices before the loop; count with `for`, not with `while`",
@@ -136,7 +139,7 @@ class Subscripts:
             raise CannotLower("a slice may hang over an end of its array", INNER_LOOP)
         extent = self.extent(base)
         match stop:
-            case ir.Apply(_, "add", (same, ir.Constant(_, int(count)))) if _bare(same) == start:
+            case ir.Apply(_, "add", (same, ir.Constant(_, int(count)))) if uncast(same) == start:
                 first = rows.bounded(start, rows.subtract(extent, constant(count)))
                 return self._row(
                     [self.at(base, rows.shifted(first, k)) for k in range(count)], Kind.VIEW
@@ -175,11 +178,6 @@ def integer(value: ir.Expr) -> ir.Expr:
     if not types.is_integer(value.type):
         raise CannotLower(f"an index or bound is a {value.type}", "make it an integer")
     return value
-
-
-def _bare(value: ir.Expr) -> ir.Expr:
-    is_cast = isinstance(value, ir.Apply) and value.function == "cast"
-    return _bare(value.args[0]) if is_cast else value  # type: ignore[attr-defined]
 
 
 def _is_offset(bound: ir.Expr) -> bool:

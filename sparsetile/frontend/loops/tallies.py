@@ -29,6 +29,8 @@ class Tally(NamedTuple):
     wins_ties: bool
     is_split: bool
     """Whether integers are added up in two halves, for their sum may need more than 64 bits."""
+    bounds: tuple[int, ...]
+    """Of Python integers, each of which must fit the type that it is added to."""
 
 
 class Tallies:
@@ -45,9 +47,9 @@ class Tallies:
             own = self.statements(fold, types.narrowed(term, first))
             return (ir.If(types.has_type(term, first), own, rest),)
         values = _values(fold, term)
-        tally = Tally(
-            fold.name, fold.kind, term.type, fold.is_reversed, fold.wins_ties, len(values) == 2
-        )
+        bounds = ranges.bounds(term) if term.type == "int" and fold.kind == "sum" else ()
+        order = fold.is_reversed, fold.wins_ties
+        tally = Tally(fold.name, fold.kind, term.type, *order, len(values) == 2, bounds)
         if tally not in self.slots:
             self.slots[tally] = len(self.reductions)
             self.reductions.append(ir.Reduction("sum", "int64"))
@@ -119,7 +121,8 @@ def _total(met: dict[Tally, list[np.ndarray]], start: Any, where: str) -> Any:
     if not types.is_integer(final):
         return types.dtype_of(final).type(total)
     low, high = ranges.of_type(final)
-    if not low <= python_total <= high:
+    ends = [end for tally in met for end in tally.bounds if final != "int64"]
+    if not all(low <= end <= high for end in (python_total, *ends)):
         raise Fault(*ir.BUILT_IN_ERRORS[ir.DOES_NOT_FIT], where)
     return types.dtype_of(final).type((total - low) % (high - low + 1) + low)
 

@@ -11,12 +11,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sparsetile.frontend.loops import rows, scalars
-from sparsetile.frontend.loops.rows import CannotLower, Kind, Row, Value
+from sparsetile.frontend.loops.rows import CannotLower, Kind, Row, Span, Value
 from sparsetile.kernels import ir
 from sparsetile.kernels import scalar_types as types
+from sparsetile.kernels.refusals import NeedsPython
 
 # Beyond this size, a definition is not written out again: repeated, it would grow exponentially.
-_LARGEST_KNOWN = 200
+_LARGEST_KNOWN = 1000
 
 
 class SetSize(NamedTuple):
@@ -49,6 +50,8 @@ class Unit:
     """Arrays with an index that is only known at run time."""
     callers: list[Any] = field(default_factory=list)
     written_out: int = 0
+    lost_index: str | None = None
+    """Why a value that could have been an index counts as only known at run time."""
 
     def extra_scalar(self, value: int | SetSize) -> ir.Scalar:
         if value not in self.extra_scalars:
@@ -116,7 +119,7 @@ class Variables:
             local = ir.Local(self.widen(name, value.type), name)
             self.changed(name)
             self.holds[name] = value.type
-            if value.size <= _LARGEST_KNOWN and self.is_static(value):
+            if self.is_static(value) and self._is_small(value.size):
                 self.known[name] = value
             return [ir.Assign(local, types.cast(value, local.type), name in self.known)]
         self.array_names.add(name)
@@ -124,8 +127,15 @@ class Variables:
             return self._bind_copy(name, value)
         if isinstance(value, Row) and isinstance(value.items.flat[0], ir.Local):
             raise CannotLower(f"`{name}` is a second name for a temporary array", "copy it")
+        if isinstance(value, Span) and getattr(rows.sample(value), "size", 0) > _LARGEST_KNOWN:
+            raise NeedsPython("it repeats too many operations on slices")
         self.arrays[name] = value
         return []
+
+    def _is_small(self, size: int) -> bool:
+        if size > _LARGEST_KNOWN:
+            self.unit.lost_index = "an index is computed in too many steps to be inspected"
+        return size <= _LARGEST_KNOWN
 
     def _bind_copy(self, name: str, row: Row) -> list[ir.Node]:
         if row.kind is Kind.TUPLE and row.items.ndim > 1:
@@ -159,8 +169,7 @@ class Variables:
 
     def forget(self, rebound: set[str], updated: set[str], assigned: dict[str, str]) -> None:
         """Drop what does not hold in every iteration of an inner loop."""
-        for name, type_name in assigned.items():
-            self.holds[name] = types.union(self.holds.get(name, type_name), type_name)
+        self.may_also_hold(assigned)
         changing = {*rebound, *updated, *self.unit.written}
         changing |= {name for name in self.types if name.partition("_of_")[2] in changing}
         self.known = {name: v for name, v in self.known.items() if name not in changing}
@@ -169,6 +178,10 @@ class Variables:
             for name, array in self.arrays.items()
             if not rows.depends_on(array) & changing and (name not in rebound or _is_local(array))
         }
+
+    def may_also_hold(self, held: dict[str, str]) -> None:
+        for name, type_name in held.items():
+            self.holds[name] = types.union(self.holds.get(name, type_name), type_name)
 
     def state(self) -> State:
         return State(dict(self.known), dict(self.holds), dict(self.arrays))
@@ -182,11 +195,10 @@ class Variables:
         for name, first in if_true.known.items():
             if (second := self.known.get(name)) is first or second == first:
                 merged[name] = first
-            elif second and is_static and test.size + first.size + second.size <= _LARGEST_KNOWN:
+            elif second and is_static and self._is_small(test.size + first.size + second.size):
                 merged[name] = scalars.either(test, first, second)
         self.known = merged
-        for name, type_name in if_true.holds.items():
-            self.holds[name] = types.union(self.holds.get(name, type_name), type_name)
+        self.may_also_hold(if_true.holds)
         self.arrays = {n: a for n, a in self.arrays.items() if _alike(a, if_true.arrays.get(n))}
 
     def leave_loop(self, at_start: dict[str, Value]) -> None:

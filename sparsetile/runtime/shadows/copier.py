@@ -2,6 +2,7 @@
 
 import contextlib
 import io
+import random
 import types
 from collections.abc import Iterable, Iterator
 from typing import Any
@@ -23,6 +24,7 @@ _LENT_FORMATS = "csr", "csc", "bsr"
 _IGNORE_READ_ONLY = {
     *("at", "fortran", "blas", "lapack", "get_blas_funcs", "get_lapack_funcs"),
     *("scipy.linalg.blas", "scipy.linalg.lapack", "ctypes", "cffi", "__array_interface__"),
+    *(f"overwrite_{name}" for name in ("a", "b", "c", "x", "ab", "data", "input")),
 }
 
 
@@ -52,11 +54,14 @@ class Shadows:
             elif issubclass(type(value), _MATRICES):
                 self.matrices.append(value)
         copier.find(definitions, data_only=False)
+        states = random.getstate(), np.random.get_state(legacy=False)
         try:
             copier.build(self.lends)
             yield copier.twin_of(function), copier.twin_of(arguments)
         finally:
             copier.release()
+            random.setstate(states[0])
+            np.random.set_state(states[1])
 
 
 class _Copier:
@@ -129,6 +134,8 @@ class _Copier:
         ours = (base for base in kind.__mro__ if base.__module__.startswith("sparsetile."))
         if any("_shadow" in vars(base) for base in ours) and not users_parts(kind):
             return Recipe(value._shadow)  # distributed arguments copy themselves
+        if kind is io.TextIOWrapper and not value.closed and not value.readable():
+            return Recipe(io.StringIO)  # a log
         if issubclass(kind, io.IOBase):
             return _given(Withheld("a file, whose contents and position are the real call's"))
         if issubclass(kind, Iterator):

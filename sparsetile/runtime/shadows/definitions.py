@@ -177,7 +177,8 @@ def _names(code: types.CodeType) -> tuple[frozenset[str], frozenset[str]]:
     variables, attributes = set[str](), set[str]()
     for each in _nested([code]):
         strings = {constant for constant in each.co_consts if type(constant) is str}
-        attributes |= {*each.co_names, *strings}
+        keywords = (name for names in each.co_consts if type(names) is tuple for name in names)
+        attributes |= {*each.co_names, *strings, *(k for k in keywords if type(k) is str)}
         steps = dis.get_instructions(each)
         variables |= {s.argval for s in steps if s.opname in ("LOAD_GLOBAL", "LOAD_NAME")}
         if "globals" in each.co_names:

@@ -36,6 +36,7 @@ class Recipe:
 
 _NUMPY_RANDOM = np.random.Generator, np.random.RandomState, np.random.BitGenerator
 _BARE = {np.ndarray, list, tuple, dict, set, frozenset}
+_DICT_VIEWS: dict[type, Any] = {type(v({})): v for v in (dict.keys, dict.values, dict.items)}
 _FRESH: dict[type, Any] = {type(make()): make for make in (threading.Lock, threading.RLock)}
 
 
@@ -51,6 +52,8 @@ def recipe_for(value: Any, memory: Memory) -> Recipe | None:
         return Recipe(slice, (value.start, value.stop, value.step))
     if kind is types.MappingProxyType:
         return Recipe(kind, (dict(value),))
+    if kind in _DICT_VIEWS:
+        return Recipe(_DICT_VIEWS[kind], (dict(value.mapping),))
     if kind is np.void:  # a row of a structured array is a view
         return Recipe(lambda row: row[()], (np.array(value),))
     if kind is memoryview:

@@ -30,7 +30,7 @@ _CONSTANTS = (
 # By name, because they are private, or their packages are optional or slow to import.
 _CONSTANT_NAMES = {
     *("_ArrayFunctionDispatcher", "cython_function_or_method", "fortran", "SuperLU"),
-    *("_tuplegetter", "itemgetter", "attrgetter", "Intracomm", "float_info"),
+    *("_tuplegetter", "itemgetter", "attrgetter", "Intracomm", "float_info", "cKDTree", "KDTree"),
 }
 _CONSTANT_MODULES = {"typing", "typing_extensions", "sparsetile.options", "mpi4py.MPI"}
 _STANDARD_LIBRARY = pathlib.Path(os.__file__).parent

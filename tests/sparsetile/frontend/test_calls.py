@@ -285,3 +285,24 @@ def test_generated_code_grows_no_faster_than_its_source(kind, monkeypatch):
         plain = function_of(f"{head}{body}        y[i] = v + x[j]\n")
         sizes.append(len(sparse_tile(plain).plan(*arguments_of(plain)).source))
     assert 0 < sizes[1] < 3 * sizes[0]
+
+
+@numba.njit
+def inverted(values, i):
+    return (~values[i] >> 4) + (-values[i]) % 1000
+
+
+@numba.njit
+def added(values, i):
+    return sum(values[i])
+
+
+@pytest.mark.parametrize("dtype", [np.int8, np.uint8, np.uint32])
+@pytest.mark.parametrize(("helper", "shape"), [(inverted, N), (added, (N, 3))])
+def test_numba_widens_after_unary_operations_and_before_sums(helper, shape, dtype):
+    def gather(helper, order, values, y):
+        for i in range(len(y)):
+            y[i] = helper(values, order[i])
+
+    values = np.random.default_rng(0).integers(100, 200, shape).astype(dtype)
+    compare(gather, [helper, standard("order"), values, np.zeros(N)], untiled=None)

@@ -117,7 +117,7 @@ def check_operations(first, second, operations):
         names |= {"a": taken(first, a), "b": taken(second, b)}
         if "b" not in text.rpartition("(")[2] and b.tobytes() != edge_values(second)[0].tobytes():
             continue
-        is_power = any(mark in text for mark in ("**", "<<")) or text.startswith("pow")
+        is_power = any(mark in text for mark in ("**", "<<", "pow"))
         if is_power and type(names["b"]) is int and b > 100 and type(names["a"]) in (int, bool):
             continue  # Python would not finish
         if is_power and "complex" in first + second and 1e3 < max(abs(a), abs(b)) < math.inf:

@@ -7,7 +7,8 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from language import EXECUTORS, N, arguments_of, assert_same, compare, outcome, standard
+from language import EXECUTORS, N, arguments_of, assert_same, compare, outcome, program, standard
+from programs import function_of
 
 from sparsetile import sparse_tile
 from sparsetile.errors import CompilerBugWarning, UntiledWarning
@@ -79,6 +80,15 @@ def after_the_loops(A, x, t):
         np.negative(A.data, A.data)
 
 
+@writes
+def late_and_behind_a_reduction(A, S, x, t):
+    for _ in range(3):
+        if t == 1:
+            A.data[0] = 10 * x.mean()
+        x[:] = 0.2 * (S @ x)
+        x[:] = 0.2 * (A @ x)
+
+
 @pytest.mark.parametrize("is_planned", [False, True])
 @pytest.mark.parametrize("function", WRITES)
 def test_a_function_that_writes_its_matrix(function, is_planned):
@@ -89,6 +99,71 @@ def test_a_function_that_writes_its_matrix(function, is_planned):
         tiled(*ours, t)
         function(*theirs, t)
         assert_same(ours, theirs)
+
+
+class Assembler:
+    def __init__(self):
+        self.A = standard("A")
+
+    @property
+    def load(self):
+        self.A.data *= 0.9
+        return 1.0
+
+    def __getitem__(self, _):
+        return self.load
+
+    __radd__ = append = __getitem__
+
+
+@pytest.mark.parametrize("is_planned", [False, True])
+@pytest.mark.parametrize("use", ["m.load", "m[0]", "1 + m", "m.append(0)", "held[0].load"])
+@pytest.mark.parametrize("is_before", [False, True])
+def test_an_operand_that_runs_code_outside_the_loops(use, is_before, is_planned):
+    lines = ["for _ in range(3): x = 0.1 * (A @ x) / d", f"b = {use}"][:: -1 if is_before else 1]
+    lines = ["def program(m, held, A, x):", "d = A.diagonal()", *lines, "return x"]
+    function, x = function_of("\n    ".join(lines) + "\n"), standard("x")
+    ours, theirs = ((m, [m], m.A, x) for m in (Assembler(), Assembler()))
+    tiled = sparse_tile(function).plan(*ours) if is_planned else sparse_tile(function)
+    for _ in range(3):
+        assert_same(tiled(*ours), function(*theirs))
+
+
+@program(untiled=None, stretches=None)
+def test_an_attribute_is_an_item_of_its_dictionary(A, x, log):
+    state = SimpleNamespace(r=0.0)
+    names = vars(state)
+    for _ in range(2):
+        x = 0.2 * (A @ x)
+        state.r = x @ x
+        log.append(names["r"])
+        names["r"] = x.sum()
+        log.append(state.r)
+
+
+@program(untiled=None, stretches=None)
+def test_a_pending_value_may_be_none_or_an_array(A, x, log):
+    for _ in range(2):
+        x = 0.2 * (A @ x)
+        log.append((x @ x > 1e9 or None) is None)
+        roots = same = np.sqrt((x @ x, 4.0))
+        same *= 2
+    return roots
+
+
+@program(untiled=None, stretches=None)
+def test_the_lists_of_a_lil_matrix(A, x):
+    A = A.tolil()
+    for _ in range(3):
+        A.data[0][0] += 1.0
+        x = 0.2 * (A @ x)
+    return x
+
+
+@program(untiled="out")
+def test_an_out_that_is_a_tuple(A, x):
+    for _ in range(2):
+        np.abs(0.2 * (A @ x), out=(x,))
 
 
 def names(function):

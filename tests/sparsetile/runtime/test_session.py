@@ -7,6 +7,8 @@ import math
 import numpy as np
 import pytest
 import scipy.sparse as sp
+from language import standard
+from programs import function_of
 from sample_loops import (
     TINY_TILES,
     assert_as_plain,
@@ -167,3 +169,22 @@ def test_only_auto_leaves_a_small_loop_with_a_test_to_numpy(executor, is_left):
     function = fresh(converge).with_options(executor=executor)
     assert ("NumPy is faster" in str(function.plan(*system(), 1e-9))) == is_left
     assert_as_plain(function, *system(), 1e-9)
+
+
+@pytest.mark.parametrize(
+    ("items", "statement"),
+    [
+        ("(2, 2, 3, 1.7)", "x = abs(x) ** k"),
+        ("(np.abs, np.abs, np.exp, np.tanh)", "x = k(x)"),
+        ("range(9)", "if k > 3: x = x - (0.3 * A).dot(x)"),
+        ("range(9)", "if k > 3: x = x * (1 + 0.1j)"),
+    ],
+)
+def test_auto_keeps_its_bits_when_later_iterations_differ(items, statement):
+    body = "\n        ".join(
+        [f"for k in {items}:", "x = x - 0.05 * (A @ x)", "log.append(0)", statement]
+    )
+    function = function_of(f"def program(A, x, log):\n    {body}\n    return x\n")
+    args = standard("A"), standard("x"), []
+    auto, serial = (sparse_tile(function, executor=name)(*args) for name in ("auto", "serial"))
+    assert (auto == serial).all()

@@ -1,0 +1,60 @@
+"""Whether NumPy would go on giving the kernels' bits, in iterations that have not been seen.
+
+The kernels that a loop has queued tell how they round. The text must tell the rest: what the first
+iterations may have skipped, and what changes from one iteration to the next.
+"""
+
+import ast
+from typing import Any
+
+from sparsetile.frontend.source import contains, names_in
+
+_ROUNDED_ALIKE = {"norm", "dot", "vdot", "abs", "sqrt", "sum", "max", "min", "copy", "float", "len"}
+_BRANCHES = ast.If, ast.For, ast.While, ast.IfExp
+
+
+def rounds_alike(loop: ast.For | ast.While) -> bool:
+    nodes, rebound = list(ast.walk(loop)), names_in(loop, context=ast.Store)
+    if any(_is_complex(node) or names_in(*_choices(node)) & rebound for node in nodes):
+        return False
+    skips = contains(loop, ast.Continue)
+    optional = (n for n in nodes[1:] if skips or isinstance(n, _BRANCHES))
+    stored = (value for part in optional for node in ast.walk(part) for value in _stored(node))
+    return all(_is_rounded_alike(node) for value in stored for node in ast.walk(value))
+
+
+def _is_complex(node: ast.AST) -> bool:
+    return isinstance(node, ast.Constant) and type(node.value) is complex
+
+
+def _choices(node: ast.AST) -> list[ast.expr]:
+    """The operands whose values choose an operation."""
+    match node:
+        case ast.Call(ast.Name() | ast.Subscript() as function):
+            return [function]
+        case ast.BinOp(_, ast.Pow(), exponent) | ast.AugAssign(_, ast.Pow(), exponent):
+            return [exponent]
+    return []
+
+
+def _stored(node: ast.AST) -> list[Any]:
+    """The parts of a statement whose results are kept."""
+    match node:
+        case ast.Assign() | ast.AugAssign() | ast.AnnAssign() | ast.IfExp():
+            return [node]
+        case ast.Expr(ast.Call(ast.Attribute(_, "append"), arguments)):
+            return arguments
+        case ast.Expr(ast.Call(ast.Attribute()) as call):
+            return [call]
+    return []
+
+
+def _is_rounded_alike(node: ast.AST) -> bool:
+    match node:
+        case ast.BinOp(ast.BinOp(), ast.MatMult()) | ast.Call(ast.Attribute(ast.BinOp(), "dot")):
+            return False  # perhaps a scaled matrix
+        case ast.Call(ast.Name(name) | ast.Attribute(_, name)):
+            return name in _ROUNDED_ALIKE
+        case ast.BinOp(_, ast.Pow(), exponent) | ast.AugAssign(_, ast.Pow(), exponent):
+            return getattr(exponent, "value", None) in (2, 0.5)
+    return not isinstance(node, ast.Call)
