@@ -56,7 +56,7 @@ class Lowering(Assignments):
         self.body.locals.update(names_in(*body, context=ast.Store), given)
         variables, unit, written_out = self.variables, self.unit, self.unit.written_out
         while True:
-            before = variables.all_types(), set(unit.written)
+            before = variables.all_types(), set(unit.written), unit.largest_known
             self.levels, self.certain, self.copies, self.tallies = 0, True, 1, Tallies()
             unit.written_out = written_out
             variables.restart()
@@ -64,9 +64,9 @@ class Lowering(Assignments):
                 head = [n for name, value in given.items() for n in variables.bind(name, value)]
                 result = (*head, *self.block(body))
             except NotTileable:
-                if before == (variables.all_types(), unit.written):
+                if before == (variables.all_types(), unit.written, unit.largest_known):
                     raise
-            if before == (variables.all_types(), unit.written):
+            if before == (variables.all_types(), unit.written, unit.largest_known):
                 return result
 
     def block(self, body: list[ast.stmt]) -> tuple[ir.Node, ...]:

@@ -11,7 +11,6 @@ from sparsetile.frontend.loops.scalars import as_type, constant, uncast
 from sparsetile.frontend.loops.variables import SetSize, Unit, Variables
 from sparsetile.kernels import ir
 from sparsetile.kernels import scalar_types as types
-from sparsetile.kernels.refusals import NeedsPython
 from sparsetile.runtime.speculation import attempted
 
 INNER_LOOP = "write an inner loop over a range, and index down to single numbers"
@@ -67,8 +66,7 @@ class Subscripts:
         index = indices[0]
         if not self.variables.is_static(index):
             if view.slot in self.unit.written:
-                if self.unit.lost_index:
-                    raise NeedsPython(self.unit.lost_index)
+                self.unit.refuse_lost_index()
                 raise CannotLower(
                     "the index of an array that the loop writes depends on the loop's own data",
                     "compute the indices before the loop; count with `for`, not with `while`",

@@ -17,7 +17,8 @@ from sparsetile.kernels import scalar_types as types
 from sparsetile.kernels.refusals import NeedsPython
 
 # Beyond this size, a definition is not written out again: repeated, it would grow exponentially.
-_LARGEST_KNOWN = 1000
+# The second limit holds once an index has needed it.
+_LARGEST_KNOWN, _LARGEST_NEEDED = 200, 1000
 
 
 class SetSize(NamedTuple):
@@ -52,6 +53,12 @@ class Unit:
     written_out: int = 0
     lost_index: str | None = None
     """Why a value that could have been an index counts as only known at run time."""
+    largest_known: int = _LARGEST_KNOWN
+
+    def refuse_lost_index(self) -> None:
+        if self.lost_index:
+            self.largest_known = _LARGEST_NEEDED
+            raise NeedsPython(self.lost_index)
 
     def extra_scalar(self, value: int | SetSize) -> ir.Scalar:
         if value not in self.extra_scalars:
@@ -127,15 +134,15 @@ class Variables:
             return self._bind_copy(name, value)
         if isinstance(value, Row) and isinstance(value.items.flat[0], ir.Local):
             raise CannotLower(f"`{name}` is a second name for a temporary array", "copy it")
-        if isinstance(value, Span) and getattr(rows.sample(value), "size", 0) > _LARGEST_KNOWN:
+        if isinstance(value, Span) and getattr(rows.sample(value), "size", 0) > _LARGEST_NEEDED:
             raise NeedsPython("it repeats too many operations on slices")
         self.arrays[name] = value
         return []
 
     def _is_small(self, size: int) -> bool:
-        if size > _LARGEST_KNOWN:
+        if size > self.unit.largest_known:
             self.unit.lost_index = "an index is computed in too many steps to be inspected"
-        return size <= _LARGEST_KNOWN
+        return size <= self.unit.largest_known
 
     def _bind_copy(self, name: str, row: Row) -> list[ir.Node]:
         if row.kind is Kind.TUPLE and row.items.ndim > 1:
