@@ -64,9 +64,9 @@ def in_cache(A, b, sweeps, threads):
         task_ranges=tiles,
         ranges=np.stack([firsts, firsts + count], axis=1),
         task_waits=0 * tiles,
-        homes=tiles[:-1],
+        affinity=tiles[:-1],
     )
-    plan._context.snapshot.homes[whole] = few
+    plan._context.snapshot.affinity[whole] = few
 
     def seconds():
         tasks = [s for launch in plan._traced().launches for _, s in launch.task_seconds()]

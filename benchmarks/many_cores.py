@@ -16,7 +16,7 @@ import numpy as np
 from baselines import hardware, in_turns, print_row, print_table
 from jacobi import jacobi
 
-from sparsetile.executors import crew, worker
+from sparsetile.executors import worker
 
 WORKERS, SWEEPS = (4, 16, 64), 64
 
@@ -43,7 +43,7 @@ def makespan(schedule, seconds, workers):
 
 def efficiency(arguments, workers):
     plan = jacobi.with_options(executor="tiled", threads=workers).plan(*arguments)
-    with mock.patch.object(crew, "run", lambda job, threads: worker.work_alone(job)):
+    with mock.patch.object(thread_pool, "run", lambda job, threads: worker.work_alone(job)):
         plan._traced()  # the first run touches fresh pages
         passes = [found for launch in plan._traced().launches for found in launch.task_seconds()]
     work = sum(seconds.sum() for _, seconds in passes)

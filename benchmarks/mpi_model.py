@@ -53,7 +53,7 @@ def model(A, ranks):
     halo = np.cumsum(rows[1:]) / rows[0]
     cells = [ranks, f"{rows[0] // ranks:,}", min(DEEPEST, 1 + int((halo <= GHOST_SHARE).sum()))]
     for depth in DEPTHS:
-        # Level l is computed in all but the last l sweeps of a piece.
+        # Level l is computed in all but the last l sweeps of a superstep.
         extra = sum(entries[level] * (depth - level) for level in range(1, depth))
         messages = owners[1 : depth + 1].sum() / ranks / depth
         cells.append(f"{halo[depth - 1]:.0%}, {extra / depth / entries[0]:.0%}, {messages:.1f}")

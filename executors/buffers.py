@@ -5,7 +5,7 @@ from collections import defaultdict
 
 import numpy as np
 
-from sparsetile.kernels.numbering import aligned_zeros
+from sparsetile.kernels.formats.numbering import aligned_zeros
 
 _SLACK = 64
 _serial = itertools.count()

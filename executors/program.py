@@ -7,15 +7,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from sparsetile.executors import crew, worker
+from sparsetile.executors import thread_pool, worker
 from sparsetile.executors.transfers import gather_kernel
-from sparsetile.inspectors.scheduler import Choice, Pass, Scheduler
-from sparsetile.inspectors.steps import Operation, Step
-from sparsetile.kernels import codegen, ir
-from sparsetile.kernels.chain import Call, ProductType, Sequence
-from sparsetile.kernels.matrices import Matrix
-from sparsetile.kernels.scalar_types import dtype_of
-from sparsetile.kernels.storage import StoredMatrix
+from sparsetile.inspectors.tiling.scheduler import Choice, Pass, Scheduler
+from sparsetile.inspectors.tiling.steps import Operation, Step
+from sparsetile.kernels import ir
+from sparsetile.kernels.backend import codegen
+from sparsetile.kernels.chain import Call, IterationOrder, ProductType
+from sparsetile.kernels.formats.matrices import Matrix
+from sparsetile.kernels.formats.storage import StoredMatrix
+from sparsetile.kernels.ir.scalar_types import dtype_of
 
 Stored = dict[tuple[Matrix, ProductType], StoredMatrix]
 Supervisor = Callable[[Callable[[], None], Callable[[], None]], None]
@@ -71,9 +72,11 @@ class Program:
         if trace is not None:
             job[worker.TRACE] = trace.ctypes.data
         if supervise is None:
-            crew.run(job, self.choice.threads)
+            thread_pool.run(job, self.choice.threads)
         else:
-            supervise(lambda: crew.run(job, self.choice.threads), lambda: job.put(worker.STOP, 1))
+            supervise(
+                lambda: thread_pool.run(job, self.choice.threads), lambda: job.put(worker.STOP, 1)
+            )
         if fault := job[worker.FAULT]:
             where, errors = self.faults[job[worker.CULPRIT]]
             kind, message = errors[fault - 1]
@@ -82,7 +85,7 @@ class Program:
 
 def link(
     steps: list[Step],
-    layouts: list[tuple[int, int]],
+    buffer_shapes: list[tuple[int, int]],
     loads: list[Transfer],
     stores: list[Transfer],
     scheduler: Scheduler,
@@ -91,11 +94,11 @@ def link(
     stored: Stored,
 ) -> Program:
     """The job loads, then runs the steps, then stores. Each call gets arrays for its partials."""
-    linker = _Linker(layouts, scheduler, stored)
+    linker = _Linker(buffer_shapes, scheduler, stored)
     executor = "serial" if choice.threads == 1 else "doall"
-    spread = scheduler.schedule(executor, choice.threads, (Sequence.ANY,))
+    spread = scheduler.schedule(executor, choice.threads, (IterationOrder.ANY,))
     for step in steps:
-        linker.steps += len(linker.operations), step.sequence == Sequence.BACKWARD
+        linker.steps += len(linker.operations), step.iteration_order == IterationOrder.BACKWARD
         for operation in step.operations:
             linker.operation(operation)
     before = [Pass(spread, linker.transfers(load, True), 1) for load in _nonempty(loads)]
@@ -111,12 +114,16 @@ def _nonempty(transfers: list[Transfer]) -> list[list[Transfer]]:
 class _Linker:
     def __init__(
         self,
-        layouts: list[tuple[int, int]],
+        buffer_shapes: list[tuple[int, int]],
         scheduler: Scheduler,
         stored: Stored,
     ) -> None:
-        self.layouts, self.inspection, self.stored = layouts, scheduler.inspection, stored
-        self.numberings = self.inspection.layout.numberings
+        self.buffer_shapes, self.inspection, self.stored = (
+            buffer_shapes,
+            scheduler.inspection,
+            stored,
+        )
+        self.numberings = self.inspection.blocking.numberings
         self.words: list[int] = []
         self.relocated: list[int] = []
         self.targets: list[int] = []
@@ -134,13 +141,13 @@ class _Linker:
     def transfers(self, transfers: list[Transfer], inward: bool) -> int:
         self.steps += len(self.operations), False
         for slot, host in transfers:
-            _, order, position = self.numberings[self.layouts[slot][0]].addresses
-            ends = (len(self.layouts) + host, slot)
+            _, order, position = self.numberings[self.buffer_shapes[slot][0]].addresses
+            ends = (len(self.buffer_shapes) + host, slot)
             self.gather(slot, *((order, *ends) if inward else (position, *ends[::-1])))
         return len(self.steps) // 2 - 1
 
     def gather(self, like: int, index: int, source: int, target: int) -> None:
-        size, row_bytes = self.layouts[like]
+        size, row_bytes = self.buffer_shapes[like]
         kernel, width = gather_kernel(row_bytes)
         self.operations.append(len(self.words))
         self.faults.append(("", ()))
@@ -183,7 +190,7 @@ class _Linker:
         if call.maps is not None:
             self.words += inspection.tables[call.maps.key].words
         if kernel.loop.reductions:
-            batches = inspection.layout.block_batches[-1]
+            batches = inspection.blocking.block_batches[-1]
             call.partials = [np.empty(batches, dtype_of(r.type)) for r in kernel.loop.reductions]
             self.kept.append(call.partials)
             self.words += (partials.ctypes.data for partials in call.partials)
@@ -198,7 +205,7 @@ class _Linker:
         header = [0] * worker.HEADER
         header[worker.PASSES], header[worker.THREADS] = len(everything), choice.threads
         header[worker.STEPS], header[worker.OPERATIONS] = steps_at, operations_at
-        header[worker.BATCHES] = self.inspection.layout.block_batches.ctypes.data
+        header[worker.BATCHES] = self.inspection.blocking.block_batches.ctypes.data
         header[worker.SCRATCH_BYTES] = stride
         state, tasks = words_at + len(self.words) + worker.STATE_STRIDE, 0
         for schedule, first_step, _ in everything:

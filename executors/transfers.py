@@ -2,15 +2,15 @@
 
 import functools
 
-from sparsetile.kernels import modules
+from sparsetile.kernels.backend import modules
 
 # The words are: where each batch starts, an index for each row, the source, the target, and the
 # units in a row. Writing in order and reading at random suits both directions.
 _SOURCE = """\
 import numpy as np
 
-from sparsetile.kernels.intrinsics import pointer, prefetch
-from sparsetile.kernels.jit import kernel
+from sparsetile.kernels.backend.intrinsics import pointer, prefetch
+from sparsetile.kernels.backend.jit import kernel
 
 
 @kernel

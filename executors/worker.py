@@ -8,9 +8,14 @@ from typing import Any
 
 import numpy as np
 
-from sparsetile.kernels.atomics import atomic_load, atomic_store, compare_and_swap, fetch_add
-from sparsetile.kernels.intrinsics import call, nanoseconds, pointer, yield_cpu
-from sparsetile.kernels.jit import compiled, inlined
+from sparsetile.kernels.backend.atomics import (
+    atomic_load,
+    atomic_store,
+    compare_and_swap,
+    fetch_add,
+)
+from sparsetile.kernels.backend.intrinsics import call, nanoseconds, pointer, yield_cpu
+from sparsetile.kernels.backend.jit import compiled, inlined
 
 PASSES, THREADS, STEPS, OPERATIONS, BATCHES, SCRATCH, SCRATCH_BYTES, TRACE = range(8)
 # A kernel's error code, its operation, and a request that loops which might never end do so.
@@ -23,7 +28,7 @@ PASS_WORDS = 4
 STATE_STRIDE = 8
 
 _SPINS_BEFORE_YIELDING = 100
-_HOME_REACH = 16
+_AFFINITY_REACH = 16
 
 
 @inlined
@@ -40,11 +45,11 @@ def _is_ready(schedule: Any, state: Any, task: int) -> bool:
 @inlined
 def _claim(schedule: Any, state: Any, lowest: int, thread: int, threads: int) -> int:
     """Take the first tile that can go on, one of the thread's own if one is near. Or -1."""
-    tile_tasks, homes = pointer(schedule[1], np.int64), pointer(schedule[8], np.int64)
-    for stealing in range(homes[0] < 0, 2):
-        end = schedule[0] if stealing else min(schedule[0], lowest + _HOME_REACH * threads)
+    tile_tasks, affinity = pointer(schedule[1], np.int64), pointer(schedule[8], np.int64)
+    for stealing in range(affinity[0] < 0, 2):
+        end = schedule[0] if stealing else min(schedule[0], lowest + _AFFINITY_REACH * threads)
         for tile in range(lowest, end):
-            if stealing or homes[tile] == thread:
+            if stealing or affinity[tile] == thread:
                 at = STATE_STRIDE * (tile + 1)
                 seen = atomic_load(state, at)
                 task = tile_tasks[tile] + (seen >> 1)

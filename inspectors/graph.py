@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from sparsetile.kernels.jit import compiled, inlined
-from sparsetile.kernels.threads import on_threads, threads_for
+from sparsetile.kernels.backend.jit import compiled, inlined
+from sparsetile.kernels.support.threads import on_threads, threads_for
 
 LARGEST_INDEX = np.iinfo(np.int32).max
 

@@ -1,4 +1,4 @@
-"""The inspector's pipeline: from the calls of a chain to a layout with everything stored in it."""
+"""The inspector's pipeline: from the calls of a chain to blocks, with everything packed."""
 
 import contextlib
 import functools
@@ -9,15 +9,15 @@ from dataclasses import dataclass, field
 import numpy as np
 import scipy.sparse as sp
 
-from sparsetile.inspectors.layout import Layout, lay_out
-from sparsetile.inspectors.links import Link
+from sparsetile.inspectors.ordering.blocking import Blocking, blocking_of
+from sparsetile.inspectors.ordering.links import Link
 from sparsetile.inspectors.sharing import sharing_graph
-from sparsetile.kernels.chain import Call, ProductType, Sequence
+from sparsetile.kernels.chain import Call, IterationOrder, ProductType
+from sparsetile.kernels.formats.matrices import Csr, Matrix
+from sparsetile.kernels.formats.own_group import SKIP_DIAGONAL, SKIP_GROUP, SKIP_NOTHING, OwnGroup
+from sparsetile.kernels.formats.storage import LAYOUTS, Storage, StoredMatrix
 from sparsetile.kernels.maps import Tables
-from sparsetile.kernels.matrices import Csr, Matrix
-from sparsetile.kernels.own_group import SKIP_DIAGONAL, SKIP_GROUP, SKIP_NOTHING, OwnGroup
-from sparsetile.kernels.storage import LAYOUTS, Storage, StoredMatrix
-from sparsetile.kernels.threads import threads_for
+from sparsetile.kernels.support.threads import threads_for
 
 
 @dataclass
@@ -38,7 +38,7 @@ class Needs:
             self.keys.add(storage_key(matrix, kind))
         if call.maps is not None:
             self.keys.add(call.maps.key)
-        if call.sequence >= Sequence.FORWARD:
+        if call.iteration_order >= IterationOrder.FORWARD:
             carried = (matrix.pattern_key for matrix in carried_matrices(call))
             self.keys.add(("in order", call.size, call.maps and call.maps.key, *carried))
         if len(self.keys) > known:
@@ -68,7 +68,7 @@ class Inspection:
     """Depends on patterns and indices alone, and keeps no reference to the user's data."""
 
     keys: frozenset[Hashable]
-    layout: Layout
+    blocking: Blocking
     storages: dict[Hashable, Storage]
     own_groups: dict[Hashable, OwnGroup]
     tables: dict[Hashable, Tables]
@@ -82,8 +82,8 @@ class Inspection:
         with self.stages.timing("sharing graph"):
             touches = [storage.touches for storage in self.storages.values()]
             for tables in self.tables.values():
-                touches += tables.touches(self.layout.numberings[tables.size].batch_starts)
-            return sharing_graph(self.layout, touches, self.threads)
+                touches += tables.touches(self.blocking.numberings[tables.size].batch_starts)
+            return sharing_graph(self.blocking, touches, self.threads)
 
     @functools.cached_property
     def total_bytes(self) -> int:
@@ -91,7 +91,7 @@ class Inspection:
 
     @functools.cached_property
     def longest_batch(self) -> int:
-        return max(int(np.diff(n.batch_starts).max()) for n in self.layout.numberings.values())
+        return max(int(np.diff(n.batch_starts).max()) for n in self.blocking.numberings.values())
 
     def store(
         self, matrix: Matrix, kind: ProductType, csr: Csr, spare: np.ndarray | None = None
@@ -124,7 +124,7 @@ def inspect(
         csrs = {key: matrix.csr() for key, matrix in matrices.items()}
         tables = {call.maps.key: call.maps.tables() for call in calls if call.maps is not None}
     with stages.timing("renumber"):
-        ordered = {call.size for call in calls if call.sequence >= Sequence.FORWARD}
+        ordered = {call.size for call in calls if call.iteration_order >= IterationOrder.FORWARD}
         row_bytes = _vector_bytes(calls)
         weights = {size: size * each for size, each in row_bytes.items()}
         for matrix, kind in products.values():
@@ -132,35 +132,35 @@ def inspect(
         for found in tables.values():
             weights[found.size] += sum(column.targets.nbytes for column in found.columns)
         links, reorder = _links(calls, csrs, tables), reorder and bool(ordered)
-        layout = lay_out(
+        blocking = blocking_of(
             weights, links, ordered, block_bytes=block_bytes, reorder=reorder, threads=threads
         )
     with stages.timing("pack indices"):
         storages = {
-            key: _storage(matrix, kind, csrs[matrix.pattern_key], layout, threads)
+            key: _storage(matrix, kind, csrs[matrix.pattern_key], blocking, threads)
             for key, (matrix, kind) in products.items()
         }
         own_groups = {
             key: OwnGroup.of(
                 csrs[matrix.pattern_key][0],
-                layout.numberings[matrix.shape[0]],
+                blocking.numberings[matrix.shape[0]],
                 matrix.skips_diagonal,
                 threads_for(matrix.entries, threads),
             )
             for key, (matrix, _) in products.items()
             if storages[key].skipped == SKIP_GROUP
         }
-        tables = {key: found.renumbered(layout.numberings) for key, found in tables.items()}
+        tables = {key: found.renumbered(blocking.numberings) for key, found in tables.items()}
 
-    batch_bytes = sum(layout.numberings[n].batch_starts * each for n, each in row_bytes.items())
+    batch_bytes = sum(blocking.numberings[n].batch_starts * each for n, each in row_bytes.items())
     for key, storage in storages.items():
         batch_bytes = batch_bytes + storage.bytes_before(products[key][1].value.itemsize)
     for found in tables.values():
-        for touches in found.touches(layout.numberings[found.size].batch_starts):
+        for touches in found.touches(blocking.numberings[found.size].batch_starts):
             batch_bytes = batch_bytes + touches.starts * touches.offsets.itemsize
-    sizes = np.diff(np.asarray(batch_bytes)[layout.block_batches])
+    sizes = np.diff(np.asarray(batch_bytes)[blocking.block_batches])
     inspection = Inspection(
-        frozenset(needs.keys), layout, storages, own_groups, tables, sizes, threads, stages
+        frozenset(needs.keys), blocking, storages, own_groups, tables, sizes, threads, stages
     )
     return inspection, {key: (matrix, csrs[key]) for key, matrix in matrices.items()}
 
@@ -173,7 +173,9 @@ def _vector_bytes(calls: list[Call]) -> dict[int, int]:
         pairs = zip(call.inputs, call.outputs, strict=True)
         for value in {given or made for given, made in pairs}:
             if value is not None:
-                here[value.layout[0]] = here.get(value.layout[0], 0) + value.layout[1]
+                here[value.buffer_shape[0]] = (
+                    here.get(value.buffer_shape[0], 0) + value.buffer_shape[1]
+                )
         most |= {size: max(each, most.get(size, 1)) for size, each in here.items()}
     return most
 
@@ -181,7 +183,7 @@ def _vector_bytes(calls: list[Call]) -> dict[int, int]:
 def _links(
     calls: list[Call], csrs: dict[Hashable, Csr], tables: dict[Hashable, Tables]
 ) -> list[Link]:
-    in_order = [call for call in calls if call.sequence >= Sequence.FORWARD]
+    in_order = [call for call in calls if call.iteration_order >= IterationOrder.FORWARD]
     carried = {matrix.pattern_key for call in in_order for matrix in carried_matrices(call)}
     carried |= {call.maps.key for call in in_order if call.maps is not None}
     links = [Link(pattern, True, carried=key in carried) for key, (pattern, _) in csrs.items()]
@@ -198,8 +200,10 @@ def _links(
     return links
 
 
-def _storage(matrix: Matrix, kind: ProductType, csr: Csr, layout: Layout, threads: int) -> Storage:
-    rows, columns = (layout.numberings[size] for size in matrix.shape)
+def _storage(
+    matrix: Matrix, kind: ProductType, csr: Csr, blocking: Blocking, threads: int
+) -> Storage:
+    rows, columns = (blocking.numberings[size] for size in matrix.shape)
     threads = threads_for(matrix.entries, threads)
     skipped = SKIP_DIAGONAL if matrix.skips_diagonal else SKIP_NOTHING
     if kind.carried and rows.continues.any():

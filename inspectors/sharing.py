@@ -6,24 +6,26 @@ from collections.abc import Iterable
 import numpy as np
 import scipy.sparse as sp
 
-from sparsetile.inspectors.layout import Layout
-from sparsetile.kernels.jit import compiled
-from sparsetile.kernels.numbering import Touches
-from sparsetile.kernels.threads import on_threads, threads_for
+from sparsetile.inspectors.ordering.blocking import Blocking
+from sparsetile.kernels.backend.jit import compiled
+from sparsetile.kernels.formats.numbering import Touches
+from sparsetile.kernels.support.threads import on_threads, threads_for
 
 # These bound the memory of a graph, and the time to make it, by the size of the problem.
 _MOST_EDGES, _MOST_EDGES_PER_BLOCK = 2_000_000, 500
 _MOST_MEETINGS_PER_INDEX = 32
 
 
-def sharing_graph(layout: Layout, touches: Iterable[Touches], threads: int) -> sp.csr_array | None:
+def sharing_graph(
+    blocking: Blocking, touches: Iterable[Touches], threads: int
+) -> sp.csr_array | None:
     """Symmetric, with self-loops. None if so many blocks conflict that they cannot be listed."""
-    reaches = sp.eye_array(layout.blocks, dtype=bool, format="csr")
+    reaches = sp.eye_array(blocking.blocks, dtype=bool, format="csr")
     writes = sp.csr_array(reaches.shape, dtype=bool)
     indices = 0
     for touched in touches:
         indices += len(touched.offsets)
-        reached = _reached_blocks(layout, touched, threads)
+        reached = _reached_blocks(blocking, touched, threads)
         reaches = reaches + reached
         if touched.written:
             writes = writes + reached
@@ -53,14 +55,14 @@ def _meetings(writes: sp.csr_array, reaches: sp.csr_array, indices: int) -> sp.c
     return sp.vstack(parts, format="csr")
 
 
-def _reached_blocks(layout: Layout, touches: Touches, threads: int) -> sp.csr_array:
-    indptr = np.zeros(layout.blocks + 1, np.int64)
-    owner = layout.block_of_positions(touches.size)
-    given = layout.block_batches, touches.starts, touches.offsets, touches.bases, owner
+def _reached_blocks(blocking: Blocking, touches: Touches, threads: int) -> sp.csr_array:
+    indptr = np.zeros(blocking.blocks + 1, np.int64)
+    owner = blocking.block_of_positions(touches.size)
+    given = blocking.block_batches, touches.starts, touches.offsets, touches.bases, owner
     shares = on_threads(threads_for(len(touches.offsets), threads), _list_owners, *given, indptr)
     indices = np.concatenate(shares)
     arrays = np.ones(len(indices), bool), indices, indptr.cumsum()
-    return sp.csr_array(arrays, shape=(layout.blocks,) * 2)
+    return sp.csr_array(arrays, shape=(blocking.blocks,) * 2)
 
 
 @compiled

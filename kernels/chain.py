@@ -9,10 +9,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from sparsetile.kernels import accesses, codegen, ir, modules
+from sparsetile.kernels import ir
+from sparsetile.kernels.backend import codegen, modules
+from sparsetile.kernels.formats.matrices import Matrix
+from sparsetile.kernels.ir import accesses
+from sparsetile.kernels.ir.scalar_types import COMPARISONS, dtype_of, kinds
 from sparsetile.kernels.maps import Maps
-from sparsetile.kernels.matrices import Matrix
-from sparsetile.kernels.scalar_types import COMPARISONS, dtype_of, kinds
 
 _CHEAP = {
     *("add", "subtract", "multiply", "negative", "absolute", "square", "maximum", "minimum"),
@@ -33,7 +35,7 @@ _CORRECTLY_ROUNDED = {*_CHEAP, *_SLOWER, "positive", "isfinite", "isnan", "isinf
 _CORRECTLY_ROUNDED |= {"bitwise_and", "bitwise_or", "bitwise_xor", "invert", "floor", "ceil"}
 
 
-class Sequence(IntEnum):
+class IterationOrder(IntEnum):
     """In what order the iterations of one loop may run."""
 
     ANY = 0
@@ -148,11 +150,11 @@ def _operations(node: ir.Node) -> float:
 class Value:
     """The contents of an array at one point of a chain: in the user's array, or in a buffer."""
 
-    __slots__ = ("buffer", "dtype", "host", "layout", "shape")
+    __slots__ = ("buffer", "buffer_shape", "dtype", "host", "shape")
 
     def __init__(self, shape: tuple[int, ...], dtype: Any, host: np.ndarray | None = None) -> None:
         self.shape, self.dtype, self.host = shape, dtype, host
-        self.layout = shape[0], dtype.itemsize * math.prod(shape[1:])
+        self.buffer_shape = shape[0], dtype.itemsize * math.prod(shape[1:])
         self.buffer: Any = None
 
 
@@ -169,7 +171,7 @@ class Call:
     where: str
     tables: dict[int, np.ndarray] = field(default_factory=dict)
     maps: Maps | None = None
-    sequence: Sequence = Sequence.ANY
+    iteration_order: IterationOrder = IterationOrder.ANY
     iteration: int = 0
     partials: list[np.ndarray] = field(default_factory=list)
     """For each reduction, once the call has run: the result of each batch."""

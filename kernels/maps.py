@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 
 from sparsetile.kernels import ir
-from sparsetile.kernels.accesses import WRITE, Accesses, Map
-from sparsetile.kernels.index_evaluation import Evaluator
-from sparsetile.kernels.numbering import Numbering, Touches, addresses
-from sparsetile.kernels.patterns import Pattern, concatenated_ranges
-from sparsetile.kernels.refusals import NeedsPython
+from sparsetile.kernels.formats.numbering import Numbering, Touches, addresses
+from sparsetile.kernels.formats.patterns import Pattern, concatenated_ranges
+from sparsetile.kernels.ir.accesses import WRITE, Accesses, Map
+from sparsetile.kernels.ir.index_evaluation import Evaluator
+from sparsetile.kernels.ir.refusals import NeedsPython
 
 NOWHERE = -1
 

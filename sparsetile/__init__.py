@@ -29,7 +29,7 @@ __all__ = [
 ]
 
 # Imported on first use, so that reading a file or asking for --help does not wait for numba.
-_HOMES = {
+_MODULE_OF = {
     "TilingError": "errors",
     "balance": "inspectors.balancers",
     "partition": "partitioning",
@@ -43,9 +43,9 @@ _HOMES = {
 def __getattr__(name: str) -> _Any:
     if name in ("solvers", "mpi"):
         return _importlib.import_module(f"{__name__}.{name}")
-    if name not in _HOMES:
+    if name not in _MODULE_OF:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(_importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)
+    return getattr(_importlib.import_module(f"{__name__}.{_MODULE_OF[name]}"), name)
 
 
 def __dir__() -> list[str]:

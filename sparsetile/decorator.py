@@ -8,13 +8,13 @@ import types
 from collections.abc import Callable
 from typing import Any, overload
 
+from sparsetile.executors.inspections import InspectionCache
 from sparsetile.frontend.rewrite import rewritten
 from sparsetile.frontend.source import source_of
 from sparsetile.options import Options
 from sparsetile.plan import Plan
 from sparsetile.runtime.context import Context, Log
 from sparsetile.runtime.snapshot import Snapshot
-from sparsetile.runtime.store import Store
 
 
 class Compiled:
@@ -42,7 +42,7 @@ class Compiled:
         except RecursionError:
             reason, remedy = "its code nests too deeply", "split long expressions into statements"
             raise source.error(source.tree, reason, remedy) from None
-        self.tree, self.store, self._code = source.tree, Store(), self.function.__code__
+        self.tree, self.store, self._code = source.tree, InspectionCache(), self.function.__code__
 
     def __reduce__(self) -> Any:
         """By name, as functions are pickled."""

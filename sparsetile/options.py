@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from sparsetile.inspectors.layout import BLOCK_BYTES
+from sparsetile.inspectors.ordering.blocking import BLOCK_BYTES
 from sparsetile.inspectors.partitioners import NEED_COORDS, PARTITIONERS, whole_number
-from sparsetile.inspectors.scheduler import Tiling
-from sparsetile.inspectors.seeds import Partitioner
-from sparsetile.kernels.fingerprint import fingerprint
-from sparsetile.kernels.threads import available_cpus
+from sparsetile.inspectors.tiling.scheduler import Tiling
+from sparsetile.inspectors.tiling.seeds import Partitioner
+from sparsetile.kernels.formats.fingerprint import fingerprint
+from sparsetile.kernels.support.threads import available_cpus
 
 EXECUTORS = ("auto", "tiled", "doall", "serial")
 _MOST_THREADS = 4096

@@ -17,7 +17,7 @@ from sparsetile.inspectors.partitioners.rectilinear import (
     sampling_factor,
 )
 from sparsetile.inspectors.partitioners.rectilinear.loads import UNWEIGHTED, Entries, whole_loads
-from sparsetile.kernels.threads import available_cpus
+from sparsetile.kernels.support.threads import available_cpus
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,21 +7,21 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from sparsetile.frontend.frame import DryRunOver
+from sparsetile.frontend.interpreter.frame import DryRunOver
 from sparsetile.inspectors.balancers import METHODS
-from sparsetile.inspectors.checker import Checker
-from sparsetile.inspectors.homes import shared_bytes, with_homes
-from sparsetile.inspectors.schedule import Schedule
-from sparsetile.kernels.fingerprint import fingerprint
-from sparsetile.kernels.storage import StoredMatrix
+from sparsetile.inspectors.checking.checker import Checker
+from sparsetile.inspectors.tiling.affinity import shared_bytes, with_affinity
+from sparsetile.inspectors.tiling.schedule import Schedule
+from sparsetile.kernels.formats.fingerprint import fingerprint
+from sparsetile.kernels.formats.storage import StoredMatrix
 from sparsetile.options import Options
-from sparsetile.report import Report, main_pass, report_of
+from sparsetile.planning.replicas import Replicas
+from sparsetile.planning.report import Report, main_pass, report_of
+from sparsetile.planning.trials import Trials
+from sparsetile.planning.tuning import tuned
 from sparsetile.runtime.context import Context, Limit, Log
-from sparsetile.runtime.shadows import Shadows
 from sparsetile.runtime.signals import TrialOver
 from sparsetile.runtime.snapshot import Snapshot
-from sparsetile.runtime.trials import Trials
-from sparsetile.tuning import tuned
 
 if TYPE_CHECKING:
     from sparsetile.decorator import Compiled
@@ -80,8 +80,10 @@ class Plan:
 
         A backward one takes the reverse. None if there is no such loop; of the longest, if several.
         """
-        layouts = (launch.scheduler.inspection.layout for launch in reversed(self._log.launches))
-        sequences = (sequence for layout in layouts for sequence in layout.sequences.values())
+        blockings = (
+            launch.scheduler.inspection.blocking for launch in reversed(self._log.launches)
+        )
+        sequences = (sequence for each in blockings for sequence in each.sequences.values())
         longest = max(sequences, key=len, default=None)
         return None if longest is None else longest.astype(np.intp)
 
@@ -128,7 +130,7 @@ class Plan:
         return {name: getattr(self._options, name) for name in names}
 
     def rebalance(self, method: str = "refine") -> None:
-        """Time each tile in a run on copies, and give it a home thread with `balance`.
+        """Time each tile in a run on copies, and give it a preferred thread with `balance`.
 
         A thread prefers its own tiles, and steals others when none of them can go on.
         """
@@ -136,9 +138,9 @@ class Plan:
             raise ValueError(f"unknown method {method!r}: choose from {', '.join(METHODS)}")
         snapshot = self._context.snapshot
         assert snapshot is not None
-        homes = dict(snapshot.homes)
+        affinity = dict(snapshot.affinity)
         measured: dict[Schedule, Any] = {}
-        originals = {new: old for old, new in homes.items()}
+        originals = {new: old for old, new in affinity.items()}
         for launch in self._traced().launches:
             for schedule, seconds in launch.task_seconds():
                 _, total = measured.get(schedule, (launch, 0))
@@ -147,9 +149,9 @@ class Plan:
             inspection, threads = launch.scheduler.inspection, launch.program.choice.threads
             if threads > 1 and inspection.graph is not None:
                 shared = shared_bytes(schedule, inspection.graph, inspection.block_bytes)
-                balanced = with_homes(schedule, shared, seconds, threads, method)
-                homes[originals.get(schedule, schedule)] = balanced
-        snapshot.homes, snapshot.replays = homes, {}
+                balanced = with_affinity(schedule, shared, seconds, threads, method)
+                affinity[originals.get(schedule, schedule)] = balanced
+        snapshot.affinity, snapshot.replays = affinity, {}
 
     def __reduce__(self) -> Any:
         """As the function and its arguments: machine code cannot leave its process."""
@@ -171,26 +173,26 @@ class Plan:
         (args, keywords), endings = self._arguments, (DryRunOver, TrialOver)
         function, given = self._compiled.refreshed(), ((*self._bound, *args), keywords)
         self._trials = Trials(function, self._compiled.tree, given, endings)
-        log, shadows = self._try(options, None, None)
+        log, replicas = self._try(options, None, None)
         snapshot = Snapshot()
-        self._options, self._log, self._originals = options, log, shadows
+        self._options, self._log, self._originals = options, log, replicas
         arguments = *self._bound, *args, *keywords.values()
         self._context = context = self._compiled.context(options, arguments, snapshot)
         for entry in log.entries:
             snapshot.store.keep(entry, ())
-            context.store.keep(entry, shadows.matrices or _index_arrays(shadows.arrays))
+            context.store.keep(entry, replicas.matrices or _index_arrays(replicas.arrays))
         snapshot.kept = self._stored()
-        if log.synced or not shadows.lends:
+        if log.synced or not replicas.shares_matrices:
             return  # the function may change its matrices as it goes
-        shapes = {found[:2] for found in log.prints}  # type: ignore[index]
-        for array in shadows.arrays:
+        shapes = {found[:2] for found in log.fingerprints}  # type: ignore[index]
+        for array in replicas.arrays:
             if (array.dtype, array.shape) in shapes:
                 found = fingerprint(array, context.tiling.threads)
-                if found in log.prints and found not in log.masks:
+                if found in log.fingerprints and found not in log.masks:
                     snapshot.hold(array, found)
-        for matrix in shadows.matrices:
+        for matrix in replicas.matrices:
             arrays = (matrix.indptr, matrix.indices, matrix.data) if matrix.format == "csr" else ()
-            if arrays and all(id(array) in snapshot.prints for array in arrays):
+            if arrays and all(id(array) in snapshot.fingerprints for array in arrays):
                 for summed in log.diagonal_kinds:
                     snapshot.diagonals[(*map(id, arrays), summed)] = context.diagonal_of(
                         *arrays, summed
@@ -198,7 +200,7 @@ class Plan:
 
     def _try(
         self, options: Options, snapshot: Snapshot | None, limit: Limit | None
-    ) -> tuple[Log, Shadows]:
+    ) -> tuple[Log, Replicas]:
         def context_for(arguments: tuple[Any, ...], log: Log) -> Context:
             return self._compiled.context(options, arguments, snapshot, log)
 

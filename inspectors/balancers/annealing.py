@@ -14,7 +14,7 @@ from sparsetile.inspectors.balancers.moves import (
     migration_change,
 )
 from sparsetile.inspectors.balancers.problem import Problem
-from sparsetile.kernels.jit import compiled, inlined
+from sparsetile.kernels.backend.jit import compiled, inlined
 
 _STAGES = 32
 _TRIALS_PER_TASK = 1000
@@ -34,14 +34,14 @@ def annealed(problem: Problem, start: np.ndarray, migration: float) -> np.ndarra
     temperatures = problem.shared.mean() * np.geomspace(*_TEMPERATURES, _STAGES)
     temperatures[-2:] = 0.0
     prices = problem.shared.mean() / problem.loads.mean() * np.geomspace(*_OVERLOAD_PRICES, _STAGES)
-    owner, homes, limit = start.copy(), problem.homes(start), problem.peak(start)
+    owner, origins, limit = start.copy(), problem.origins(start), problem.peak(start)
     # A generator of its own keeps the answer the same on every call and every rank.
     random_state = np.ones(1, np.uint64)
     for temperature, price in zip(temperatures, prices, strict=True):
         _run_stage(
             problem.adjacency,
             problem.loads,
-            homes,
+            origins,
             owner,
             problem.part_loads(owner),
             (limit, migration, price, temperature),
@@ -55,7 +55,7 @@ def annealed(problem: Problem, start: np.ndarray, migration: float) -> np.ndarra
 def _run_stage(
     adjacency: Adjacency,
     loads: np.ndarray,
-    homes: np.ndarray,
+    origins: np.ndarray,
     owner: np.ndarray,
     totals: np.ndarray,
     terms: tuple[float, float, float, float],
@@ -78,11 +78,11 @@ def _run_stage(
         amount = loads[task] - (loads[partner] if swap else 0.0)
         cost = price * excess_change(totals[source], totals[target], amount, limit)
         cost += cut_change(adjacency, owner, task, target)
-        cost += migration * migration_change(homes[task], source, target)
+        cost += migration * migration_change(origins[task], source, target)
         owner[task] = target
         if swap:
             cost += cut_change(adjacency, owner, partner, source)
-            cost += migration * migration_change(homes[partner], target, source)
+            cost += migration * migration_change(origins[partner], target, source)
         if cost <= 0.0 or _uniform(random_state) < np.exp(-cost / temperature):
             totals[source] -= amount
             totals[target] += amount

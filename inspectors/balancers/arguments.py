@@ -26,14 +26,14 @@ def checked_problem(
 
     # Spare parts stay empty, so methods never see more parts than tasks.
     names = np.arange(max(1, min(int(parts), size)), dtype=np.int64)
-    homes = None
+    origins = None
     if previous is not None:
-        homes = _checked_previous(previous, size, parts)
-        used = np.unique(homes)
+        origins = _checked_previous(previous, size, parts)
+        used = np.unique(origins)
         names = np.union1d(used, np.setdiff1d(names, used)[: len(names) - len(used)])
-        homes = np.searchsorted(names, homes)
+        origins = np.searchsorted(names, origins)
     indptr, indices = shared.indptr.astype(np.int64), shared.indices.astype(np.int64)
-    return Problem(indptr, indices, shared.data, weights, len(names), homes), names
+    return Problem(indptr, indices, shared.data, weights, len(names), origins), names
 
 
 def _undirected(graph: Any) -> sp.csr_array:
@@ -83,11 +83,11 @@ def _scaled(values: np.ndarray, name: str) -> np.ndarray:
 
 
 def _checked_previous(previous: ArrayLike, size: int, parts: int) -> np.ndarray:
-    homes = _one_per_task(previous, "previous", size)
-    if size and homes.dtype.kind not in "iu":
-        raise TypeError(f"previous must hold integers, not {homes.dtype}")
-    outside = np.flatnonzero((homes < 0) | (homes >= parts))
+    origins = _one_per_task(previous, "previous", size)
+    if size and origins.dtype.kind not in "iu":
+        raise TypeError(f"previous must hold integers, not {origins.dtype}")
+    outside = np.flatnonzero((origins < 0) | (origins >= parts))
     if len(outside):
         task = outside[0]
-        raise ValueError(f"previous[{task}] is {homes[task]}, but the parts are 0 to {parts - 1}")
-    return homes.astype(np.int64)
+        raise ValueError(f"previous[{task}] is {origins[task]}, but the parts are 0 to {parts - 1}")
+    return origins.astype(np.int64)

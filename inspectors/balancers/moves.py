@@ -2,15 +2,15 @@
 
 import numpy as np
 
-from sparsetile.kernels.jit import inlined
+from sparsetile.kernels.backend.jit import inlined
 
 Adjacency = tuple[np.ndarray, np.ndarray, np.ndarray]
 
 
 @inlined
-def migration_change(home: int, source: int, target: int) -> int:
-    """1 for a task that leaves its home, -1 for one that returns, and otherwise 0."""
-    return (1 if source == home else 0) - (1 if target == home else 0)
+def migration_change(origin: int, source: int, target: int) -> int:
+    """1 for a task that leaves its origin, -1 for one that returns, and otherwise 0."""
+    return (1 if source == origin else 0) - (1 if target == origin else 0)
 
 
 @inlined

@@ -79,6 +79,6 @@ class Problem:
         balanced = (owner for owner, peak in zip(candidates, peaks, strict=True) if peak <= bar)
         return min(balanced, key=lambda owner: self.cost(owner, migration))
 
-    def homes(self, owner: np.ndarray) -> np.ndarray:
+    def origins(self, owner: np.ndarray) -> np.ndarray:
         """The parts that migrations are counted from."""
         return owner.copy() if self.previous is None else self.previous

@@ -8,7 +8,7 @@ which look for a seat later.
 import numpy as np
 
 from sparsetile.inspectors.balancers.problem import Problem
-from sparsetile.kernels.jit import compiled
+from sparsetile.kernels.backend.jit import compiled
 
 
 def repaired(problem: Problem, start: np.ndarray) -> np.ndarray:

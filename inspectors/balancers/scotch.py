@@ -8,7 +8,7 @@ import numpy as np
 from sparsetile.inspectors.balancers import greedy
 from sparsetile.inspectors.balancers.integers import integer_loads, integer_weights
 from sparsetile.inspectors.balancers.problem import TOLERANCE, Problem
-from sparsetile.kernels.extras import require
+from sparsetile.kernels.support.extras import require
 
 # Scotch's random generator is global.
 _LOCK = threading.Lock()

@@ -15,7 +15,7 @@ from sparsetile.inspectors.balancers.moves import (
     migration_change,
 )
 from sparsetile.inspectors.balancers.problem import Problem
-from sparsetile.kernels.jit import compiled, inlined
+from sparsetile.kernels.backend.jit import compiled, inlined
 
 _NOBODY = -1
 # Swaps cost the square of a part's size to search, and parts of many tasks do well without them.
@@ -28,7 +28,7 @@ _TASKS_PER_STEP = 256
 
 class _Search(NamedTuple):
     loads: np.ndarray
-    homes: np.ndarray
+    origins: np.ndarray
     owner: np.ndarray
     totals: np.ndarray
     # The tasks of each part, as doubly linked lists.
@@ -46,7 +46,7 @@ class _Search(NamedTuple):
 def shed(problem: Problem, start: np.ndarray, migration: float) -> np.ndarray:
     search = _Search(
         loads=problem.loads,
-        homes=problem.homes(start),
+        origins=problem.origins(start),
         owner=start.copy(),
         totals=np.zeros(problem.parts),
         first=np.full(problem.parts, _NOBODY),
@@ -94,7 +94,7 @@ def _price_steps(
 ) -> None:
     """For each task, its cheapest step: the part that it goes to, and who comes back, if anyone."""
     indptr, indices, shared = adjacency
-    loads, homes, owner, totals, first, after, _, bond, limit, migration, toll = search
+    loads, origins, owner, totals, first, after, _, bond, limit, migration, toll = search
     for i, task in enumerate(tasks):
         source, begin, end = owner[task], indptr[task], indptr[task + 1]
         for k in range(begin, end):
@@ -108,7 +108,7 @@ def _price_steps(
             else:
                 target = far_parts[k - end]
             leaving = toll + inside - bond[target]
-            leaving += migration * migration_change(homes[task], source, target)
+            leaving += migration * migration_change(origins[task], source, target)
             bond[target] = 0.0
             if totals[target] >= limit:
                 continue
@@ -121,7 +121,7 @@ def _price_steps(
                     if partner != _NOBODY:
                         owner[task] = target
                         cost += cut_change(adjacency, owner, partner, source)
-                        cost += migration * migration_change(homes[partner], target, source)
+                        cost += migration * migration_change(origins[partner], target, source)
                         owner[task] = source
                     price = cost / relief if cost > 0.0 else cost * relief
                     if price < prices[i]:

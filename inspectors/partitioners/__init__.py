@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from sparsetile.inspectors.graph import Graph
-from sparsetile.kernels.threads import available_cpus
+from sparsetile.kernels.support.threads import available_cpus
 
 Partitioner = Callable[[Graph, int, int, int], np.ndarray]
 

@@ -7,8 +7,8 @@ from functools import cached_property
 import numpy as np
 
 from sparsetile.inspectors.graph import Graph, unsigned
-from sparsetile.kernels.jit import compiled, inlined
-from sparsetile.kernels.threads import on_threads, threads_for
+from sparsetile.kernels.backend.jit import compiled, inlined
+from sparsetile.kernels.support.threads import on_threads, threads_for
 
 _SAMPLED_VERTICES = 1000
 _FEWEST_VERTICES_FOR_THREADS = 2000  # in smaller pieces, threads mostly wait for the GIL

@@ -6,7 +6,7 @@ from sparsetile.inspectors.graph import Graph
 from sparsetile.inspectors.partitioners.coarsening import FREE, level_of
 from sparsetile.inspectors.partitioners.folding import HEAVIEST_PART, fold_by_adjacency
 from sparsetile.inspectors.partitioners.heap import drop_top, new_heap, push
-from sparsetile.kernels.jit import compiled
+from sparsetile.kernels.backend.jit import compiled
 
 _LINKS_LOOKED_AT = 64  # enough to tell a member of the clique from an outsider, even at a hub
 

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from sparsetile.inspectors.graph import Graph, grouped, share_of, unsigned
-from sparsetile.kernels.jit import compiled, inlined
-from sparsetile.kernels.threads import on_threads, threads_for
+from sparsetile.kernels.backend.jit import compiled, inlined
+from sparsetile.kernels.support.threads import on_threads, threads_for
 
 FREE = np.uint32(2**32 - 1)  # the label of a vertex that is in no part yet
 SEED_STRIDE = 2654435761  # a large prime: consecutive seeds start at vertices far apart

@@ -1,10 +1,10 @@
-"""Parts as stretches of a space-filling curve: Morton's or Hilbert's."""
+"""Parts as intervals of a space-filling curve: Morton's or Hilbert's."""
 
 import numpy as np
 
 from sparsetile.inspectors.graph import Graph, share_of
-from sparsetile.kernels.jit import compiled, inlined
-from sparsetile.kernels.threads import on_threads, threads_for
+from sparsetile.kernels.backend.jit import compiled, inlined
+from sparsetile.kernels.support.threads import on_threads, threads_for
 
 
 def morton(graph: Graph, parts: int, seed: int, threads: int) -> np.ndarray:

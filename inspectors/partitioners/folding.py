@@ -7,7 +7,7 @@ import numpy as np
 from sparsetile.inspectors.graph import grouped, unsigned
 from sparsetile.inspectors.partitioners.coarsening import FREE, Level, strength
 from sparsetile.inspectors.partitioners.heap import drop_top, new_heap, push
-from sparsetile.kernels.jit import compiled
+from sparsetile.kernels.backend.jit import compiled
 
 HEAVIEST_PART = 1.15  # over the mean
 

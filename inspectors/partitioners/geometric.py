@@ -9,7 +9,7 @@ import numpy as np
 
 from sparsetile.inspectors.graph import Graph
 from sparsetile.inspectors.partitioners.bisection import Piece, bisect_recursively
-from sparsetile.kernels.jit import compiled
+from sparsetile.kernels.backend.jit import compiled
 
 _SPHERES, _PLANES, _NUDGES = 40, 16, 24
 _RADON_SAMPLE = 1300

@@ -6,7 +6,7 @@ It lives in three arrays and a count. `slots[item]` is one more than the item's 
 
 import numpy as np
 
-from sparsetile.kernels.jit import inlined
+from sparsetile.kernels.backend.jit import inlined
 
 
 def new_heap(capacity: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -4,7 +4,7 @@ import numpy as np
 
 from sparsetile.inspectors.partitioners.coarsening import FREE, SEED_STRIDE, Level, strength
 from sparsetile.inspectors.partitioners.heap import drop_top, new_heap, push
-from sparsetile.kernels.jit import compiled
+from sparsetile.kernels.backend.jit import compiled
 
 # A free vertex scores the fraction of its edges that lead into the piece, and two corrections.
 _CORNER_BONUS = 0.5  # times the fraction that lead into older pieces: leaves fewer holes

@@ -3,8 +3,8 @@
 import numpy as np
 
 from sparsetile.inspectors.graph import Graph
-from sparsetile.inspectors.levels import wavefronts
-from sparsetile.kernels.patterns import Pattern
+from sparsetile.inspectors.ordering.levels import wavefronts
+from sparsetile.kernels.formats.patterns import Pattern
 
 
 def levels(graph: Graph, parts: int, seed: int, threads: int) -> np.ndarray:

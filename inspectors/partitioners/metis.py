@@ -4,7 +4,7 @@ import numpy as np
 
 from sparsetile.inspectors.graph import Graph
 from sparsetile.inspectors.partitioners.folding import fill_empty_parts
-from sparsetile.kernels.extras import require
+from sparsetile.kernels.support.extras import require
 
 _TOTAL_WEIGHT = 2**28  # METIS takes integers, and may add them up in 32 bits
 

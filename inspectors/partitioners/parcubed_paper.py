@@ -12,9 +12,9 @@ import numpy as np
 from sparsetile.inspectors.graph import Graph, share_of, unsigned
 from sparsetile.inspectors.partitioners.coarsening import FREE, SEED_STRIDE
 from sparsetile.inspectors.partitioners.folding import fold_by_size
-from sparsetile.kernels.atomics import atomic_load, atomic_store, compare_and_swap
-from sparsetile.kernels.jit import compiled, inlined
-from sparsetile.kernels.threads import on_threads, threads_for
+from sparsetile.kernels.backend.atomics import atomic_load, atomic_store, compare_and_swap
+from sparsetile.kernels.backend.jit import compiled, inlined
+from sparsetile.kernels.support.threads import on_threads, threads_for
 
 _BUSY = 2**61
 _TOTAL_UNITS = 2**50

@@ -4,8 +4,8 @@ import numpy as np
 
 from sparsetile.inspectors.graph import share_of
 from sparsetile.inspectors.partitioners.coarsening import Level, strength
-from sparsetile.kernels.jit import compiled
-from sparsetile.kernels.threads import on_threads, threads_for
+from sparsetile.kernels.backend.jit import compiled
+from sparsetile.kernels.support.threads import on_threads, threads_for
 
 _ROUNDS = 8
 _FLOOR = 0.75  # of the mean: small parts tend to shrink, like small bubbles in a foam
@@ -36,9 +36,9 @@ def _margins(
 ) -> None:
     """A lower bound on what moving each vertex would add to the cut."""
     for vertex in share_of(thread, threads, len(labels)):
-        margin, home = 0, labels[vertex]
+        margin, current = 0, labels[vertex]
         for k in range(indptr[vertex], indptr[vertex + 1]):
-            sign = 2 * (labels[indices[k]] == home) - 1 - (indices[k] == vertex)
+            sign = 2 * (labels[indices[k]] == current) - 1 - (indices[k] == vertex)
             margin += sign * strength(strengths, k)
         margins[vertex] = margin
 
@@ -69,8 +69,8 @@ def _move(
         for _ in range(tail - head if tail >= head else tail - head + len(queue)):
             vertex = queue[head]
             head = head + 1 if head + 1 < len(queue) else 0
-            queued[vertex], home = False, labels[vertex]
-            if margins[vertex] > 0 or loads[home] - weights[vertex] < floor:
+            queued[vertex], current = False, labels[vertex]
+            if margins[vertex] > 0 or loads[current] - weights[vertex] < floor:
                 continue
             found = 0
             budget -= np.int64(indptr[vertex + 1] - indptr[vertex])
@@ -80,25 +80,27 @@ def _move(
                     met[found] = part
                     found += ties[part] == 0
                     ties[part] += strength(strengths, k)
-            home_tie, best, best_tie, rival_tie = ties[home], home, 0, 0
+            current_tie, best, best_tie, rival_tie = ties[current], current, 0, 0
             for place in range(found):
                 part = met[place]
                 tie, ties[part] = ties[part], 0
-                if part != home:
+                if part != current:
                     rival_tie = tie if tie > rival_tie else rival_tie
                     better = tie > best_tie or (tie == best_tie and loads[part] < loads[best])
                     if better and loads[part] + weights[vertex] <= limit:
                         best, best_tie = part, tie
-            margins[vertex] = home_tie - rival_tie
-            if best == home or best_tie < home_tie:
+            margins[vertex] = current_tie - rival_tie
+            if best == current or best_tie < current_tie:
                 continue
             labels[vertex] = best
-            loads[home] -= weights[vertex]
+            loads[current] -= weights[vertex]
             loads[best] += weights[vertex]
             for k in range(indptr[vertex], indptr[vertex + 1]):
                 other = indices[k]
                 part = labels[other]
-                margins[other] += (2 * (part == best) - (part == home) - 1) * strength(strengths, k)
+                margins[other] += (2 * (part == best) - (part == current) - 1) * strength(
+                    strengths, k
+                )
                 if margins[other] <= 0 and part != best and not queued[other]:
                     queue[tail], queued[other] = other, True
                     tail = tail + 1 if tail + 1 < len(queue) else 0

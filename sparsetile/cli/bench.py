@@ -88,7 +88,7 @@ def _measure(
     from sparsetile.cli.jacobi import jacobi
     from sparsetile.cli.systems import stable_arguments
     from sparsetile.cli.timing import compare
-    from sparsetile.inspectors.machine import last_level_cache
+    from sparsetile.kernels.support.machine import last_level_cache
 
     A, arguments = problem.A, (*stable_arguments(problem), args.sweeps)
     options = flags.options_for(problem, args)

@@ -113,7 +113,7 @@ def check_vector_file(path: str | None) -> None:
 
 
 def check_picture(path: str | None) -> None:
-    from sparsetile.kernels.extras import require
+    from sparsetile.kernels.support.extras import require
 
     if path is not None:
         if Path(path).suffix.lower() not in _PICTURE_SUFFIXES:

@@ -5,7 +5,7 @@ import math
 import numpy as np
 import scipy.sparse as sp
 
-from sparsetile.inspectors.machine import last_level_cache
+from sparsetile.kernels.support.machine import last_level_cache
 from sparsetile.readers import Problem
 from sparsetile.readers.errors import in_file
 from sparsetile.readers.memory import check_bytes

@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from sparsetile.frontend import inlining
-from sparsetile.frontend.flow import flow_graph
-from sparsetile.frontend.frame import DryRunOver, Frame, Scope, traps_floating_point
+from sparsetile.frontend.control.flow import flow_graph
+from sparsetile.frontend.control.statements import Exits, Statement
+from sparsetile.frontend.interpreter import inlining
+from sparsetile.frontend.interpreter.frame import DryRunOver, Frame, Scope, traps_floating_point
 from sparsetile.frontend.source import Source
-from sparsetile.frontend.statements import Exits, Statement
 from sparsetile.runtime import replay
 from sparsetile.runtime.context import Context
 from sparsetile.runtime.session import Session, contents
@@ -83,8 +83,8 @@ def _follow(frame: Frame, statement: Statement | None) -> replay.Usage:
             while statement is not None:
                 session.begin(statement, statement.where)
                 statement = statement.run(frame)
-            homes, watched = [*memory.homes.values()], [*memory.watched.values()]
-            usage = replay.Usage(session.operands, homes, watched)
+            backings, watched = [*memory.vectors.values()], [*memory.watched.values()]
+            usage = replay.Usage(session.operands, backings, watched)
             session.sync()
             return usage
         except Rollback as lost:

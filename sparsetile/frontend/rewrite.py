@@ -9,7 +9,7 @@ from sparsetile.frontend.region import Region
 from sparsetile.frontend.source import Source, contains, inner_code, multiplies_matrices, names_in
 
 CONTEXT = "_sparsetile_"
-_PIECE, _VALUE = "_sparsetile_piece", "_sparsetile_value"
+_SEGMENT, _VALUE = "_sparsetile_segment", "_sparsetile_value"
 _RUN = f"""\
 if ({CONTEXT}result := {CONTEXT}.run({{number}}, lambda: [{{names}}])) is not None:
     return {CONTEXT}result[0]
@@ -128,19 +128,22 @@ class _Rewriter(ast.NodeTransformer):
             return [*self.region([*body[:-1], assignment]), result]
         loop, iterations = body[0], None
         if len(body) == 1 and isinstance(loop, ast.For) and self.only_repeats(loop):
-            iterations, loop.iter = loop.iter, ast.copy_location(ast.Name(_PIECE, ast.Load()), loop)
+            iterations, loop.iter = (
+                loop.iter,
+                ast.copy_location(ast.Name(_SEGMENT, ast.Load()), loop),
+            )
         mentioned = names_in(*body) | {n for s in body for n in _bound_without_name_nodes(s)}
-        names = sorted(mentioned & {*self.own, *self.free, _PIECE})
+        names = sorted(mentioned & {*self.own, *self.free, _SEGMENT})
         run = _parsed(_RUN.format(number=len(self.regions), names=", ".join(names)), body[0])
         self.regions.append(Region(self.source, body, names, self.globals))
         if iterations is None:
             return run
-        (pieces,) = _parsed(f"for {_PIECE} in {CONTEXT}.pieces(): pass", loop)
-        pieces.iter.args, pieces.body = [iterations], run  # type: ignore[attr-defined]
-        return [*self.announced(iterations), pieces]
+        (segments,) = _parsed(f"for {_SEGMENT} in {CONTEXT}.segments(): pass", loop)
+        segments.iter.args, segments.body = [iterations], run  # type: ignore[attr-defined]
+        return [*self.announced(iterations), segments]
 
     def only_repeats(self, loop: ast.For) -> bool:
-        """Whether each iteration is like the others, so that the loop can be run in pieces."""
+        """Whether each iteration is like the others, so that the loop can be run in segments."""
         leaves = contains(loop, ast.Break, ast.Return) or loop.orelse
         counts = isinstance(loop.iter, ast.Call) and names_in(loop.iter.func) == {"range"}
         unseen = self.own - names_in(self.source.tree, context=ast.Load)

@@ -14,7 +14,7 @@ from types import CodeType, FunctionType
 from typing import Any
 
 from sparsetile.errors import TilingError
-from sparsetile.kernels.refusals import NotTileable
+from sparsetile.kernels.ir.refusals import NotTileable
 
 _UNSUPPORTED = inspect.CO_GENERATOR | inspect.CO_COROUTINE | inspect.CO_ASYNC_GENERATOR
 

@@ -3,7 +3,7 @@
 Import this module on every rank. From then on, an uncaught error on one rank ends them all.
 """
 
-from sparsetile.kernels.extras import require as _require
+from sparsetile.kernels.support.extras import require as _require
 
 _require("mpi4py", "mpi", "sparsetile.mpi")
 

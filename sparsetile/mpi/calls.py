@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from sparsetile.kernels import ir, maps
-from sparsetile.kernels.chain import Call, Sequence, Value
-from sparsetile.kernels.matrices import Matrix
-from sparsetile.kernels.patterns import Pattern
+from sparsetile.kernels.chain import Call, IterationOrder, Value
+from sparsetile.kernels.formats.matrices import Matrix
+from sparsetile.kernels.formats.patterns import Pattern
 from sparsetile.mpi.halos import Halo
 from sparsetile.mpi.loops import LocalLoop, NotLocal, local_loop
 from sparsetile.mpi.matrices import CsrArray, DistributedMatrix
@@ -33,10 +33,10 @@ def checked(call: Call, rows: int, csr_array_of: Callable[[Any], CsrArray | None
     found |= {slot: csr_array_of(table) for slot, table in call.tables.items()}
     if call.maps is not None:
         # The key of the maps has the fingerprint of each index array, in the order of their slots.
-        prints = [part for part in call.maps.key if isinstance(part, CsrArray)]  # type: ignore[attr-defined]
-        if len(prints) != len(slots := _index_slots(call.kernel)):
+        fingerprints = [part for part in call.maps.key if isinstance(part, CsrArray)]  # type: ignore[attr-defined]
+        if len(fingerprints) != len(slots := _index_slots(call.kernel)):
             raise NotLocal("it follows an index array that is not a distributed matrix's")
-        found |= dict(zip(slots, prints, strict=True))
+        found |= dict(zip(slots, fingerprints, strict=True))
     arrays = {slot: array for slot, array in found.items() if isinstance(array, CsrArray)}
     if len({array.matrix for array in arrays.values()}) > 1:
         raise NotLocal("it walks the rows of two matrices, other than for a plain product")
@@ -62,11 +62,11 @@ class LocalCalls:
         self._columns: dict[object, np.ndarray] = {}
 
     def of(
-        self, call: Call, known: CheckedCall, twin: Callable[[Value], Value], levels: Value
+        self, call: Call, known: CheckedCall, local_value: Callable[[Value], Value], levels: Value
     ) -> Call:
         kernel, arrays = known.loop.kernel, known.csr_arrays
         inputs, outputs = (
-            [None if v is None or k in arrays else twin(v) for k, v in enumerate(values)]
+            [None if v is None or k in arrays else local_value(v) for k, v in enumerate(values)]
             for values in (call.inputs, call.outputs)
         )
         tables = call.tables | {slot: self._table(array) for slot, array in arrays.items()}
@@ -84,7 +84,7 @@ class LocalCalls:
             matrices=[*map(self._matrix, call.matrices)],
             tables=tables,
             maps=self._maps(known) if kernel.accesses.maps else None,
-            sequence=Sequence.ANY,
+            iteration_order=IterationOrder.ANY,
             partials=[],
         )
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from sparsetile.errors import TilingError
-from sparsetile.kernels.jit import compiled
+from sparsetile.kernels.backend.jit import compiled
 from sparsetile.mpi.team import Route, Team
 
 _LIBRARIES = "sparsetile", "numpy", "scipy"

@@ -1,6 +1,6 @@
-"""Run queued calls on one rank: piece by piece, each overlapping its own halo exchange.
+"""Run queued calls on one rank: superstep by superstep, each overlapping its own halo exchange.
 
-Every rank has the same queue, and so finds the same pieces and exchanges, even if it has no rows.
+Every rank has the same queue, and so finds the same supersteps and exchanges, even if it has no rows.
 """
 
 import time
@@ -11,11 +11,11 @@ from typing import Any
 import numpy as np
 
 from sparsetile.executors.buffers import Buffer
+from sparsetile.inspectors.distributed.supersteps import supersteps_of
 from sparsetile.inspectors.inspection import Needs
-from sparsetile.inspectors.pieces import pieces_of
-from sparsetile.inspectors.steps import Arrangement
+from sparsetile.inspectors.tiling.steps import Arrangement
 from sparsetile.kernels.chain import Call, Value
-from sparsetile.kernels.scalar_types import dtype_of
+from sparsetile.kernels.ir.scalar_types import dtype_of
 from sparsetile.mpi.calls import CheckedCall, LocalCalls
 from sparsetile.mpi.distribution import Distribution
 from sparsetile.mpi.exchange import Exchange
@@ -30,7 +30,7 @@ _EVERYWHERE = 1 << 30
 
 
 class RankEngine:
-    """Each value of the chain has a *twin*: the part of it on this rank's rows and ghosts."""
+    """Each value of the chain has a *local_value*: the part of it on this rank's rows and ghosts."""
 
     is_spoiled = False
 
@@ -46,7 +46,7 @@ class RankEngine:
         """The depth to which the ghosts of each held value are right."""
         self._buffers: list[Any] = []
         self._results: dict[Value, tuple[Value, int, int]] = {}
-        """The twin, slot and depth of each value that the last run left alive."""
+        """The local_value, slot and depth of each value that the last run left alive."""
         self._workshop: Workshop | None = None
         self.forget()
 
@@ -66,11 +66,13 @@ class RankEngine:
             self._write(outputs)
 
     def commit(self, live: set[Value]) -> None:
-        spare = {*self._buffers, *(twin.buffer for twin in self._held.values())}
-        for value, (twin, slot, depth) in self._results.items():
-            twin.buffer, twin.host = self._buffers[slot], None
-            self._held[value], self._holds[value] = twin, depth
-        self._held = {value: twin for value, twin in self._held.items() if value in live}
+        spare = {*self._buffers, *(local_value.buffer for local_value in self._held.values())}
+        for value, (local_value, slot, depth) in self._results.items():
+            local_value.buffer, local_value.host = self._buffers[slot], None
+            self._held[value], self._holds[value] = local_value, depth
+        self._held = {
+            value: local_value for value, local_value in self._held.items() if value in live
+        }
         self._holds = {value: self._holds[value] for value in self._held}
         self._give_back(spare)
 
@@ -89,7 +91,11 @@ class RankEngine:
 
     def _give_back(self, buffers: set[Buffer]) -> None:
         if (workshop := self._workshop) is not None:
-            kept = {None, workshop.levels, *(twin.buffer for twin in self._held.values())}
+            kept = {
+                None,
+                workshop.levels,
+                *(local_value.buffer for local_value in self._held.values()),
+            }
             for buffer in buffers - kept:
                 workshop.entry.pool.give(buffer)
         self._buffers, self._results = [], {}
@@ -110,13 +116,13 @@ class RankEngine:
         except Exception as error:
             failure = error
         self._meet(what, failure)
-        self._buffers = [None] * len(chain.arrangement.layouts)
+        self._buffers = [None] * len(chain.arrangement.buffer_shapes)
         if self.dry:
             for call in calls:
                 call.partials = [np.ones(1, dtype_of(r.type)) for r in call.kernel.loop.reductions]
         else:
             with self.team.in_lockstep():
-                failure = self._run_pieces(chain)
+                failure = self._run_supersteps(chain)
                 flag = np.array([failure is not None], np.uint8)
                 messages = self.team.stacked(np.concatenate([*chain.totals.message(), flag]))
             if messages[:, -1].any():
@@ -125,9 +131,9 @@ class RankEngine:
             for call, local in zip(calls, chain.calls, strict=True):
                 call.partials = shares.get(local, [])
         slot_of = chain.arrangement.slot_of
-        for value in live & chain.twins.keys():
-            slot = slot_of[twin := chain.twins[value]]
-            self._results[value] = twin, slot, chain.holds[slot]
+        for value in live & chain.local_values.keys():
+            slot = slot_of[local_value := chain.local_values[value]]
+            self._results[value] = local_value, slot, chain.holds[slot]
 
     def _halo_for(self, calls: list[Call]) -> Halo:
         used = (matrix for call in calls for matrix in self.checked[call].matrices)
@@ -161,36 +167,38 @@ class RankEngine:
 
     def _evacuate(self, count: int) -> None:
         """Take the first rows of every value out of its buffer, before the numbering changes."""
-        for twin in self._held.values():
-            if self._workshop is not None and twin.buffer is not None:
-                twin.host = np.empty((count, *twin.shape[1:]), twin.dtype)
-                self._workshop.store(twin.buffer, twin.host)
-                self._workshop.entry.pool.give(twin.buffer)
-            twin.buffer, twin.host = None, _evacuated(twin)[:count]
+        for local_value in self._held.values():
+            if self._workshop is not None and local_value.buffer is not None:
+                local_value.host = np.empty((count, *local_value.shape[1:]), local_value.dtype)
+                self._workshop.store(local_value.buffer, local_value.host)
+                self._workshop.entry.pool.give(local_value.buffer)
+            local_value.buffer, local_value.host = None, _evacuated(local_value)[:count]
         self._workshop = None
 
-    def _run_pieces(self, chain: "_Chain") -> Exception | None:
+    def _run_supersteps(self, chain: "_Chain") -> Exception | None:
         """After an error, the rank still sends what its neighbours wait for."""
-        workshop, layouts, failure = self._workshop, chain.arrangement.layouts, None
+        workshop, buffer_shapes, failure = self._workshop, chain.arrangement.buffer_shapes, None
         meters = {matrix._statistics for matrix in self._matrices}
         if workshop is None:
             return None
-        buffers: list[Any] = [None] * len(layouts)
-        for twin, slot in chain.arrangement.sources:
-            buffers[slot] = twin.buffer or workshop.entry.pool.take(twin.layout[0] * twin.layout[1])
-            if twin.buffer is None:
-                workshop.load(twin.host, buffers[slot])  # type: ignore[arg-type]
+        buffers: list[Any] = [None] * len(buffer_shapes)
+        for local_value, slot in chain.arrangement.sources:
+            buffers[slot] = local_value.buffer or workshop.entry.pool.take(
+                local_value.buffer_shape[0] * local_value.buffer_shape[1]
+            )
+            if local_value.buffer is None:
+                workshop.load(local_value.host, buffers[slot])  # type: ignore[arg-type]
         self._buffers = buffers = [
             buffer or workshop.entry.pool.take(size * row_bytes)
-            for buffer, (size, row_bytes) in zip(buffers, layouts, strict=True)
+            for buffer, (size, row_bytes) in zip(buffers, buffer_shapes, strict=True)
         ]
         for job in chain.jobs:
-            stale = [(workshop.view(buffers[s]), depth) for s, depth in job.piece.stale.items()]
+            stale = [(workshop.view(buffers[s]), depth) for s, depth in job.superstep.stale.items()]
             exchange, computing, waiting = Exchange(workshop.links, stale), 0.0, 0.0
             for passes, then in ((job.early, exchange.receive), (job.late, exchange.close)):
                 try:
                     if failure is None:
-                        computing += workshop.run(job, passes, layouts, buffers, chain.totals)
+                        computing += workshop.run(job, passes, buffer_shapes, buffers, chain.totals)
                 except Exception as error:
                     failure = error
                 started = time.perf_counter()
@@ -206,16 +214,16 @@ class RankEngine:
     def _write(self, outputs: Sequence[tuple[Value, Any]]) -> None:
         # These never entered a buffer, and their source may be about to be overwritten.
         copies = {v: self._own_rows(v.host).copy() for v, _ in outputs if v.host is not None}
-        for value, home in outputs:
-            is_spread = isinstance(home, DistributedVector)
+        for value, backing in outputs:
+            is_spread = isinstance(backing, DistributedVector)
             shape = len(self.distribution.rows), *value.shape[1:]
-            rows = home.local if is_spread else np.empty(shape, value.dtype)
+            rows = backing.local if is_spread else np.empty(shape, value.dtype)
             if value in copies:
                 rows[...] = copies[value]
             elif len(rows):
                 self._store(value, rows)
             if not is_spread:
-                home[...] = whole(wrapped(rows, self.distribution))
+                backing[...] = whole(wrapped(rows, self.distribution))
 
     def _store(self, value: Value, rows: np.ndarray) -> None:
         if value in self._results:
@@ -234,53 +242,63 @@ class _Chain:
     """All that can be worked out, and can fail, before the first message."""
 
     def __init__(self, engine: RankEngine, halo: Halo, calls: list[Call], live: set[Value]) -> None:
-        self.twins: dict[Value, Value] = {}
+        self.local_values: dict[Value, Value] = {}
         levels, context = Value((halo.size,), np.dtype(np.uint8), halo.levels), engine.context
 
-        def twin(value: Value) -> Value:
-            if value not in self.twins:
-                self.twins[value] = Value((halo.size, *value.shape[1:]), value.dtype)
-            return self.twins[value]
+        def local_value(value: Value) -> Value:
+            if value not in self.local_values:
+                self.local_values[value] = Value((halo.size, *value.shape[1:]), value.dtype)
+            return self.local_values[value]
 
         maker = halo.shared.get(LocalCalls) or halo.shared.setdefault(LocalCalls, LocalCalls(halo))
-        self.calls = [maker.of(call, engine.checked[call], twin, levels) for call in calls]
+        self.calls = [maker.of(call, engine.checked[call], local_value, levels) for call in calls]
         workshop = engine._cover(halo, self.calls) if halo.size else None
         levels.buffer = workshop and workshop.levels
-        for value, made in self.twins.items():
+        for value, made in self.local_values.items():
             if (held := engine._held.get(value)) is not None:
                 made.buffer, made.host = held.buffer, None if held.buffer else _evacuated(held)
             elif value.host is not None:
                 made.host = engine._own_rows(value.host)
 
-        kept = {self.twins[value] for value in self.twins if value in live or value in engine._held}
+        kept = {
+            self.local_values[value]
+            for value in self.local_values
+            if value in live or value in engine._held
+        }
         self.arrangement = Arrangement(self.calls, {levels, *kept}, True)
-        self.holds = [0] * len(self.arrangement.layouts)
-        depths = {made: engine._holds.get(value, 0) for value, made in self.twins.items()}
+        self.holds = [0] * len(self.arrangement.buffer_shapes)
+        depths = {made: engine._holds.get(value, 0) for value, made in self.local_values.items()}
         for source, slot in self.arrangement.sources:
             self.holds[slot] = depths.get(source, _EVERYWHERE)
-        self.pieces, holds = [], [tuple(self.holds)]
-        for piece in pieces_of(self.arrangement.steps, self.holds, halo.depth):
-            self.pieces.append(piece)
+        self.supersteps, holds = [], [tuple(self.holds)]
+        for superstep in supersteps_of(self.arrangement.steps, self.holds, halo.depth):
+            self.supersteps.append(superstep)
             holds.append(tuple(self.holds))
         self.totals, self.jobs = Totals(self.calls), list[Job]()
         if workshop is not None:
             sizes = engine.distribution.size, engine.team.ranks_on_node
             scheduler = workshop.scheduler(context.tiling, *sizes)
-            self.jobs = [workshop.job(piece, scheduler) for piece in self.pieces]
+            self.jobs = [workshop.job(superstep, scheduler) for superstep in self.supersteps]
             if context.log is not None:
                 context.log.launches += (
-                    workshop.launch(job, self.arrangement.layouts, *holds[k : k + 2])
+                    workshop.launch(job, self.arrangement.buffer_shapes, *holds[k : k + 2])
                     for k, job in enumerate(self.jobs)
                 )
         self._calls = calls
 
     def digest(self) -> int:
         """A rank computes its ghosts with its own scalars, so those must agree too."""
-        widths = [row_bytes for _, row_bytes in self.arrangement.layouts]
+        widths = [row_bytes for _, row_bytes in self.arrangement.buffer_shapes]
         calls = [(call.where, call.scalars) for call in self._calls]
-        return zlib.crc32(repr((widths, calls, [piece.stale for piece in self.pieces])).encode())
+        return zlib.crc32(
+            repr((widths, calls, [superstep.stale for superstep in self.supersteps])).encode()
+        )
 
 
-def _evacuated(twin: Value) -> np.ndarray:
+def _evacuated(local_value: Value) -> np.ndarray:
     """An empty rank has no buffers, and no rows in their place."""
-    return np.empty((0, *twin.shape[1:]), twin.dtype) if twin.host is None else twin.host
+    return (
+        np.empty((0, *local_value.shape[1:]), local_value.dtype)
+        if local_value.host is None
+        else local_value.host
+    )

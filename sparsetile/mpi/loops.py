@@ -8,8 +8,9 @@ import functools
 from dataclasses import dataclass, replace
 from typing import Any
 
-from sparsetile.kernels import accesses, ir
+from sparsetile.kernels import ir
 from sparsetile.kernels.chain import Kernel
+from sparsetile.kernels.ir import accesses
 
 
 class NotLocal(Exception):

@@ -7,8 +7,8 @@ import numpy as np
 import scipy.sparse as sp
 from scipy._lib._sparse import SparseABC
 
-from sparsetile.kernels import patterns
-from sparsetile.kernels.matrices import DIAGONAL, LOWER, UPPER
+from sparsetile.kernels.formats import patterns
+from sparsetile.kernels.formats.matrices import DIAGONAL, LOWER, UPPER
 from sparsetile.mpi.distribution import Distributed, Distribution, out_of_scope
 from sparsetile.mpi.exchange import Exchange, Links
 from sparsetile.mpi.rows import Rows, index_type, offsets
@@ -173,10 +173,10 @@ class DistributedMatrix(Distributed, SparseABC):  # the second makes `sp.isspars
     def __repr__(self) -> str:
         return f"<DistributedMatrix {self.shape} of {self.dtype}, {len(self.rows)} rows here>"
 
-    def _shadow(self, *_: Any) -> "DistributedMatrix":
+    def _replica(self, *_: Any) -> "DistributedMatrix":
         return self
 
-    __copy__ = __deepcopy__ = _shadow
+    __copy__ = __deepcopy__ = _replica
 
     def _numbers(self) -> np.ndarray:
         """The global number of each stored column."""

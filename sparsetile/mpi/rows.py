@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from sparsetile.kernels.patterns import concatenated_ranges
+from sparsetile.kernels.formats.patterns import concatenated_ranges
 from sparsetile.mpi.team import Team
 
 

@@ -11,12 +11,13 @@ from typing import Any, NoReturn
 import numpy as np
 
 from sparsetile.errors import TilingError
+from sparsetile.executors.inspections import InspectionCache
 from sparsetile.executors.program import Fault
 from sparsetile.kernels import ir
 from sparsetile.kernels.chain import Call, Value
-from sparsetile.kernels.matrices import DIAGONAL, LOWER, UPPER, Matrix
-from sparsetile.kernels.refusals import NotTileable
-from sparsetile.kernels.scalar_types import NAME_OF_DTYPE
+from sparsetile.kernels.formats.matrices import DIAGONAL, LOWER, UPPER, Matrix
+from sparsetile.kernels.ir.refusals import NotTileable
+from sparsetile.kernels.ir.scalar_types import NAME_OF_DTYPE
 from sparsetile.mpi.calls import checked
 from sparsetile.mpi.distribution import Distributed, Distribution
 from sparsetile.mpi.engine import RankEngine
@@ -30,7 +31,6 @@ from sparsetile.runtime.operands import Operands
 from sparsetile.runtime.pacing import MOST_CALLS, RUN_AHEAD
 from sparsetile.runtime.session import Session, contents, fill
 from sparsetile.runtime.signals import Abort
-from sparsetile.runtime.store import Store
 
 # In matrix entries for each rank: about a second, after which what the loop prints is shown.
 _STRETCH_COST = 2e9
@@ -84,7 +84,7 @@ class RankMemory(UserMemory):
 
     def known(self, array: Any) -> Vector | None:
         if isinstance(array, DistributedVector):
-            return self.homes.get(id(array))
+            return self.vectors.get(id(array))
         return super().known(array)
 
     def _admit(self, array: Any) -> Vector:
@@ -97,7 +97,7 @@ class RankMemory(UserMemory):
         self.context.check(array)
         self._make_current(array)  # type: ignore[arg-type]
         vector = Vector(Value(array.shape, array.dtype, array), array)  # type: ignore[arg-type]
-        self.homes[id(array)] = vector
+        self.vectors[id(array)] = vector
         return vector
 
     def fingerprint(self, array: np.ndarray) -> Hashable:
@@ -151,7 +151,7 @@ class RankSession(Session):
         super().__init__(*args)
         self.sizes.add(self.context.distribution.size)
 
-    def new_home(self, value: Value) -> DistributedVector:
+    def new_backing(self, value: Value) -> DistributedVector:
         distribution = self.context.distribution
         rows = np.empty((len(distribution.rows), *value.shape[1:]), value.dtype)
         return wrapped(rows, distribution)
@@ -185,13 +185,13 @@ class RankSession(Session):
         if self.speculation.has_guesses and queued >= (depth or ahead):
             return True
         if queued % (self.engine.halo.depth if self.engine.halo else depth or RUN_AHEAD[1]):
-            return len(self._calls) >= 16 * MOST_CALLS  # else a piece would be cut short
+            return len(self._calls) >= 16 * MOST_CALLS  # else a superstep would be cut short
         cost = self.stretch.cost / self.context.distribution.team.size
         return cost >= _STRETCH_COST or len(self._calls) >= MOST_CALLS
 
     def _run(self, outputs: list[Any]) -> None:
         # Plain arrays are gathered one by one, so all ranks must take them in one order.
-        places = {id(vector.home): k for k, vector in enumerate(self.memory.homes.values())}
+        places = {id(vector.backing): k for k, vector in enumerate(self.memory.vectors.values())}
         try:
             super()._run(sorted(outputs, key=lambda output: places.get(id(output[1]), -1)))
         except Abort as abort:
@@ -211,7 +211,7 @@ class RankContext(Context):
         super().__init__(*args, **keywords)
         first = next(value for value in self.arguments if isinstance(value, Distributed))
         self.distribution: Distribution = first._distribution
-        self.store, self.stand_ins = Store(), StandIns()
+        self.store, self.stand_ins = InspectionCache(), StandIns()
         if self.log is not None and not self.log.dry:
             raise TilingError(
                 "a plan cannot time trial runs on distributed arguments",
@@ -222,7 +222,7 @@ class RankContext(Context):
         with self.distribution.team.together("comes to the end of the loops"):
             return super().run(region, names)
 
-    def pieces(self, iterations: Any) -> Iterable[Any]:
+    def supersteps(self, iterations: Any) -> Iterable[Any]:
         return (iterations,)
 
     def check(self, operand: Any) -> None:

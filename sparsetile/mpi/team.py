@@ -19,7 +19,7 @@ from typing import Any, NoReturn
 
 import numpy as np
 
-from sparsetile.kernels.threads import available_cpus
+from sparsetile.kernels.support.threads import available_cpus
 
 try:
     from mpi4py import MPI

@@ -160,7 +160,7 @@ class DistributedVector(Distributed, NDArrayOperatorsMixin):
         return _first_extreme(np.argmax, self)
 
     conjugate = conj
-    _shadow = __copy__ = copy
+    _replica = __copy__ = copy
 
     def __deepcopy__(self, _: Any) -> "DistributedVector":
         return self.copy()

@@ -1,4 +1,4 @@
-"""One rank's inspection of its rows and ghosts, and the running of a piece of a chain on it."""
+"""One rank's inspection of its rows and ghosts, and the running of a superstep of a chain on it."""
 
 import time
 from collections.abc import Iterator
@@ -8,20 +8,20 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sparsetile.executors.buffers import Buffer
+from sparsetile.executors.inspections import Entry, Settings
 from sparsetile.executors.program import Program, link
-from sparsetile.inspectors import phases
+from sparsetile.inspectors.distributed import phases
+from sparsetile.inspectors.distributed.supersteps import Superstep
 from sparsetile.inspectors.inspection import Needs, inspect
-from sparsetile.inspectors.pieces import Piece
-from sparsetile.inspectors.scheduler import Pass, Scheduler, Tiling
+from sparsetile.inspectors.tiling.scheduler import Pass, Scheduler, Tiling
+from sparsetile.kernels.backend.codegen import identity
+from sparsetile.kernels.backend.jit import compiled
 from sparsetile.kernels.chain import Call
-from sparsetile.kernels.codegen import identity
-from sparsetile.kernels.jit import compiled
-from sparsetile.kernels.patterns import frozen
-from sparsetile.kernels.scalar_types import dtype_of
-from sparsetile.kernels.threads import on_threads, threads_for
+from sparsetile.kernels.formats.patterns import frozen
+from sparsetile.kernels.ir.scalar_types import dtype_of
+from sparsetile.kernels.support.threads import on_threads, threads_for
 from sparsetile.mpi.halos import Halo
 from sparsetile.runtime.context import Launch
-from sparsetile.runtime.store import Entry, Settings
 
 _KEPT_SCHEDULES = 256
 _JOINS = {"sum": np.add, "maximum": np.maximum, "minimum": np.minimum}
@@ -31,9 +31,9 @@ Holds = tuple[int, ...]
 
 
 class Job(NamedTuple):
-    """The passes of a piece: as they were scheduled, and as they run around the halo's arrival."""
+    """The passes of a superstep: as they were scheduled, and as they run around the halo's arrival."""
 
-    piece: Piece
+    superstep: Superstep
     scheduler: Scheduler
     choice: Any
     whole: list[Pass]
@@ -42,20 +42,20 @@ class Job(NamedTuple):
 
     @property
     def calls(self) -> list[Call]:
-        return [op.call for step in self.piece.steps for op in step.operations if op.call]
+        return [op.call for step in self.superstep.steps for op in step.operations if op.call]
 
 
 class Workshop:
     def __init__(self, halo: Halo, needs: Needs, settings: Settings, threads: int) -> None:
         inspection, _ = inspect(needs, block_bytes=settings[0], reorder=False, threads=threads)
         self.entry, self.inspection = Entry(inspection, settings), inspection
-        self.size, self.numbers, layout = halo.size, halo.numbers, inspection.layout
-        self.numbering, self.depth = layout.numberings[halo.size], halo.depth
+        self.size, self.numbers, blocking = halo.size, halo.numbers, inspection.blocking
+        self.numbering, self.depth = blocking.numberings[halo.size], halo.depth
         self.links = halo.links.renumbered(self.numbering.position)
         self.levels = Buffer(halo.size)
         self.load(halo.levels, self.levels)
-        blocks, levels = layout.block_of_positions(halo.size), self.levels.bytes[: halo.size]
-        self._nearest = np.full(layout.blocks, 255, np.uint8)
+        blocks, levels = blocking.block_of_positions(halo.size), self.levels.bytes[: halo.size]
+        self._nearest = np.full(blocking.blocks, 255, np.uint8)
         np.minimum.at(self._nearest, blocks, levels)
         self._ghost_blocks, self._ghost_levels = blocks[levels > 0], levels[levels > 0]
         self._stored: dict[Any, Any] = {}
@@ -85,29 +85,32 @@ class Workshop:
             )
         return self.entry.scheduler(self._tilings[tiling])
 
-    def job(self, piece: Piece, scheduler: Scheduler) -> Job:
+    def job(self, superstep: Superstep, scheduler: Scheduler) -> Job:
         cost = 0.0
-        for step, of_step in zip(piece.steps, piece.reaches, strict=True):
+        for step, of_step in zip(superstep.steps, superstep.reaches, strict=True):
             for operation, reach in zip(step.operations, of_step, strict=True):
                 if operation.call is not None:
                     operation.call.scalars[-1] = reach
                     cost += operation.call.cost
-        choice = scheduler.choose(piece.steps, cost)
-        whole = scheduler.passes(piece.steps, choice)
-        reaches, arriving = tuple(map(max, piece.reaches)), max(piece.stale.values(), default=0)
+        choice = scheduler.choose(superstep.steps, cost)
+        whole = scheduler.passes(superstep.steps, choice)
+        reaches, arriving = (
+            tuple(map(max, superstep.reaches)),
+            max(superstep.stale.values(), default=0),
+        )
         key = *whole, reaches, arriving, choice.threads
         if key not in self._phases:
             if len(self._phases) >= _KEPT_SCHEDULES:
                 self._phases.clear()
             self._phases[key] = self._split(whole, reaches, arriving, choice.threads)
-        return Job(piece, scheduler, choice, whole, *self._phases[key])
+        return Job(superstep, scheduler, choice, whole, *self._phases[key])
 
     def launch(
-        self, job: Job, layouts: list[tuple[int, int]], before: Holds, after: Holds
+        self, job: Job, buffer_shapes: list[tuple[int, int]], before: Holds, after: Holds
     ) -> Launch:
-        """A plan reports the piece as it is before its split, and checks it as it is after."""
-        arriving = {slot: np.zeros(self.size, bool) for slot in job.piece.stale}
-        for slot, depth in job.piece.stale.items():
+        """A plan reports the superstep as it is before its split, and checks it as it is after."""
+        arriving = {slot: np.zeros(self.size, bool) for slot in job.superstep.stale}
+        for slot, depth in job.superstep.stale.items():
             for incoming in self.links.incoming:
                 arriving[slot][incoming.within(depth)] = True
         new_arrays = {
@@ -115,16 +118,21 @@ class Workshop:
         }
         ghosts = arriving, self.levels.bytes[: self.size], self.depth
         split = phases.Split(job.early, job.late, *ghosts, before, after, new_arrays)
-        program = self._linked(job, job.whole, layouts)
-        return Launch(job.scheduler, job.piece.steps, program, None, split)
+        program = self._linked(job, job.whole, buffer_shapes)
+        return Launch(job.scheduler, job.superstep.steps, program, None, split)
 
     def run(
-        self, job: Job, passes: list[Pass], layouts: Any, buffers: list[Buffer], totals: "Totals"
+        self,
+        job: Job,
+        passes: list[Pass],
+        buffer_shapes: Any,
+        buffers: list[Buffer],
+        totals: "Totals",
     ) -> float:
         """Returns the seconds that the kernels took."""
         if not passes:
             return 0.0
-        program, calls = self._linked(job, passes, layouts), job.calls
+        program, calls = self._linked(job, passes, buffer_shapes), job.calls
         for call in calls:  # most batches are in the other phase
             for partials, reduction in zip(call.partials, call.kernel.loop.reductions, strict=True):
                 partials.fill(identity(reduction))
@@ -156,9 +164,11 @@ class Workshop:
         threads = threads_for(len(target), self.inspection.threads)
         on_threads(threads, _gather_rows, frozen(source.view(unit)), index, target.view(unit))
 
-    def _linked(self, job: Job, passes: list[Pass], layouts: list[tuple[int, int]]) -> Program:
-        steps = job.piece.steps
-        return link(steps, layouts, [], [], job.scheduler, job.choice, passes, self._stored)
+    def _linked(
+        self, job: Job, passes: list[Pass], buffer_shapes: list[tuple[int, int]]
+    ) -> Program:
+        steps = job.superstep.steps
+        return link(steps, buffer_shapes, [], [], job.scheduler, job.choice, passes, self._stored)
 
     def _split(
         self, whole: list[Pass], reaches: tuple[int, ...], arriving: int, threads: int

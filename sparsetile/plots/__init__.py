@@ -1,6 +1,6 @@
 """Pictures of plans and timings. Only matplotlib's object interface is used, so no display is."""
 
-from sparsetile.kernels.extras import require
+from sparsetile.kernels.support.extras import require
 
 require("matplotlib", "plot", "plotting")
 

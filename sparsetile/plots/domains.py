@@ -75,7 +75,7 @@ def draw_mesh(axes: Axes, tiles: Tiles, coords: np.ndarray) -> None:
 
 def _sorted_by_tile(tiles: Tiles, size: int) -> tuple[np.ndarray, np.ndarray]:
     """The tile of each element, and its rank by tile and then by where it is stored."""
-    tile, order = tiles.of_elements(size), tiles.inspection.layout.numberings[size].order
+    tile, order = tiles.of_elements(size), tiles.inspection.blocking.numberings[size].order
     rank = np.empty(size, np.int64)
     rank[order[np.argsort(tile[order], kind="stable")]] = np.arange(size)
     return tile, rank

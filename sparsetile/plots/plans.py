@@ -65,7 +65,7 @@ def _painters(
         "graph": lambda axes: draw_graph(axes, excerpt),
         "timeline": lambda axes: _draw_run(axes, traced()),
     }
-    sets = excerpt.main.inspection.layout.numberings.keys()
+    sets = excerpt.main.inspection.blocking.numberings.keys()
     if fitting := [A for A in matrices if A.ndim == 2 and sets >= set(A.shape)]:
         largest = max(fitting, key=lambda A: A.nnz)
         painters["matrix"] = lambda axes: draw_matrix(axes, excerpt.main, largest)

@@ -6,8 +6,8 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 
-from sparsetile.inspectors.schedule import Schedule
-from sparsetile.inspectors.steps import Step
+from sparsetile.inspectors.tiling.schedule import Schedule
+from sparsetile.inspectors.tiling.steps import Step
 from sparsetile.plots.style import COLUMNS, FAINT, INK, count_along, counted, label, sample
 from sparsetile.plots.tiles import Excerpt
 
@@ -19,12 +19,12 @@ _MIDDLES = (np.arange(COLUMNS) + 0.5) / COLUMNS
 
 def draw_iterations(axes: Axes, excerpt: Excerpt) -> None:
     """A row for each step. Each is sorted by tile: no one order keeps all steps legible."""
-    layout = excerpt.main.inspection.layout
+    blocking = excerpt.main.inspection.blocking
     image, steps, sizes = [], [], set()
     for tiles in excerpt.passes:
         for step, tile_of_block in zip(tiles.steps, tiles.of_blocks, strict=True):
-            size = _size(step, default=max(layout.numberings))
-            ends = np.cumsum(np.bincount(tile_of_block, np.diff(layout.block_starts(size))))
+            size = _size(step, default=max(blocking.numberings))
+            ends = np.cumsum(np.bincount(tile_of_block, np.diff(blocking.block_starts(size))))
             image.append(tiles.colours[np.searchsorted(ends, _MIDDLES * size)])
             steps.append(step)
             sizes.add(size)

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from sparsetile.inspectors.inspection import Inspection
-from sparsetile.inspectors.schedule import Schedule
-from sparsetile.inspectors.steps import Step
+from sparsetile.inspectors.tiling.schedule import Schedule
+from sparsetile.inspectors.tiling.steps import Step
+from sparsetile.planning.report import main_pass
 from sparsetile.plots.style import TILE_COLOURS
-from sparsetile.report import main_pass
 from sparsetile.runtime.context import Launch, Log
 
 _FEWEST_STEPS = 8
@@ -32,8 +32,8 @@ class Tiles:
 
     def of_elements(self, size: int, step: int = 0) -> np.ndarray:
         """The tile of each element of a set, in the user's numbering."""
-        layout = self.inspection.layout
-        blocks = layout.block_of_positions(size)[layout.numberings[size].position]
+        blocking = self.inspection.blocking
+        blocks = blocking.block_of_positions(size)[blocking.numberings[size].position]
         return self.of_blocks[step][blocks]
 
     @property

@@ -7,7 +7,7 @@ import re
 import time
 from pathlib import Path
 
-from sparsetile.kernels.cache import cache_root
+from sparsetile.kernels.support.cache import cache_root
 from sparsetile.readers import files
 from sparsetile.readers.errors import ContentError, DownloadError, FormatError
 

@@ -41,6 +41,6 @@ def decoding(what: str) -> Iterator[None]:
 
 
 def quote(text: bytes) -> str:
-    """A piece of a file, short and safe enough to show in a terminal."""
+    """An excerpt of a file, short and safe enough to show in a terminal."""
     shown = text.strip().decode(errors="replace")
     return repr(shown if len(shown) <= 60 else shown[:57] + "...")

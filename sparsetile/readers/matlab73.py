@@ -6,7 +6,7 @@ from typing import IO, Any
 
 import numpy as np
 
-from sparsetile.kernels.extras import require
+from sparsetile.kernels.support.extras import require
 from sparsetile.readers import assembly, memory
 from sparsetile.readers.errors import decoding
 from sparsetile.readers.problem import Contents

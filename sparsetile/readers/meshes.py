@@ -14,7 +14,7 @@ from pathlib import Path
 
 import numpy as np
 
-from sparsetile.kernels.extras import require
+from sparsetile.kernels.support.extras import require
 from sparsetile.readers import assembly, mesh_worker
 from sparsetile.readers.errors import ContentError
 from sparsetile.readers.problem import Contents

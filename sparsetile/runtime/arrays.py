@@ -12,17 +12,17 @@ _first_byte: Any = c_char.from_buffer
 
 
 class Vector:
-    """Stands for one NumPy array: the user's `home`, or one that the plain function would make."""
+    """Stands for a NumPy array: the user's, which is its `backing`, or one that is not made yet."""
 
-    __slots__ = ("home", "value")
+    __slots__ = ("backing", "value")
 
-    def __init__(self, value: Value, home: np.ndarray | None = None) -> None:
-        self.value, self.home = value, home
+    def __init__(self, value: Value, backing: np.ndarray | None = None) -> None:
+        self.value, self.backing = value, backing
 
     @property
     def is_ahead(self) -> bool:
         """Whether its value has not been written to an array yet."""
-        return self.home is None or self.value.host is not self.home
+        return self.backing is None or self.value.host is not self.backing
 
 
 def overlap(first: Any, second: Any) -> bool:

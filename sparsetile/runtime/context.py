@@ -9,21 +9,21 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from sparsetile.executors.inspections import Entry, InspectionCache, Settings
 from sparsetile.executors.program import Program
-from sparsetile.inspectors.phases import Split
-from sparsetile.inspectors.schedule import Schedule
-from sparsetile.inspectors.scheduler import Scheduler, Tiling
-from sparsetile.inspectors.steps import Step
-from sparsetile.kernels import patterns
-from sparsetile.kernels.fingerprint import fingerprint
-from sparsetile.kernels.scalar_types import NAME_OF_CLASS, NAME_OF_DTYPE
+from sparsetile.inspectors.distributed.phases import Split
+from sparsetile.inspectors.tiling.schedule import Schedule
+from sparsetile.inspectors.tiling.scheduler import Scheduler, Tiling
+from sparsetile.inspectors.tiling.steps import Step
+from sparsetile.kernels.formats import patterns
+from sparsetile.kernels.formats.fingerprint import fingerprint
+from sparsetile.kernels.ir.scalar_types import NAME_OF_CLASS, NAME_OF_DTYPE
 from sparsetile.runtime.arrays import overlap
 from sparsetile.runtime.inert import is_inert
 from sparsetile.runtime.snapshot import Snapshot
-from sparsetile.runtime.store import Entry, Settings, Store
 
-# A long plain loop runs as equal pieces, so that all but the first are replayed.
-_PIECE = range(256)
+# A long plain loop runs as equal segments, so that all but the first are replayed.
+_SEGMENT = range(256)
 # A timed run spans a whole number of the deepest tiles.
 _TRIAL_ITERATIONS = 64
 
@@ -86,9 +86,9 @@ class Log:
     entries: list[Entry] = field(default_factory=list)
     notes: dict[tuple[str, str], str] = field(default_factory=dict)
     """By place and source line: why a statement is not simply part of the tiles."""
-    prints: set[Hashable] = field(default_factory=set)
+    fingerprints: set[Hashable] = field(default_factory=set)
     masks: set[Hashable] = field(default_factory=set)
-    """Those of `prints` whose arrays only decide between indices. A plan does not hold them."""
+    """Those of `fingerprints` whose arrays only decide between indices. A plan does not hold them."""
     diagonal_kinds: set[bool] = field(default_factory=set)
     synced: bool = False
     met_read_only: bool = False
@@ -99,7 +99,7 @@ class Log:
 
 class Context:
     __slots__ = (
-        *("arguments", "log", "prints", "regions", "runs_code"),
+        *("arguments", "log", "fingerprints", "regions", "runs_code"),
         *("settings", "snapshot", "store", "tiling"),
     )
     engine_type: Any = None
@@ -110,7 +110,7 @@ class Context:
     def __init__(
         self,
         regions: Sequence[Any],
-        store: Store,
+        store: InspectionCache,
         tiling: Tiling,
         settings: Settings,
         arguments: tuple[Any, ...] = (),
@@ -119,7 +119,7 @@ class Context:
     ) -> None:
         self.regions, self.store, self.tiling, self.settings = regions, store, tiling, settings
         self.arguments, self.snapshot, self.log = arguments, snapshot, log
-        self.prints: dict[int, tuple[np.ndarray, Hashable]] = {}
+        self.fingerprints: dict[int, tuple[np.ndarray, Hashable]] = {}
         """Fingerprints of arrays that have not been written since. See `will_write`."""
         self.runs_code = False
         """Whether a statement that looks harmless has an operand that runs the user's code."""
@@ -131,16 +131,16 @@ class Context:
         try:
             return self.regions[region].run(self, names)
         finally:
-            self.prints.clear()
+            self.fingerprints.clear()
 
     def will_write(self, array: Any = None) -> None:
         """Forget what is known of an array's contents; without one, of every array's."""
         if type(array) in NAME_OF_CLASS:
             return
         array = array if type(array) is np.ndarray else None
-        for key, (known, _) in [*self.prints.items()]:
+        for key, (known, _) in [*self.fingerprints.items()]:
             if array is None or overlap(array, known):
-                del self.prints[key]
+                del self.fingerprints[key]
         if self.snapshot:
             self.snapshot.will_write(array)
 
@@ -156,11 +156,13 @@ class Context:
         if not is_stored or isinstance(type(base).__setattr__, FunctionType):
             self.will_write()
 
-    def pieces(self, iterations: Any) -> Iterable[Any]:
-        if type(iterations) is not range or len(iterations) <= 2 * len(_PIECE) or self.log:
+    def segments(self, iterations: Any) -> Iterable[Any]:
+        if type(iterations) is not range or len(iterations) <= 2 * len(_SEGMENT) or self.log:
             return (iterations,)
-        whole = (len(iterations) - 1) // len(_PIECE)
-        return (_PIECE if k < whole else iterations[k * len(_PIECE) :] for k in range(whole + 1))
+        whole = (len(iterations) - 1) // len(_SEGMENT)
+        return (
+            _SEGMENT if k < whole else iterations[k * len(_SEGMENT) :] for k in range(whole + 1)
+        )
 
     def diagonal(self, matrix: Any, is_quiet: bool = False) -> Any:
         """`matrix.diagonal()`, which SciPy finds on one thread in the time of several sweeps.
@@ -195,17 +197,17 @@ class Context:
         return patterns.diagonal(indptr, indices, data, summed, self.tiling.threads)
 
     def fingerprint(self, array: np.ndarray) -> Hashable:
-        held = self.snapshot.trusted(self.tiling.threads) if self.snapshot else self.prints
-        if (known := held.get(id(array)) or self.prints.get(id(array))) is None:
-            known = self.prints[id(array)] = array, fingerprint(array, self.tiling.threads)
+        held = self.snapshot.trusted(self.tiling.threads) if self.snapshot else self.fingerprints
+        if (known := held.get(id(array)) or self.fingerprints.get(id(array))) is None:
+            known = self.fingerprints[id(array)] = array, fingerprint(array, self.tiling.threads)
             if self.log:
-                self.log.prints.add(known[1])
+                self.log.fingerprints.add(known[1])
         return known[1]
 
     def check_unchanged(self, arrays: Iterable[np.ndarray]) -> None:
         """Before a plan inspects anything more, the arrays must still be what it took them for."""
         for array in arrays:
-            held = self.snapshot and self.snapshot.prints.get(id(array))
+            held = self.snapshot and self.snapshot.fingerprints.get(id(array))
             if held and held[1] != fingerprint(array, self.tiling.threads):
                 raise ValueError(
                     "this call needs more than the plan holds, and a matrix or index array has "
@@ -216,6 +218,6 @@ class Context:
         """Whether plain Python would see the matrices that a plan holds."""
         return self.snapshot is None or self.snapshot.is_current(self.tiling.threads)
 
-    def stores(self) -> list[Store]:
+    def stores(self) -> list[InspectionCache]:
         snapshot = self.snapshot
         return [snapshot.store, snapshot.widened, self.store] if snapshot else [self.store]

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from sparsetile.kernels.scalar_types import NAME_OF_CLASS
+from sparsetile.kernels.ir.scalar_types import NAME_OF_CLASS
 
 _INERT = {*NAME_OF_CLASS, str, type(None), range, slice, type, sp.csr_array, sp.csr_matrix}
 _IN_ANY_CLASS = {

@@ -19,8 +19,8 @@ from typing import Any, Protocol
 import numpy as np
 
 from sparsetile.kernels.chain import Value
-from sparsetile.kernels.refusals import NeedsPython, NotTileable, OutOfDate
-from sparsetile.kernels.scalar_types import NAME_OF_DTYPE
+from sparsetile.kernels.ir.refusals import NeedsPython, NotTileable, OutOfDate
+from sparsetile.kernels.ir.scalar_types import NAME_OF_DTYPE
 from sparsetile.runtime.arrays import Vector, memory_key, overlap
 from sparsetile.runtime.context import Context
 from sparsetile.runtime.reads import ATTRIBUTE, CELL, GLOBAL, ITEM, Reads, look_up
@@ -43,7 +43,7 @@ class UserMemory:
         self.context, self._speculation, self._queue = context, speculation, queue
         self._is_dry = context.log is not None and context.log.dry
         self.reads = Reads()
-        self.homes: dict[Hashable, Vector] = {}
+        self.vectors: dict[Hashable, Vector] = {}
         self.watched: dict[int, np.ndarray] = {}
         self.read_in_place: dict[int, np.ndarray] = {}
         """The arrays whose contents have lately been read."""
@@ -62,12 +62,12 @@ class UserMemory:
             self._latest.clear()
 
     def keep_only(self, vectors: Any) -> None:
-        self.homes = {key: vector for key, vector in self.homes.items() if vector in vectors}
-        self._by_identity = {id(vector.home): vector for vector in self.homes.values()}
+        self.vectors = {key: vector for key, vector in self.vectors.items() if vector in vectors}
+        self._by_identity = {id(vector.backing): vector for vector in self.vectors.values()}
 
     def let_go(self) -> None:
         """All arrays are up to date, and none is in use."""
-        self.homes, self._by_identity, self.watched = {}, {}, {}
+        self.vectors, self._by_identity, self.watched = {}, {}, {}
 
     def will_run_anything(self) -> None:
         self.reads.is_complete = False
@@ -142,7 +142,7 @@ class UserMemory:
     # ---- Arrays that the queue uses
 
     def known(self, array: np.ndarray) -> Vector | None:
-        return self._by_identity.get(id(array)) or self.homes.get(memory_key(array))
+        return self._by_identity.get(id(array)) or self.vectors.get(memory_key(array))
 
     def vector(self, array: np.ndarray) -> Vector:
         return self.known(array) or self._admit(array)
@@ -159,7 +159,7 @@ class UserMemory:
 
     def will_queue_write(self, vector: Vector) -> None:
         if not vector.is_ahead:
-            self._claim(vector.home, vector)
+            self._claim(vector.backing, vector)
 
     def _admit(self, array: np.ndarray) -> Vector:
         if array.dtype not in NAME_OF_DTYPE:
@@ -168,7 +168,7 @@ class UserMemory:
             raise NotTileable("an array is empty, or has no axis")
         self._make_current(array)
         vector = Vector(Value(array.shape, array.dtype, array), array)
-        self.homes[memory_key(array)] = self._by_identity[id(array)] = vector
+        self.vectors[memory_key(array)] = self._by_identity[id(array)] = vector
         return vector
 
     # ---- Writes that the queue does not compute. None of them may fail.
@@ -226,7 +226,7 @@ class UserMemory:
 
     def _make_current(self, array: np.ndarray) -> None:
         self._await_array(array)
-        if any(v.is_ahead and overlap(array, v.home) for v in self.homes.values()):
+        if any(v.is_ahead and overlap(array, v.backing) for v in self.vectors.values()):
             raise OutOfDate("it reads part of an array that the tiles are changing")
 
     def _claim(self, array: Any, own: Vector | None = None) -> None:
@@ -235,7 +235,7 @@ class UserMemory:
             if self.context.log:
                 self.context.log.met_read_only = True
             raise NotTileable("it writes to a read-only array")
-        others = [vector.home for vector in self.homes.values() if vector is not own]
+        others = [vector.backing for vector in self.vectors.values() if vector is not own]
         if any(overlap(array, other) for other in (*others, *self.watched.values())):
             raise OutOfDate("it writes to memory that the tiles use under another name")
         self.context.will_write(array)

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from sparsetile.kernels.formats.matrices import ARRAY_NAMES, WHOLE, Csr, Matrix, matrix_of
+from sparsetile.kernels.ir.refusals import NotTileable, OutOfDate
+from sparsetile.kernels.ir.scalar_types import NAME_OF_DTYPE
 from sparsetile.kernels.maps import Maps
-from sparsetile.kernels.matrices import ARRAY_NAMES, WHOLE, Csr, Matrix, matrix_of
-from sparsetile.kernels.refusals import NotTileable, OutOfDate
-from sparsetile.kernels.scalar_types import NAME_OF_DTYPE
 from sparsetile.runtime.memory import UserMemory
 from sparsetile.runtime.speculation import attempted
 

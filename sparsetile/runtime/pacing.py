@@ -5,7 +5,7 @@ from collections import deque
 from collections.abc import Callable
 from typing import Any
 
-from sparsetile.kernels.chain import Call, Sequence
+from sparsetile.kernels.chain import Call, IterationOrder
 
 _STRETCH_SECONDS = 0.4
 # A shorter run is mostly overhead, and a slower one was held up by something else.
@@ -60,7 +60,7 @@ class Stretch:
     def must_end_before(self, call: Call) -> bool:
         """The first call with a sum must start at the same place of a stretch in every run."""
         was_free = self._most_cost == math.inf
-        if call.sequence == Sequence.EXCLUSIVE:
+        if call.iteration_order == IterationOrder.EXCLUSIVE:
             self._most_cost = _SCATTER_STRETCH_COST
         elif call.kernel.loop.reductions and was_free:
             self._most_cost = _REDUCTION_STRETCH_COST

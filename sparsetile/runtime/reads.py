@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from sparsetile.kernels.scalar_types import NAME_OF_CLASS
+from sparsetile.kernels.ir.scalar_types import NAME_OF_CLASS
 
 CELL, GLOBAL, ATTRIBUTE, ITEM = range(4)
 _PLAIN = {*NAME_OF_CLASS, str, range, type(None)}

@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sparsetile.executors.buffers import Buffer, Pool
+from sparsetile.executors.inspections import Entry
 from sparsetile.executors.program import Fault, Program, Supervisor
 from sparsetile.runtime.arrays import Vector, address_of, memory_key, overlap
 from sparsetile.runtime.context import Context
@@ -20,7 +21,6 @@ from sparsetile.runtime.operands import Operands
 from sparsetile.runtime.reads import ITEM, Reader, is_plain
 from sparsetile.runtime.session import UNBOUND, Session, contents, fill
 from sparsetile.runtime.signals import Interrupts
-from sparsetile.runtime.store import Entry
 
 _KEPT = 4
 # Holding Ctrl-C back takes some microseconds, which only a longer run can spare.
@@ -31,21 +31,21 @@ class Usage(NamedTuple):
     """What a run used, taken before its last write-back."""
 
     operands: Operands
-    homes: list[Vector]
+    backings: list[Vector]
     watched: list[np.ndarray]
 
 
 @dataclass(frozen=True, eq=False, slots=True)
 class Replay:
     read: Reader
-    prints: list[tuple[int, Hashable]]
+    fingerprints: list[tuple[int, Hashable]]
     apart: list[tuple[int, int]]
     """Pairs of arrays that must not overlap."""
     written: list[int]
     loaded: list[int]
     """The other arrays that the job reads."""
     diagonals: list[np.ndarray]
-    """They follow from arrays with prints, and are numbered after the values read."""
+    """They follow from arrays with fingerprints, and are numbered after the values read."""
     fresh: list[tuple[tuple[int, ...], Any]]
     """The arrays to create. They are numbered last."""
     hosts: list[int]
@@ -114,7 +114,7 @@ class Replay:
         for number in self.loaded:
             if not values[number].flags.aligned:
                 return False
-        for number, expected in self.prints:
+        for number, expected in self.fingerprints:
             found = context.fingerprint(values[number])
             if found is not expected and found != expected:
                 return False
@@ -151,7 +151,7 @@ def record(region: Any, session: Session, usage: Usage, set_cells: set[int]) -> 
     fresh = [array for array in session.outputs.values() if id(array) not in given]
     first_fresh = len(reads.values) + len(diagonals)
     number_of = given | {id(array): first_fresh + k for k, array in enumerate(fresh)}
-    used = [*(vector.home for vector in usage.homes), *usage.watched]
+    used = [*(vector.backing for vector in usage.vectors), *usage.watched]
     variables = _variables(cells, set_cells, number_of)
     if (
         variables is None
@@ -166,12 +166,12 @@ def record(region: Any, session: Session, usage: Usage, set_cells: set[int]) -> 
     others = {base for base in bases if _has_scalar_items(reads.values[base])}
     others |= {given[id(array)] for array in used if id(array) in reads.number_of}
     snapshot = context.snapshot
-    known = context.prints | (snapshot.prints if snapshot else {})
-    prints = {id(a): known[id(a)][1] for a in usage.watched if id(a) in known}
-    is_held = snapshot is not None and prints.keys() <= snapshot.prints.keys()
+    known = context.fingerprints | (snapshot.fingerprints if snapshot else {})
+    fingerprints = {id(a): known[id(a)][1] for a in usage.watched if id(a) in known}
+    is_held = snapshot is not None and fingerprints.keys() <= snapshot.fingerprints.keys()
     replay = Replay(
         reads.reader(),
-        [(given[key], found) for key, found in prints.items()],
+        [(given[key], found) for key, found in fingerprints.items()],
         [(a, b) for a in written for b in others if a != b],
         written,
         [number for number in hosts if number < len(reads.values) and number not in written],
@@ -197,7 +197,7 @@ def record(region: Any, session: Session, usage: Usage, set_cells: set[int]) -> 
 
 def _key(context: Context, region: Any) -> Hashable:
     snapshot = context.snapshot
-    plan = (snapshot.token, *snapshot.homes.values()) if snapshot else ()
+    plan = (snapshot.token, *snapshot.affinity.values()) if snapshot else ()
     return region, context.tiling, context.settings, *plan
 
 

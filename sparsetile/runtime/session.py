@@ -9,11 +9,11 @@ from typing import Any, NoReturn
 
 import numpy as np
 
+from sparsetile.executors.engine import Engine, Output
 from sparsetile.executors.program import Fault, Stopped
 from sparsetile.kernels.chain import Call, Value
 from sparsetile.runtime.arrays import Vector
 from sparsetile.runtime.context import Context
-from sparsetile.runtime.engine import Engine, Output
 from sparsetile.runtime.memory import UserMemory
 from sparsetile.runtime.operands import Operands
 from sparsetile.runtime.pacing import Forecast, Stretch
@@ -23,7 +23,7 @@ from sparsetile.runtime.speculation import Checkpoint, Pending, Speculation, att
 UNBOUND = object()
 # In matrix entries. To queue a statement takes longer than NumPy needs for less than this.
 _COST_WORTH_INTERPRETING = 150_000
-_MOST_HOMES = 128
+_MOST_VECTORS = 128
 _COMPARISONS = {operator.lt, operator.le, operator.gt, operator.ge}
 
 
@@ -70,7 +70,7 @@ class Session:
         self._forecast = Forecast()
         self._bet: Checkpoint | None = None
 
-    def new_home(self, value: Value) -> Any:
+    def new_backing(self, value: Value) -> Any:
         return np.empty(value.shape, value.dtype)
 
     def begin(self, statement: Any, where: str) -> None:
@@ -141,7 +141,7 @@ class Session:
         if (log := self.context.log) and log.limit and log.limit.is_reached():
             self.sync()
             raise TrialOver
-        if self.interrupts.pending or len(self.memory.homes) > _MOST_HOMES:
+        if self.interrupts.pending or len(self.memory.vectors) > _MOST_VECTORS:
             self.memory.reads.is_complete = False
             self.sync()
             self.interrupts.deliver()
@@ -163,13 +163,13 @@ class Session:
         if self.speculation.deferred:
             self.settle()
         self.outputs = {
-            vector: self.new_home(vector.value) if vector.home is None else vector.home
+            vector: self.new_backing(vector.value) if vector.backing is None else vector.backing
             for vector in dict.fromkeys(self._vectors([*map(contents, self.cells)]))
             if vector.is_ahead
         }
         self._run([(vector.value, array) for vector, array in self.outputs.items()])
         for vector, array in self.outputs.items():
-            vector.home = array
+            vector.backing = array
         self.close()
 
     def give_up(self) -> None:
@@ -188,7 +188,7 @@ class Session:
         for cell in self.cells:
             value = contents(cell)
             if type(value) is Vector:
-                fill(cell, UNBOUND if value.home is None else value.home)
+                fill(cell, UNBOUND if value.backing is None else value.backing)
             elif type(value) is Pending:
                 fill(cell, value.value if value.known else UNBOUND)
         self._clear()
@@ -209,7 +209,7 @@ class Session:
 
     def _vectors(self, variables: list[Any]) -> list[Vector]:
         """Some more than once, but always in the same order, so that programs can be reused."""
-        return [*(v for v in variables if type(v) is Vector), *self.memory.homes.values()]
+        return [*(v for v in variables if type(v) is Vector), *self.memory.vectors.values()]
 
     def _clear(self) -> None:
         self._calls, self._bet = [], None

@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 from sparsetile.executors.program import Fault
-from sparsetile.kernels import threads
+from sparsetile.kernels.support import threads
 
 # After Ctrl-C, a loop that might never end has between one and two such times to finish.
 _PATIENCE_SECONDS = 0.5

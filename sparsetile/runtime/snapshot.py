@@ -6,24 +6,24 @@ from typing import Any
 
 import numpy as np
 
-from sparsetile.inspectors.schedule import Schedule
-from sparsetile.kernels.fingerprint import fingerprint
+from sparsetile.executors.inspections import InspectionCache
+from sparsetile.inspectors.tiling.schedule import Schedule
+from sparsetile.kernels.formats.fingerprint import fingerprint
 from sparsetile.runtime.arrays import overlap, owner_of
-from sparsetile.runtime.store import Store
 
 
 @dataclass(eq=False)
 class Snapshot:
-    store: Store = field(default_factory=Store)
+    store: InspectionCache = field(default_factory=InspectionCache)
     """The inspections that planning made."""
-    widened: Store = field(default_factory=Store)
+    widened: InspectionCache = field(default_factory=InspectionCache)
     """Those that calls have needed since, for statements that planning did not come to."""
-    prints: dict[int, tuple[np.ndarray, Hashable]] = field(default_factory=dict)
+    fingerprints: dict[int, tuple[np.ndarray, Hashable]] = field(default_factory=dict)
     """The arrays that it trusts to be unchanged, by identity."""
     diagonals: dict[tuple[int, ...], Any] = field(default_factory=dict)
     kept: list[Any] = field(default_factory=list)
-    homes: dict[Schedule, Schedule] = field(default_factory=dict)
-    """Schedules with measured home threads, to use in place of the scheduler's."""
+    affinity: dict[Schedule, Schedule] = field(default_factory=dict)
+    """Schedules with measured preferred threads, to use in place of the scheduler's."""
     replays: dict[Hashable, list[Any]] = field(default_factory=dict)
     is_doubted: bool = False
     """Whether the function itself may have written to one of the arrays."""
@@ -32,7 +32,7 @@ class Snapshot:
     _owners: set[int] = field(default_factory=set)
 
     def hold(self, array: np.ndarray, found: Hashable) -> None:
-        self.prints[id(array)] = array, found
+        self.fingerprints[id(array)] = array, found
         self._owners.add(id(owner_of(array)))
 
     def will_write(self, array: np.ndarray | None) -> None:
@@ -40,18 +40,20 @@ class Snapshot:
         if array is None:
             self.is_doubted = True
         elif id(owner_of(array)) in self._owners:
-            held = self.prints.items()
-            self.prints = {key: pair for key, pair in held if not overlap(pair[0], array)}
-            if len(self.prints) < len(held):
+            held = self.fingerprints.items()
+            self.fingerprints = {key: pair for key, pair in held if not overlap(pair[0], array)}
+            if len(self.fingerprints) < len(held):
                 self.diagonals = {}
 
     def is_current(self, threads: int) -> bool:
-        return all(found == fingerprint(array, threads) for array, found in self.prints.values())
+        return all(
+            found == fingerprint(array, threads) for array, found in self.fingerprints.values()
+        )
 
     def trusted(self, threads: int) -> dict[int, tuple[np.ndarray, Hashable]]:
         """Once the function has changed one of the arrays, the plan hashes them at every call."""
         if self.is_doubted:
             if not self.is_current(threads):
-                self.prints, self.diagonals = {}, {}
+                self.fingerprints, self.diagonals = {}, {}
             self.is_doubted = False
-        return self.prints
+        return self.fingerprints

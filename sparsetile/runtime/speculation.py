@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from sparsetile.kernels.chain import Value
-from sparsetile.kernels.refusals import NeedsPython
+from sparsetile.kernels.ir.refusals import NeedsPython
 from sparsetile.runtime.arrays import Vector
 
 

@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from sparsetile.kernels.fingerprint import fingerprint
-from sparsetile.kernels.matrices import ARRAY_NAMES, matrix_of
-from sparsetile.kernels.scalar_types import NAME_OF_DTYPE
-from sparsetile.kernels.threads import available_cpus
+from sparsetile.kernels.formats.fingerprint import fingerprint
+from sparsetile.kernels.formats.matrices import ARRAY_NAMES, matrix_of
+from sparsetile.kernels.ir.scalar_types import NAME_OF_DTYPE
+from sparsetile.kernels.support.threads import available_cpus
 from sparsetile.runtime.inert import overrides_scipy
 
 FLOATS = tuple(map(np.dtype, ("float32", "float64", "complex64", "complex128")))
@@ -70,9 +70,9 @@ def derived(A: Any, purpose: str, key: Hashable, make: Callable[[], Any]) -> sp.
     return new
 
 
-def _converted(A: Any, prints: list[Hashable]) -> sp.csr_array:
+def _converted(A: Any, fingerprints: list[Hashable]) -> sp.csr_array:
     """Unlike SciPy's conversions, it checks the indices."""
-    pattern, data = matrix_of(A.format, arrays_of(A), prints, A.shape, None).csr()
+    pattern, data = matrix_of(A.format, arrays_of(A), fingerprints, A.shape, None).csr()
     indptr = pattern.indptr.astype(sp.get_index_dtype(maxval=len(data)))
     return sp.csr_array((data, pattern.indices.view(np.int32), indptr), shape=A.shape)
 

@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from sparsetile.kernels import patterns
-from sparsetile.kernels.jit import compiled
-from sparsetile.kernels.threads import available_cpus
+from sparsetile.kernels.backend.jit import compiled
+from sparsetile.kernels.formats import patterns
+from sparsetile.kernels.support.threads import available_cpus
 
 
 def diagonal(A: Any, summed: bool = True) -> np.ndarray:

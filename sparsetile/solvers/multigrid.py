@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from sparsetile.kernels.fingerprint import fingerprint
-from sparsetile.kernels.matrices import ARRAY_NAMES
-from sparsetile.kernels.threads import available_cpus
+from sparsetile.kernels.formats.fingerprint import fingerprint
+from sparsetile.kernels.formats.matrices import ARRAY_NAMES
+from sparsetile.kernels.support.threads import available_cpus
 from sparsetile.options import Options
 from sparsetile.solvers import arguments, diagonals, smoothers, solves
 
@@ -99,7 +99,7 @@ class _Replacement:
         except _Irreplaceable:
             return None
 
-    def _shadow(self) -> "_Replacement":
+    def _replica(self) -> "_Replacement":
         """Planning may try it as it is: a call changes only `x`."""
         return self
 

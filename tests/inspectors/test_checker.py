@@ -9,14 +9,14 @@ import scipy.sparse as sp
 
 from sparsetile import solvers, sparse_tile
 from sparsetile.inspectors import inspection as inspecting
-from sparsetile.inspectors.checker import Checker, ScheduleError
-from sparsetile.inspectors.layout import Layout
-from sparsetile.inspectors.schedule import schedule_of
-from sparsetile.inspectors.steps import Step
-from sparsetile.kernels.chain import Sequence
+from sparsetile.inspectors.checking.checker import Checker, ScheduleError
+from sparsetile.inspectors.ordering.blocking import Blocking
+from sparsetile.inspectors.tiling.schedule import schedule_of
+from sparsetile.inspectors.tiling.steps import Step
+from sparsetile.kernels.chain import IterationOrder
+from sparsetile.kernels.formats.rowwise import Rowwise
+from sparsetile.kernels.formats.sliced import Sliced
 from sparsetile.kernels.maps import Tables
-from sparsetile.kernels.rowwise import Rowwise
-from sparsetile.kernels.sliced import Sliced
 
 OPTIONS = {"executor": "tiled", "tile_bytes": 6000, "threads": 2, "depth": 4}
 
@@ -84,7 +84,9 @@ def test_no_waits_at_all(parts):
 def test_each_wait_is_missed_exactly_when_two_rows_then_race():
     """Against brute force on the user's own matrix."""
     inspection, schedule, steps = parts_of("gather")
-    block = inspection.layout.block_of_positions(400)[inspection.layout.numberings[400].position]
+    block = inspection.blocking.block_of_positions(400)[
+        inspection.blocking.numberings[400].position
+    ]
     task, (rows, columns) = schedule.task_of_blocks()[:, block], patterns.cloud(400).nonzero()
     needed = set(zip(task[:-1, columns].ravel(), task[1:, rows].ravel(), strict=True))
     checker, verdicts = Checker(inspection), []
@@ -102,8 +104,8 @@ def test_each_wait_is_missed_exactly_when_two_rows_then_race():
 
 def test_tiles_that_did_not_grow(parts):
     inspection, _, steps = parts
-    kinds = np.array([step.sequence for step in steps], np.int64)
-    seeds = np.tile(np.arange(inspection.layout.blocks) // 4, (len(steps), 1))
+    kinds = np.array([step.iteration_order for step in steps], np.int64)
+    seeds = np.tile(np.arange(inspection.blocking.blocks) // 4, (len(steps), 1))
     with pytest.raises(ScheduleError, match="dependence is broken"):
         Checker(inspection).check(schedule_of(seeds, inspection.graph, kinds, None), steps)
 
@@ -127,24 +129,26 @@ def test_a_cycle(parts):
 def test_sweeps_fused_into_one_step():
     inspection, _, steps = parts_of("gather")
     fused = Step(0, steps[0].operations + steps[1].operations)
-    serial = schedule_of(np.zeros((1, inspection.layout.blocks), int), None, np.zeros(1, int), None)
+    serial = schedule_of(
+        np.zeros((1, inspection.blocking.blocks), int), None, np.zeros(1, int), None
+    )
     with pytest.raises(ScheduleError, match="dependence is broken"):
         Checker(inspection).check(serial, [fused])
 
 
 @pytest.mark.parametrize("kind", ["forward", "nodes"])
-def test_a_layout_for_another_order(kind):
+def test_a_blocking_for_another_order(kind):
     inspection, schedule, steps = parts_of(kind)
-    layout = replace(inspection.layout, sequences={400: np.arange(400)[::-1]})
+    blocking = replace(inspection.blocking, sequences={400: np.arange(400)[::-1]})
     with pytest.raises(ScheduleError, match="their order"):
-        Checker(replace(inspection, layout=layout)).check(schedule, steps)
+        Checker(replace(inspection, blocking=blocking)).check(schedule, steps)
 
 
 def test_an_ordered_loop_taken_for_a_parallel_one():
     inspection, _, steps = parts_of("forward")
     with pytest.raises(ScheduleError, match="their order"):
         Checker(inspection).check_rows_keep_their_order(
-            replace(steps[0].operations[0].call, sequence=Sequence.ANY)
+            replace(steps[0].operations[0].call, iteration_order=IterationOrder.ANY)
         )
 
 
@@ -193,8 +197,8 @@ def test_tables_that_misreport_what_they_touch(lie, monkeypatch):
 
 @pytest.mark.parametrize("kind", ["gather", "scatter"])
 def test_positions_given_to_the_wrong_blocks(kind, monkeypatch):
-    real = Layout.block_of_positions
-    monkeypatch.setattr(Layout, "block_of_positions", lambda *args: real(*args) // 8 * 8)
+    real = Blocking.block_of_positions
+    monkeypatch.setattr(Blocking, "block_of_positions", lambda *args: real(*args) // 8 * 8)
     with pytest.raises(ScheduleError, match="dependence is broken"):
         new_plan(kind).check()
 

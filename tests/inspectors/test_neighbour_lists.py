@@ -6,7 +6,8 @@ import scipy.sparse as sp
 from scipy.spatial import KDTree
 
 from sparsetile import sparse_tile
-from sparsetile.inspectors import machine, sharing
+from sparsetile.inspectors import sharing
+from sparsetile.kernels.support import machine
 
 
 @pytest.fixture(autouse=True)

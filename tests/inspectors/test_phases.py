@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 
-from sparsetile.inspectors.phases import hops_from, phases_of, restricted
-from sparsetile.inspectors.schedule import grown, schedule_of
+from sparsetile.inspectors.distributed.phases import hops_from, phases_of, restricted
+from sparsetile.inspectors.tiling.schedule import grown, schedule_of
 
 
 def ancestors(schedule):

@@ -9,11 +9,11 @@ from hypothesis import strategies as st
 from scipy.sparse.csgraph import connected_components
 
 from sparsetile import solvers, sparse_tile
-from sparsetile.inspectors import machine
-from sparsetile.inspectors.levels import levels_of, wavefronts
-from sparsetile.inspectors.schedule import grown
-from sparsetile.kernels.chain import Sequence
-from sparsetile.kernels.patterns import Pattern
+from sparsetile.inspectors.ordering.levels import levels_of, wavefronts
+from sparsetile.inspectors.tiling.schedule import grown
+from sparsetile.kernels.chain import IterationOrder
+from sparsetile.kernels.formats.patterns import Pattern
+from sparsetile.kernels.support import machine
 
 quick = settings(max_examples=50, deadline=None, derandomize=True)
 
@@ -59,7 +59,7 @@ def test_two_coordinates_cut_a_solid_into_thin_cells(make):
 @quick
 @given(
     st.integers(1, 25),
-    st.lists(st.sampled_from(Sequence), min_size=1, max_size=4),
+    st.lists(st.sampled_from(IterationOrder), min_size=1, max_size=4),
     st.integers(0, 999),
 )
 def test_growth_gives_the_earliest_tiles_that_keep_the_dependences(size, kinds, seed):
@@ -69,7 +69,10 @@ def test_growth_gives_the_earliest_tiles_that_keep_the_dependences(size, kinds, 
     for _ in range(size * len(kinds)):
         for step, kind in enumerate(kinds):
             for block, other in zip(*graph.nonzero(), strict=True):
-                is_first = {Sequence.FORWARD: other < block, Sequence.BACKWARD: other > block}
+                is_first = {
+                    IterationOrder.FORWARD: other < block,
+                    IterationOrder.BACKWARD: other > block,
+                }
                 needs = [expected[step - 1, other]] * (step > 0)
                 needs += [expected[step, other]] * int(is_first.get(kind, False))
                 expected[step, block] = max([expected[step, block], *needs])
@@ -133,7 +136,7 @@ def test_solids_are_tiled_in_bands_with_the_same_bits(make, partitioner):
     x = np.cos(np.arange(A.shape[0]))
     function = sparse_tile(jacobi.py_func, executor="tiled", threads=3, partitioner=partitioner)
     plan = function.plan(A, x, 9)
-    assert plan._log.entries[0].inspection.layout.second is not None
+    assert plan._log.entries[0].inspection.blocking.second is not None
     assert plan.check()
     serial = function.with_options(executor="serial")(A, x.copy(), 9)
     np.testing.assert_array_equal(plan(A, x.copy(), 9), serial)

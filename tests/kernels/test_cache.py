@@ -4,7 +4,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from sparsetile.kernels import cache
+from sparsetile.kernels.support import cache
 
 
 @pytest.fixture

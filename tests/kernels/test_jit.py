@@ -7,12 +7,12 @@ import sys
 import pytest
 from sample_loops import output_of, start_script
 
-from sparsetile.kernels import jit
+from sparsetile.kernels.backend import jit
 
 FILES = {
     "jit_constants": "OFFSET = 1\n",
     "jit_helper": """\
-from sparsetile.kernels.jit import inlined
+from sparsetile.kernels.backend.jit import inlined
 @inlined
 def scaled(x):
     return 2 * x
@@ -20,7 +20,7 @@ def scaled(x):
     "jit_main": """\
 from jit_constants import OFFSET
 from jit_helper import scaled
-from sparsetile.kernels.jit import compiled
+from sparsetile.kernels.backend.jit import compiled
 @compiled
 def answer(x):
     return scaled(x) + OFFSET

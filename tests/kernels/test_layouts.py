@@ -58,7 +58,10 @@ def test_product_has_the_bits_of_a_scalar_loop(case):
 def test_the_checker_is_told_the_entries_of_the_matrix(case):
     A, _ = case
     inspection = product.plan(A, np.ones(A.shape[1]))._log.entries[0].inspection
-    (storage,), order = inspection.storages.values(), inspection.layout.numberings[A.shape[0]].order
+    (storage,), order = (
+        inspection.storages.values(),
+        inspection.blocking.numberings[A.shape[0]].order,
+    )
     found, stored = order[np.array(storage.entries())], np.array(A.tocoo().coords)
     np.testing.assert_array_equal(found[:, np.lexsort(found)], stored[:, np.lexsort(stored)])
 

@@ -4,8 +4,8 @@ import scipy.sparse as sp
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from sparsetile.kernels.fingerprint import fingerprint
-from sparsetile.kernels.patterns import check_indices, check_offsets, diagonal
+from sparsetile.kernels.formats.fingerprint import fingerprint
+from sparsetile.kernels.formats.patterns import check_indices, check_offsets, diagonal
 
 
 @settings(max_examples=100, deadline=None, derandomize=True)

@@ -4,7 +4,7 @@ import weakref
 import numpy as np
 import pytest
 
-from sparsetile.kernels import threads
+from sparsetile.kernels.support import threads
 
 
 def test_all_run_at_once_and_answer_in_order():

@@ -23,9 +23,10 @@ from sample_loops import (
 )
 
 from sparsetile import sparse_tile
+from sparsetile.executors import engine
 from sparsetile.executors.program import Program
 from sparsetile.plan import Plan
-from sparsetile.runtime import context, engine
+from sparsetile.runtime import context
 
 SHARED = np.zeros(400)
 CALLS = 0
@@ -254,7 +255,7 @@ def test_rebalance_evens_out_the_measured_times(monkeypatch, method):
     monkeypatch.setattr(Program, "run", lambda *args: (programs.append(args[0]), run(*args)))
     assert_as_plain(jacobi, *args, 4, through=plan)
     (schedule,) = (each.schedule for program in programs for each in program.passes)
-    loads = np.bincount(schedule.homes[schedule.task_tile], skewed(schedule), minlength=3)
+    loads = np.bincount(schedule.affinity[schedule.task_tile], skewed(schedule), minlength=3)
     assert loads.max() < 1.15 * loads.mean()
 
 

@@ -28,7 +28,7 @@ from scipy.linalg.blas import dscal
 from scipy.sparse.linalg import aslinearoperator
 
 from sparsetile import sparse_tile
-from sparsetile.runtime import engine
+from sparsetile.executors import engine
 
 GLOBAL = np.ones(4)
 

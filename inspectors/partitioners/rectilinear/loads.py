@@ -6,8 +6,8 @@ from functools import cached_property
 import numpy as np
 
 from sparsetile.inspectors.graph import scramble, share_of, unsigned
-from sparsetile.kernels.jit import compiled, inlined
-from sparsetile.kernels.threads import on_threads, threads_for
+from sparsetile.kernels.backend.jit import compiled, inlined
+from sparsetile.kernels.support.threads import on_threads, threads_for
 
 UNWEIGHTED = np.empty(0, np.int64)
 

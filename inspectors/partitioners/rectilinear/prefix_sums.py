@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sparsetile.inspectors.partitioners.rectilinear.loads import Entries, load_of
-from sparsetile.kernels.jit import compiled
+from sparsetile.kernels.backend.jit import compiled
 
 
 class PrefixSums(NamedTuple):

@@ -10,7 +10,7 @@ import numpy as np
 
 from sparsetile.inspectors.partitioners.rectilinear.loads import Entries, load_of
 from sparsetile.inspectors.partitioners.rectilinear.prefix_sums import corner_load, prefix_sums
-from sparsetile.kernels.jit import compiled
+from sparsetile.kernels.backend.jit import compiled
 
 # (bound, reach, cuts) -> the number of intervals, or one of the two failures below
 Sweep = Callable[[int, np.ndarray, np.ndarray], int]

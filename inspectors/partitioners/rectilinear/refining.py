@@ -4,7 +4,7 @@ import numpy as np
 
 from sparsetile.inspectors.partitioners.rectilinear.cuts import completed, lightest
 from sparsetile.inspectors.partitioners.rectilinear.loads import Entries, interval_of, load_of
-from sparsetile.kernels.jit import compiled
+from sparsetile.kernels.backend.jit import compiled
 
 _ROUNDS = 20
 _ENTRIES_PER_SAVED_SUM = 16

@@ -12,7 +12,7 @@ from sparsetile.frontend.loops.rows import CannotLower, Kind, Row, Several, Span
 from sparsetile.frontend.loops.scalars import constant
 from sparsetile.frontend.loops.subscripts import INNER_LOOP
 from sparsetile.kernels import ir
-from sparsetile.kernels import scalar_types as types
+from sparsetile.kernels.ir import scalar_types as types
 
 Nodes = list[ir.Node]
 

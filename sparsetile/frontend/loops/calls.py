@@ -11,7 +11,7 @@ from sparsetile.frontend.loops.rows import LONGEST_ROW, CannotLower, Kind, Row, 
 from sparsetile.frontend.loops.scalars import as_type, constant
 from sparsetile.frontend.loops.subscripts import INNER_LOOP
 from sparsetile.kernels import ir
-from sparsetile.kernels import scalar_types as types
+from sparsetile.kernels.ir import scalar_types as types
 
 if TYPE_CHECKING:
     from sparsetile.frontend.loops.expressions import Expressions

@@ -15,9 +15,10 @@ from sparsetile.frontend.loops.statements import Lowering
 from sparsetile.frontend.loops.tallies import Tally
 from sparsetile.frontend.loops.variables import SetSize, Unit
 from sparsetile.frontend.source import Source, Unsupported
-from sparsetile.kernels import accesses, ir
+from sparsetile.kernels import ir
 from sparsetile.kernels.chain import Kernel
-from sparsetile.kernels.scalar_types import kinds as kinds_of
+from sparsetile.kernels.ir import accesses
+from sparsetile.kernels.ir.scalar_types import kinds as kinds_of
 
 
 class ArrayKind(NamedTuple):

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 from numba.extending import is_jitted
 
-from sparsetile.frontend.expressions import OPERATORS
-from sparsetile.frontend.functions import takes
+from sparsetile.frontend.interpreter.expressions import OPERATORS
+from sparsetile.frontend.interpreter.functions import takes
 from sparsetile.frontend.loops import calls, jitted, library, rows, scalars
 from sparsetile.frontend.loops.helpers import OUTER, Body
 from sparsetile.frontend.loops.hoisting import Operand
@@ -20,8 +20,8 @@ from sparsetile.frontend.loops.scalars import constant, truth
 from sparsetile.frontend.loops.subscripts import INNER_LOOP, Slice, Subscripts, integer
 from sparsetile.frontend.loops.variables import Unit
 from sparsetile.kernels import ir
-from sparsetile.kernels import scalar_types as types
-from sparsetile.kernels.refusals import NeedsPython
+from sparsetile.kernels.ir import scalar_types as types
+from sparsetile.kernels.ir.refusals import NeedsPython
 
 MOVE_OUT = "move it out of the loop over elements"
 _USE_ARRAYS = "use NumPy arrays made before the loop; of a matrix, its indptr, indices and data"

@@ -10,7 +10,7 @@ import inspect
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
-from sparsetile.frontend import callees
+from sparsetile.frontend.interpreter import callees
 from sparsetile.frontend.loops import jitted, rows, scalars
 from sparsetile.frontend.loops.headers import with_private_generators
 from sparsetile.frontend.loops.inputs import Helper
@@ -18,8 +18,8 @@ from sparsetile.frontend.loops.rows import CannotLower, Kind, Row, Several, Valu
 from sparsetile.frontend.loops.scalars import constant
 from sparsetile.frontend.source import Source, Unsupported, contains, names_in
 from sparsetile.kernels import ir
-from sparsetile.kernels import scalar_types as types
-from sparsetile.kernels.refusals import NeedsPython, NotTileable
+from sparsetile.kernels.ir import scalar_types as types
+from sparsetile.kernels.ir.refusals import NeedsPython, NotTileable
 
 if TYPE_CHECKING:
     from sparsetile.frontend.loops.statements import Lowering

@@ -12,13 +12,13 @@ from typing import Any, NamedTuple
 
 from numba.extending import is_jitted
 
-from sparsetile.frontend import callees, lookups
-from sparsetile.frontend.expressions import Evaluator, evaluator
-from sparsetile.frontend.frame import Frame, Scope
+from sparsetile.frontend.interpreter import callees, lookups
+from sparsetile.frontend.interpreter.expressions import Evaluator, evaluator
+from sparsetile.frontend.interpreter.frame import Frame, Scope
 from sparsetile.frontend.loops.headers import with_private_generators
 from sparsetile.frontend.loops.hoisting import Hoister, ModuleMember
 from sparsetile.frontend.source import names_in, root_of
-from sparsetile.kernels.refusals import NeedsPython, NotTileable, OutOfDate
+from sparsetile.kernels.ir.refusals import NeedsPython, NotTileable, OutOfDate
 
 
 class Unavailable(NamedTuple):

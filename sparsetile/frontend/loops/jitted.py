@@ -25,8 +25,8 @@ from sparsetile.frontend.loops.rows import Kind, Row, Value, View
 from sparsetile.frontend.loops.scalars import as_type, constant
 from sparsetile.frontend.loops.variables import Unit
 from sparsetile.kernels import ir
-from sparsetile.kernels import scalar_types as types
-from sparsetile.kernels.refusals import NeedsPython, NotTileable
+from sparsetile.kernels.ir import scalar_types as types
+from sparsetile.kernels.ir.refusals import NeedsPython, NotTileable
 
 _STEADY_MODULES = np, math, cmath, sys
 _EFFECTS = {"print", "random", "objmode"}

@@ -9,8 +9,8 @@ import numpy as np
 from sparsetile.frontend.loops import scalars
 from sparsetile.frontend.loops.scalars import as_type, fitted
 from sparsetile.kernels import ir
-from sparsetile.kernels import scalar_types as types
-from sparsetile.kernels.refusals import NotTileable
+from sparsetile.kernels.ir import scalar_types as types
+from sparsetile.kernels.ir.refusals import NotTileable
 
 _SAME_NAMES = """sqrt cbrt exp exp2 expm1 log log2 log10 log1p fabs fmod sin cos tan sinh cosh tanh
 hypot copysign degrees radians erf erfc gamma lgamma"""
@@ -95,8 +95,11 @@ _OF_ANY_TYPES: dict[Any, tuple[Any, int]] = {
     **{ufunc: (_partial(scalars.ufunc, n), ufunc.nin) for ufunc, n in types.UFUNCS.items()},
     **{getattr(math, n): (_partial(_math, n), 1) for n in ("isnan", "isinf", "isfinite")},
     **{
-        getattr(math, name): (_partial(_math, name), getattr(getattr(np, twin, None), "nin", 1))
-        for name, twin in _MATH_AS_UFUNC.items()
+        getattr(math, name): (
+            _partial(_math, name),
+            getattr(getattr(np, ufunc_name, None), "nin", 1),
+        )
+        for name, ufunc_name in _MATH_AS_UFUNC.items()
     },
     pow: (_partial(scalars.operation, pow, "power"), 2),
     abs: (_partial(scalars.operation, abs, "absolute"), 1),

@@ -6,13 +6,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from sparsetile.frontend import arrays
+from sparsetile.frontend.interpreter import arrays
 from sparsetile.frontend.loops.compiler import ArrayKind, Signature
 from sparsetile.frontend.loops.inputs import Helper, Unavailable
 from sparsetile.frontend.loops.rows import View
 from sparsetile.kernels import ir
-from sparsetile.kernels import scalar_types as types
-from sparsetile.kernels.refusals import NeedsPython
+from sparsetile.kernels.ir import scalar_types as types
+from sparsetile.kernels.ir.refusals import NeedsPython
 from sparsetile.runtime.arrays import Vector, memory_key
 from sparsetile.runtime.session import Session
 

@@ -5,15 +5,16 @@ from typing import Any
 
 import numpy as np
 
-from sparsetile.frontend import arrays
+from sparsetile.frontend.interpreter import arrays
 from sparsetile.frontend.loops.compiler import CompiledLoop
 from sparsetile.frontend.loops.operands import Operands
 from sparsetile.frontend.loops.rows import CannotLower
 from sparsetile.frontend.loops.variables import SetSize
-from sparsetile.kernels import accesses, maps
-from sparsetile.kernels.chain import Call, Sequence, Value
+from sparsetile.kernels import maps
+from sparsetile.kernels.chain import Call, IterationOrder, Value
+from sparsetile.kernels.ir import accesses
+from sparsetile.kernels.ir.refusals import NeedsPython, OutOfDate
 from sparsetile.kernels.maps import Maps
-from sparsetile.kernels.refusals import NeedsPython, OutOfDate
 from sparsetile.runtime.arrays import Vector, overlap
 from sparsetile.runtime.session import Session
 from sparsetile.runtime.signals import Abort
@@ -68,11 +69,15 @@ def queue(session: Session, loop: CompiledLoop, operands: Operands) -> Call:
         before = vectors[slot].value
         outputs[slot] = Value(before.shape, before.dtype)
 
-    sequence = Sequence.EXCLUSIVE if any(m.written for m in uses.maps) else Sequence.ANY
+    iteration_order = (
+        IterationOrder.EXCLUSIVE if any(m.written for m in uses.maps) else IterationOrder.ANY
+    )
     if any(p.array in uses.carried for p in kernel.loop.products) or (found and found.carries):
-        sequence = Sequence.BACKWARD if kernel.loop.backward else Sequence.FORWARD
+        iteration_order = (
+            IterationOrder.BACKWARD if kernel.loop.backward else IterationOrder.FORWARD
+        )
     data = inputs, outputs, operands.scalars, matrices
-    session.emit(call := Call(kernel, size, *data, session.where, tables, found, sequence))
+    session.emit(call := Call(kernel, size, *data, session.where, tables, found, iteration_order))
     for slot in written:
         vectors[slot].value = outputs[slot]
     return call
@@ -85,9 +90,9 @@ def abort(session: Session, error: Exception) -> Abort:
 
 def _will_write(session: Session, vector: Vector) -> None:
     session.memory.will_queue_write(vector)
-    if vector.home is not None:
+    if vector.backing is not None:
         for read in session.memory.read_in_place.values():
-            if overlap(vector.home, read):
+            if overlap(vector.backing, read):
                 raise NeedsPython("it reads an element of an array that it writes by another name")
 
 
@@ -95,13 +100,13 @@ def _maps(
     session: Session, loop: CompiledLoop, operands: Operands, hosts: tuple[np.ndarray, ...]
 ) -> Maps:
     kernel, context = loop.kernel, session.context
-    prints = [*map(session.memory.fingerprint, hosts)]
+    fingerprints = [*map(session.memory.fingerprint, hosts)]
     if context.log:
-        slots = zip(loop.index_arrays, prints, strict=True)
+        slots = zip(loop.index_arrays, fingerprints, strict=True)
         context.log.masks |= {found for slot, found in slots if slot in loop.masks}
     scalars = (operands.scalars[slot] for slot in loop.index_scalars)
     sizes = (operands.sizes[m.set] for m in kernel.accesses.maps)
-    key = loop.shape_of_maps, operands.sizes[0], *sizes, *scalars, *prints
+    key = loop.shape_of_maps, operands.sizes[0], *sizes, *scalars, *fingerprints
     if key not in session.operands.maps:
         session.operands.anchors += hosts
 

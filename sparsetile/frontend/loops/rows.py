@@ -16,8 +16,8 @@ import numpy as np
 
 from sparsetile.frontend.loops import scalars
 from sparsetile.kernels import ir
-from sparsetile.kernels import scalar_types as types
-from sparsetile.kernels.refusals import NeedsPython, NotTileable
+from sparsetile.kernels.ir import scalar_types as types
+from sparsetile.kernels.ir.refusals import NeedsPython, NotTileable
 
 LONGEST_ROW = 64
 

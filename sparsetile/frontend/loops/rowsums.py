@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 
 from sparsetile.frontend.loops.scalars import constant, either, uncast
 from sparsetile.kernels import ir
-from sparsetile.kernels import scalar_types as types
-from sparsetile.kernels.matrices import DIAGONAL, LOWER, UPPER, WHOLE
+from sparsetile.kernels.formats.matrices import DIAGONAL, LOWER, UPPER, WHOLE
+from sparsetile.kernels.ir import scalar_types as types
 
 # Which entries satisfy `column <op> row`.
 _KEPT = {

@@ -15,10 +15,11 @@ from typing import Any
 
 import numpy as np
 
-from sparsetile.kernels import ir, ranges
-from sparsetile.kernels import scalar_types as types
-from sparsetile.kernels.refusals import NotTileable
-from sparsetile.kernels.scalar_types import PYTHON_TYPES, alternatives, cast, dtype_of, kinds
+from sparsetile.kernels import ir
+from sparsetile.kernels.ir import ranges
+from sparsetile.kernels.ir import scalar_types as types
+from sparsetile.kernels.ir.refusals import NotTileable
+from sparsetile.kernels.ir.scalar_types import PYTHON_TYPES, alternatives, cast, dtype_of, kinds
 
 PYTHON_KINDS = {"b": "bool", "i": "int", "u": "int", "f": "float", "c": "complex"}
 _LARGEST_WHOLE_POWER = 16

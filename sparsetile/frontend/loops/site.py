@@ -5,17 +5,17 @@ import functools
 from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple
 
-from sparsetile.frontend import arrays
-from sparsetile.frontend.expressions import evaluator
-from sparsetile.frontend.frame import Frame, Scope
-from sparsetile.frontend.iterators import iterations_of
+from sparsetile.frontend.interpreter import arrays
+from sparsetile.frontend.interpreter.expressions import evaluator
+from sparsetile.frontend.interpreter.frame import Frame, Scope
+from sparsetile.frontend.interpreter.iterators import iterations_of
+from sparsetile.frontend.interpreter.matrices import is_matrix
 from sparsetile.frontend.loops import headers, inputs, kinds, reductions, tallies
 from sparsetile.frontend.loops.compiler import CompiledLoop, Signature, compile_loop
 from sparsetile.frontend.loops.hoisting import Hoister, Operand
 from sparsetile.frontend.loops.operands import ARRAYS, SMALL_SHARE, Sorting, key_of, sorting_of
 from sparsetile.frontend.loops.queueing import abort, queue
 from sparsetile.frontend.loops.rows import CannotLower
-from sparsetile.frontend.matrices import is_matrix
 from sparsetile.frontend.source import (
     Unsupported,
     contains,
@@ -26,8 +26,8 @@ from sparsetile.frontend.source import (
     subscripts_in,
 )
 from sparsetile.kernels.chain import Call
-from sparsetile.kernels.patterns import LARGEST_SET
-from sparsetile.kernels.refusals import NeedsPython, NotTileable, OutOfDate
+from sparsetile.kernels.formats.patterns import LARGEST_SET
+from sparsetile.kernels.ir.refusals import NeedsPython, NotTileable, OutOfDate
 from sparsetile.runtime.session import UNBOUND, fill
 
 _SHORT = 16

@@ -20,8 +20,8 @@ from sparsetile.frontend.loops.tallies import Tallies
 from sparsetile.frontend.loops.variables import Unit
 from sparsetile.frontend.source import Unsupported, contains, names_in, subscripts_in
 from sparsetile.kernels import ir
-from sparsetile.kernels import scalar_types as types
-from sparsetile.kernels.refusals import NeedsPython, NotTileable
+from sparsetile.kernels.ir import scalar_types as types
+from sparsetile.kernels.ir.refusals import NeedsPython, NotTileable
 
 _LONGEST_UNROLLED = 8
 # How often nested loops may repeat a statement; and how often where a temporary row needs it.

@@ -10,7 +10,7 @@ from sparsetile.frontend.loops.rows import LONGEST_ROW, CannotLower, Kind, Row, 
 from sparsetile.frontend.loops.scalars import as_type, constant, uncast
 from sparsetile.frontend.loops.variables import SetSize, Unit, Variables
 from sparsetile.kernels import ir
-from sparsetile.kernels import scalar_types as types
+from sparsetile.kernels.ir import scalar_types as types
 from sparsetile.runtime.speculation import attempted
 
 INNER_LOOP = "write an inner loop over a range, and index down to single numbers"

@@ -13,9 +13,10 @@ from sparsetile.executors.program import Fault
 from sparsetile.frontend.loops import scalars
 from sparsetile.frontend.loops.reductions import EXTREMES, Fold
 from sparsetile.frontend.loops.scalars import as_type, constant
-from sparsetile.kernels import ir, ranges
-from sparsetile.kernels import scalar_types as types
-from sparsetile.kernels.refusals import NotTileable
+from sparsetile.kernels import ir
+from sparsetile.kernels.ir import ranges
+from sparsetile.kernels.ir import scalar_types as types
+from sparsetile.kernels.ir.refusals import NotTileable
 
 _HALF = 32
 _ONE = ir.Constant("int64", 1)

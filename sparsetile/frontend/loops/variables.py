@@ -13,8 +13,8 @@ import numpy as np
 from sparsetile.frontend.loops import rows, scalars
 from sparsetile.frontend.loops.rows import CannotLower, Kind, Row, Span, Value
 from sparsetile.kernels import ir
-from sparsetile.kernels import scalar_types as types
-from sparsetile.kernels.refusals import NeedsPython
+from sparsetile.kernels.ir import scalar_types as types
+from sparsetile.kernels.ir.refusals import NeedsPython
 
 # Beyond this size, a definition is not written out again: repeated, it would grow exponentially.
 # The second limit holds once an index has needed it.

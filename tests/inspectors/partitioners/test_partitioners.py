@@ -16,7 +16,7 @@ from sparsetile.inspectors.partitioners.coarsening import coarsen, level_of
 from sparsetile.inspectors.partitioners.folding import fold_by_adjacency, fold_by_size
 from sparsetile.inspectors.partitioners.parcubed_paper import join, phases
 from sparsetile.inspectors.partitioners.refinement import refine
-from sparsetile.kernels.threads import on_threads
+from sparsetile.kernels.support.threads import on_threads
 from sparsetile.readers import read_problem
 
 HAS_METIS = importlib.util.find_spec("pymetis") is not None

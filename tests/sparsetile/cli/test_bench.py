@@ -11,8 +11,8 @@ from sparsetile.cli import timing
 from sparsetile.cli.jacobi import jacobi
 from sparsetile.cli.output import Progress
 from sparsetile.cli.systems import stable_arguments
+from sparsetile.executors import engine
 from sparsetile.readers import Problem
-from sparsetile.runtime import engine
 
 QUICK = "--rounds 1 --sweeps 6 --tile-bytes 20k"
 

@@ -12,7 +12,7 @@ from programs import function_of
 
 from sparsetile import sparse_tile
 from sparsetile.errors import UntiledWarning
-from sparsetile.kernels import modules
+from sparsetile.kernels.backend import modules
 
 NOW, TABLE, SETTINGS = 0.0, np.arange(4.0), SimpleNamespace(gain=2.0, named={"shift": 1})
 

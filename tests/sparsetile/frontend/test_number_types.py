@@ -16,11 +16,11 @@ from programs import function_of
 
 from sparsetile import sparse_tile
 from sparsetile.errors import UntiledWarning
-from sparsetile.frontend.expressions import OPERATORS
+from sparsetile.frontend.interpreter.expressions import OPERATORS
 from sparsetile.frontend.loops import library, scalars
 from sparsetile.kernels import ir
-from sparsetile.kernels import scalar_types as types
-from sparsetile.kernels.refusals import NotTileable
+from sparsetile.kernels.ir import scalar_types as types
+from sparsetile.kernels.ir.refusals import NotTileable
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*encountered in:RuntimeWarning")
 

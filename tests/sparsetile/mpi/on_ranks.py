@@ -15,8 +15,8 @@ import scipy.sparse as sp
 from mpi4py import MPI
 
 from sparsetile import TilingError, mpi, sparse_tile
-from sparsetile.inspectors import phases, pieces
-from sparsetile.inspectors.checker import ScheduleError
+from sparsetile.inspectors.checking.checker import ScheduleError
+from sparsetile.inspectors.distributed import phases, supersteps
 from sparsetile.mpi import engine
 
 WORLD = MPI.COMM_WORLD
@@ -56,12 +56,12 @@ def in_stripes(n):
     return np.arange(n) // 70 % RANKS
 
 
-LAYOUTS = in_runs, with_empty_rank, in_stripes
+SPLITS = in_runs, with_empty_rank, in_stripes
 
 
-def spread(args, layout):
+def spread(args, split):
     """Each rank builds the distributed arguments from its own rows."""
-    rows = np.flatnonzero(layout(args[0].shape[0]) == RANK)
+    rows = np.flatnonzero(split(args[0].shape[0]) == RANK)
     A = mpi.DistributedMatrix(args[0][rows], rows)
 
     def one(value):
@@ -98,16 +98,16 @@ def copies(args):
     return [arg.copy() if isinstance(arg, np.ndarray) else arg for arg in args]
 
 
-def compare(function, *args, layouts=LAYOUTS, untiled=False, **options):
+def compare(function, *args, splits=SPLITS, untiled=False, **options):
     """Results and arguments must match the plain function's, and all loops must be tiled."""
     changed = copies(args)
     expected = function.py_func(*changed)
     function = function.with_options(**{"depth": 3, **SMALL_TILES, **options})
-    for layout in layouts:
-        parts = spread(args, layout)
+    for split in splits:
+        parts = spread(args, split)
         assert_close(gathered(function(*parts)), expected)
         assert_close(gathered(parts), changed)
-        assert function.plan(*spread(args, layout)).check()
+        assert function.plan(*spread(args, split)).check()
     notes = function.plan(*spread(args, in_runs)).report().notes
     assert untiled == any("untiled" in note["remark"] for note in notes), notes
 
@@ -128,8 +128,8 @@ def sweeps_have_the_bits_of_one_process():
     variants = [{}, {"depth": 1}, {"depth": 300}, {"executor": "serial", "depth": 5}]
     variants += [{**SMALL_TILES, "depth": d, "threads": t} for d, t in ((4, 1), (6, 2), (None, 3))]
     variants += [{"executor": "doall", "threads": 2, "depth": 4, "tile_bytes": 2000}]
-    for layout in LAYOUTS:
-        A, b, x, sweeps = spread(args, layout)
+    for split in SPLITS:
+        A, b, x, sweeps = spread(args, split)
         for options in variants:
             found = jacobi.with_options(**options)(A, b, x.copy(), sweeps)
             np.testing.assert_array_equal(gathered(found), expected)
@@ -487,8 +487,8 @@ def plain_python_matches_numpy():
         lambda A, x, X: (A @ x, A @ X, A.T @ x, x @ A, (-2 * A) @ whole, A.diagonal(), A.nnz),
         lambda A, x, X: (np.add(x, 1, out=np.zeros(900)), np.full_like(x, 2), np.divmod(x, 0.3)),
     ]
-    for layout in LAYOUTS:
-        parts = spread((matrix, whole, block), layout)
+    for split in SPLITS:
+        parts = spread((matrix, whole, block), split)
         for expression in expressions:
             assert_close(gathered(expression(*parts)), expression(matrix, whole, block))
     x = parts[1]
@@ -519,7 +519,7 @@ def scatter_and_gather():
 @check
 def few_rows_and_no_entries():
     one = sp.csr_array([[2.0]])
-    compare(jacobi, one, np.ones(1), np.zeros(1), 3, layouts=[in_runs])
+    compare(jacobi, one, np.ones(1), np.zeros(1), 3, splits=[in_runs])
     gappy = sp.csr_array(sp.diags_array([1.0 * (np.arange(60) < 15)], offsets=[0]) @ banded(60))
     gappy.eliminate_zeros()
     compare(with_plain_arrays, gappy, random(60), 4)
@@ -529,11 +529,11 @@ def few_rows_and_no_entries():
 def migration():
     args = banded(3000), random(3000), random(3000, seed=2)
     expected = jacobi(*copies(args), 12)
-    for layout in (in_runs, with_empty_rank):
-        A, b, x = spread(args, layout)
+    for split in (in_runs, with_empty_rank):
+        A, b, x = spread(args, split)
         jacobi(A, b, x, 6)
         before = len(A.rows)
-        if layout is in_runs:
+        if split is in_runs:
             assert mpi.rebalance(A, b, seconds=1 + 0.01 * RANK)[0] is A
             # The last rank's rows cost twice as much.
             cost = (np.diff(args[0].indptr) + 3) * np.where(in_runs(3000) == RANKS - 1, 2, 1)
@@ -572,8 +572,8 @@ def last_step_only(kept):
     return kept & (np.arange(len(kept)) == len(kept) - 1)[:, None]
 
 
-def shallower(piece):
-    return piece._replace(stale={slot: depth - 1 for slot, depth in piece.stale.items()})
+def shallower(superstep):
+    return superstep._replace(stale={slot: depth - 1 for slot, depth in superstep.stale.items()})
 
 
 def on_both(change):
@@ -590,8 +590,13 @@ FAULTS = [
     (*on_both(lambda e, late: (last_step_only(e), late | e & ~last_step_only(e))), "is broken"),
     (phases, "hops_from", lambda hops: hops + 2, "before the halo arrives"),
     (phases, "restricted", no_waits, "is broken"),
-    (engine, "pieces_of", lambda found: map(shallower, found), "out of date"),
-    (pieces, "_needs", lambda found: (found[0], [[0] * len(r) for r in found[1]]), "out of date"),
+    (engine, "supersteps_of", lambda found: map(shallower, found), "out of date"),
+    (
+        supersteps,
+        "_needs",
+        lambda found: (found[0], [[0] * len(r) for r in found[1]]),
+        "out of date",
+    ),
 ]
 
 

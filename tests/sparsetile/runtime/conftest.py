@@ -2,8 +2,8 @@ import collections
 
 import pytest
 
+from sparsetile.executors import engine
 from sparsetile.inspectors.inspection import Inspection
-from sparsetile.runtime import engine
 from sparsetile.runtime.session import Session
 
 

@@ -9,8 +9,8 @@ import pytest
 from sample_loops import TINY_TILES, assert_as_plain, assert_close, fresh, jacobi, system
 
 from sparsetile import sparse_tile
+from sparsetile.executors import engine
 from sparsetile.executors.program import Program
-from sparsetile.runtime import engine
 from sparsetile.runtime.pacing import Pace
 from sparsetile.runtime.signals import Interrupts
 

@@ -12,7 +12,7 @@ from programs import function_of
 
 from sparsetile import sparse_tile
 from sparsetile.errors import CompilerBugWarning, UntiledWarning
-from sparsetile.frontend import terms
+from sparsetile.frontend.interpreter import terms
 from sparsetile.frontend.loops import compiler, statements
 
 WRITES = []

@@ -26,7 +26,7 @@ def test_later_calls_are_replayed_on_new_vectors(counts, name, planned):
     assert not counts
 
 
-def test_a_long_loop_is_replayed_in_pieces(counts):
+def test_a_long_loop_is_replayed_in_segments(counts):
     assert_as_plain(fresh(richardson), *system(8), 3000, 1e-4)
     assert counts["interpret"] == 2
 

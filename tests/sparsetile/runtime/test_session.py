@@ -20,8 +20,8 @@ from sample_loops import (
 )
 
 from sparsetile import sparse_tile
+from sparsetile.executors.engine import Engine
 from sparsetile.kernels.chain import Call
-from sparsetile.runtime.engine import Engine
 
 
 @pytest.mark.parametrize("options", [{}, TINY_TILES, TINY_TILES | {"depth": 3}])

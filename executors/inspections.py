@@ -1,0 +1,136 @@
+"""Inspections kept between calls, for as long as the data that they describe is alive."""
+
+import weakref
+from collections.abc import Callable, Hashable, Iterable
+from typing import Any
+
+import numpy as np
+
+from sparsetile.executors.buffers import Pool
+from sparsetile.inspectors.inspection import Inspection, storage_key
+from sparsetile.inspectors.tiling.scheduler import Scheduler, Tiling
+from sparsetile.kernels.chain import ProductType
+from sparsetile.kernels.formats.matrices import Csr, Matrix
+from sparsetile.kernels.formats.storage import StoredMatrix
+from sparsetile.runtime.pacing import Pace
+
+_MOST_ENTRIES = 16
+_MOST_SCHEDULERS = 8
+_MOST_PROGRAMS = 64
+
+Settings = tuple[int, bool]
+
+
+class Entry:
+    """An inspection, with all that is only of use together with it."""
+
+    def __init__(self, inspection: Inspection, settings: Settings) -> None:
+        self.inspection, self.settings = inspection, settings
+        self.pool = Pool()
+        self.maps: dict[Hashable, tuple[int, bool]] = {}
+        """For each loop with index arrays: its iterations, and whether their order matters."""
+        self.anchors: dict[int, weakref.ref[Any]] = {}
+        self.replays: dict[Hashable, list[Any]] = {}
+        self.programs: dict[Hashable, Any] = {}
+        """By the structure of their queues."""
+        self._schedulers: dict[Tiling, Scheduler] = {}
+        self._packed: weakref.WeakValueDictionary[Hashable, StoredMatrix]
+        self._packed = weakref.WeakValueDictionary()
+        self._latest: dict[tuple[Hashable, int], tuple[weakref.ref[Any], StoredMatrix]] = {}
+
+    def scheduler(self, tiling: Tiling) -> Scheduler:
+        found = self._schedulers.get(tiling)
+        if found is None:
+            if len(self._schedulers) >= _MOST_SCHEDULERS:
+                self._schedulers.clear()
+            found = self._schedulers[tiling] = Scheduler(self.inspection, tiling)
+        return found
+
+    def keep_program(self, key: Hashable, program: Any) -> None:
+        if len(self.programs) >= _MOST_PROGRAMS:
+            self.programs.clear()
+        self.programs[key] = program
+
+    def stored(self, matrix: Matrix, kind: ProductType, csr: Csr | None = None) -> StoredMatrix:
+        """The matrix's values, packed. New ones take the memory of those that they replace."""
+        layout_key = storage_key(matrix, kind)
+        found = self._packed.get((layout_key, matrix.values_key))
+        place = layout_key, id(matrix.owner)
+        if found is None or self._latest.get(place, (None, None))[1] is not found:
+            spare = self._evict(place, found)
+            if found is None:
+                found = self.inspection.store(matrix, kind, csr or matrix.csr(), spare)
+                self._packed[layout_key, matrix.values_key] = found
+        self._latest[place] = weakref.ref(matrix.owner), found
+        return found
+
+    def _evict(self, place: tuple[Hashable, int], kept: StoredMatrix | None) -> np.ndarray | None:
+        """Drop the old values of this owner and of dead ones. Returns some that nothing uses."""
+        spare = None
+        for other, owner in [(key, held[0]) for key, held in list(self._latest.items())]:
+            if other == place or (other[0] == place[0] and owner() is None):
+                _, old = self._latest.pop(other, (None, None))
+                if old is not None and old is not kept:
+                    self.replays.clear()
+                    self.programs.clear()
+                    values, is_in_use = old.values, weakref.ref(old)
+                    del old
+                    if is_in_use() is None:  # by a plan, or by a call on another thread
+                        spare = values
+        return spare
+
+
+class InspectionCache:
+    """The entries of one function, the most recently used first."""
+
+    def __init__(self) -> None:
+        self.entries: list[Entry] = []
+        self.pace = Pace()
+        self._diagonals: dict[int, tuple[Any, Any, weakref.ref[Any]]] = {}
+
+    def diagonal(self, matrix: Any, key: Any, find: Callable[[], Any]) -> Any:
+        """The result of `find`, kept for as long as the matrix lives and has this key."""
+        known = self._diagonals.get(place := id(matrix))
+        if known is None or known[0] != key:
+            store = weakref.ref(self)
+
+            def release(_: object) -> None:
+                if (alive := store()) is not None:
+                    alive._diagonals.pop(place, None)
+
+            known = self._diagonals[place] = key, find(), weakref.ref(matrix, release)
+        return known[1]
+
+    def find(self, keys: set[Hashable], settings: Settings, exactly: bool = False) -> Entry | None:
+        """An entry that has these keys; or `exactly` these."""
+        for entry in self.entries:
+            has = entry.inspection.keys
+            if entry.settings == settings and (keys == has if exactly else keys <= has):
+                return entry
+        return None
+
+    def keep(self, entry: Entry, anchors: Iterable[Any]) -> None:
+        """Keep the entry until all its anchors are gone."""
+        if (entries := self.entries)[:1] != [entry]:
+            others = [other for other in entries if other is not entry]
+            self.entries = [entry, *others][:_MOST_ENTRIES]
+        for anchor in anchors:
+            if id(anchor) not in entry.anchors:
+                entry.anchors[id(anchor)] = weakref.ref(anchor, _Release(self, entry, id(anchor)))
+
+    def drop(self, entry: Entry) -> None:
+        self.entries = [other for other in self.entries if other is not entry]
+
+
+class _Release:
+    """Holds only weak references, so an entry's memory goes at once, with no cycle to collect."""
+
+    def __init__(self, store: InspectionCache, entry: Entry, anchor: int) -> None:
+        self.store, self.entry, self.anchor = weakref.ref(store), weakref.ref(entry), anchor
+
+    def __call__(self, _: object) -> None:
+        store, entry = self.store(), self.entry()
+        if entry is not None:
+            entry.anchors.pop(self.anchor, None)
+            if store is not None and not entry.anchors:
+                store.drop(entry)

@@ -1,0 +1,1 @@
+"""Prove a schedule right, without the summaries that it was made from."""

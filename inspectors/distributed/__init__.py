@@ -1,0 +1,1 @@
+"""Where a rank's schedule must stop for halos."""

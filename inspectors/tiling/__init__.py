@@ -1,0 +1,1 @@
+"""From calls to steps, and from seed partitions to tiles and their task graph."""

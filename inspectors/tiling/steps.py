@@ -1,0 +1,140 @@
+"""Give each value of a chain a buffer, and fuse its calls into steps.
+
+The operations of a step run back to back on one block, then on the next. So a step ends before an
+operation that could meet an earlier one in another block.
+"""
+
+from collections import defaultdict
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from sparsetile.kernels.chain import Call, IterationOrder, Value
+from sparsetile.kernels.ir.accesses import FAR, FAR_READ, FAR_WRITE, READ, WRITE, WRITES
+
+NO_SLOT = -1
+_COPY_MODES = READ, WRITE
+
+
+class Operation(NamedTuple):
+    call: Call | None
+    """None copies the first slot to the second."""
+    slots: list[int]
+    modes: tuple[int, ...]
+
+
+@dataclass(slots=True)
+class Step:
+    iteration: int
+    operations: list[Operation] = field(default_factory=list)
+    iteration_order: IterationOrder = IterationOrder.ANY
+
+    @property
+    def cost(self) -> float:
+        """In matrix entries."""
+        return sum(operation.call.cost for operation in self.operations if operation.call)
+
+
+class Arrangement:
+    """A slot is a buffer to be. `live` values outlast the chain; `kept` buffers stay unchanged."""
+
+    def __init__(self, calls: list[Call], live: set[Value], keeps_buffers: bool) -> None:
+        self.steps: list[Step] = []
+        self.buffer_shapes: list[tuple[int, int]] = []
+        """The set size and row bytes of each slot."""
+        self.slot_of: dict[Value, int] = {}
+        self.sources: list[tuple[Value, int]] = []
+        """Values that the chain starts from, with their slots."""
+        self._free: dict[tuple[int, int], list[int]] = defaultdict(list)
+        self._modes: dict[int, int] = {}
+        self._last_use: dict[Value, int] = {}
+        for number, call in enumerate(calls):
+            for value in call.inputs:
+                if value is not None:
+                    if value not in self._last_use and (value.buffer or value.host is not None):
+                        self.source(value)
+                    self._last_use[value] = number
+        kept = (value for value, _ in self.sources if keeps_buffers and value.buffer)
+        self._last_use |= dict.fromkeys((*live, *kept), len(calls))
+        for number, call in enumerate(calls):
+            self._place(number, call)
+
+    def source(self, value: Value) -> int:
+        slot = self.slot_of[value] = self._new_slot(value)
+        self.sources.append((value, slot))
+        return slot
+
+    def _new_slot(self, value: Value) -> int:
+        self.buffer_shapes.append(value.buffer_shape)
+        return len(self.buffer_shapes) - 1
+
+    def _place(self, number: int, call: Call) -> None:
+        modes, inputs = call.kernel.accesses.modes, call.inputs
+        slots = [NO_SLOT if value is None else self.slot_of[value] for value in inputs]
+        dying = {v: self.slot_of[v] for v in inputs if v and self._last_use[v] == number}
+        for k, (given, made) in enumerate(zip(inputs, call.outputs, strict=True)):
+            if given is not None and made is not None:
+                if given in dying and inputs.count(given) == 1:
+                    del dying[given]
+                else:
+                    slots[k] = self._copy(slots[k], made, call.iteration)
+        self._open(call.iteration, call.iteration_order, slots, modes)
+        if call.kernel.elementwise:
+            self._release(dying)
+        for k, made in enumerate(call.outputs):
+            if made is not None:
+                if inputs[k] is None:
+                    slots[k] = self._take(made)
+                self.slot_of[made] = slots[k]
+                if made not in self._last_use:
+                    dying[made] = slots[k]
+        self._release(dying)
+        self.steps[-1].operations.append(Operation(call, slots, modes))
+
+    def _copy(self, source: int, value: Value, iteration: int) -> int:
+        self._open(iteration, IterationOrder.ANY, [source, NO_SLOT], _COPY_MODES)
+        target = self._take(value)
+        self.steps[-1].operations.append(Operation(None, [source, target], _COPY_MODES))
+        return target
+
+    def _open(
+        self,
+        iteration: int,
+        iteration_order: IterationOrder,
+        slots: list[int],
+        modes: tuple[int, ...],
+    ) -> None:
+        """Start a new step unless these accesses can join the last, and note them."""
+        joins = bool(self.steps) and not (iteration_order and self.steps[-1].iteration_order)
+        seen = self._modes
+        for slot, mode in zip(slots, modes, strict=True):
+            if joins and (earlier := seen.get(slot)):
+                joins = not (
+                    (earlier | mode) & FAR_WRITE
+                    or (earlier & FAR_READ and mode & WRITES)
+                    or (mode & FAR_READ and earlier & WRITES)
+                )
+        if not joins:
+            self.steps.append(Step(iteration))
+            seen.clear()
+        if iteration_order:
+            self.steps[-1].iteration_order = iteration_order
+        for slot, mode in zip(slots, modes, strict=True):
+            if slot != NO_SLOT:
+                seen[slot] = seen.get(slot, 0) | mode
+
+    def _take(self, value: Value) -> int:
+        """A slot to write in this step: the latest freed, which is the likeliest to be cached."""
+        free = self._free[value.buffer_shape]
+        for k in reversed(range(len(free))):
+            if not self._modes.get(free[k], 0) & FAR:
+                slot = free.pop(k)
+                break
+        else:
+            slot = self._new_slot(value)
+        self._modes[slot] = self._modes.get(slot, 0) | WRITE
+        return slot
+
+    def _release(self, values: dict[Value, int]) -> None:
+        while values:
+            value, slot = values.popitem()
+            self._free[value.buffer_shape].append(slot)

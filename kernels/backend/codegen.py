@@ -1,0 +1,358 @@
+"""A loop as numba source.
+
+The kernel `run(words, first, last, scratch)` does batches `first` to `last` of its set. `words` is
+the address of 64-bit integers, in this order:
+
+    0, 1         where each batch starts; the user's index at each position
+    arrays       an address each, and a length after each table
+    scalars      two words each: an integer, or the real and imaginary parts
+    products     the address of a stored matrix each
+    nests, maps  addresses of the inspector's tables
+    reductions   an address each, for one partial result a batch
+
+The first word of `scratch` takes an error code, and the second has the address of a word that asks
+endless loops to stop. The rest holds the row sums of one batch.
+A product is told its batch, or the complement of it if the batches are run backward.
+"""
+
+import math
+from collections.abc import Callable, Container, Iterable, Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from sparsetile.kernels import ir
+from sparsetile.kernels.backend.operations import Operations, literal, typed, zero
+from sparsetile.kernels.ir import accesses
+from sparsetile.kernels.ir.refusals import NeedsPython
+from sparsetile.kernels.ir.scalar_types import dtype_of, is_integer, stored
+
+SCRATCH_HEADER = 64
+SCRATCH_SLACK = 384
+_MOST_TRIPS = 1 << 27
+_DEEPEST_BLOCK = 95
+
+_HEADER = """\
+import math
+
+import numpy as np
+
+from sparsetile.kernels.backend import floats, integers
+from sparsetile.kernels.backend.checks import between, fail, goes_on, like_math, mapped
+from sparsetile.kernels.backend.checks import slice_bound, unless, within
+from sparsetile.kernels.backend.intrinsics import add_in_any_order, call, call_jitted, pointer
+from sparsetile.kernels.backend.jit import inlined, kernel, subroutine, unaliased
+from sparsetile.kernels.formats.own_group import with_own_group
+"""
+
+
+class Generated(NamedTuple):
+    source: str
+    may_fail: bool
+    """Whether it can report a fault other than that it was stopped."""
+
+
+def row_bytes(type_name: str, row: tuple[int, ...]) -> int:
+    return dtype_of(type_name).itemsize * math.prod(row)
+
+
+def identity(reduction: ir.Reduction) -> bool | int | float:
+    """The partial result of no terms."""
+    dtype, upward = dtype_of(reduction.type), reduction.kind.startswith("max")
+    if reduction.kind == "sum":
+        return 0
+    if dtype.kind == "b":
+        return not upward
+    if dtype.kind == "f":
+        return -math.inf if upward else math.inf
+    return int(np.iinfo(dtype).min if upward else np.iinfo(dtype).max)
+
+
+def generated(loop: ir.Loop, uses: accesses.Accesses) -> Generated:
+    writer = _Writer(loop, uses)
+    if "\n" + "    " * _DEEPEST_BLOCK in (source := writer.module()):
+        raise NeedsPython("its branches nest too deeply")
+    return Generated(source, writer.operations.may_fail)
+
+
+def _indented(lines: Iterable[str]) -> list[str]:
+    return ["    " + line for line in lines] or ["    pass"]
+
+
+def _may_not_fit(term: str, target: str) -> bool:
+    return is_integer(target) and stored(term) != target
+
+
+def _pointer(address: str, type_name: str) -> str:
+    return f"pointer({address}, np.{stored(type_name).replace('bool_', 'uint8')})"
+
+
+class _Writer:
+    def __init__(self, loop: ir.Loop, uses: accesses.Accesses) -> None:
+        self.loop, self.uses = loop, uses
+        self.map_slots = {(m.index, m.set): slot for slot, m in enumerate(uses.maps)}
+        self.leave = "return"
+        self.listed: Container[int] = ()
+        """The inner loops that the inspector lists. A helper has none."""
+        self.operations = Operations()
+        self.let_names: list[list[str]] = []
+
+    def module(self) -> str:
+        arguments = dict(self.arguments())
+        functions = [self.helper(slot, helper) for slot, helper in enumerate(self.loop.helpers)]
+        functions += [self.rows(list(arguments)), self.run(arguments)]
+        # Iterations run in any order, so one that the plain loop never reaches may come first.
+        limit = f"\nMOST_TRIPS = {_MOST_TRIPS if self.operations.may_fail else 2**63 - 1}\n"
+        return _HEADER + limit + "".join("\n\n" + "\n".join(lines) + "\n" for lines in functions)
+
+    def arguments(self) -> Iterator[tuple[str, str]]:
+        """Names, and the code that fetches them, in the order of the words."""
+        loop, words = self.loop, iter(range(1, 1 << 20))
+
+        def address(type_name: str) -> str:
+            return _pointer(f"word[{next(words)}]", type_name)
+
+        yield "order", address("int32")
+        for slot, array in enumerate(loop.arrays):
+            if self.uses.modes[slot] or array.table:
+                yield f"a{slot}", address(array.type)
+            else:
+                next(words)
+            if array.table:
+                yield f"length{slot}", f"word[{next(words)}]"
+        for slot, name in enumerate(loop.scalars):
+            at, kind = next(words), dtype_of(name).kind
+            whole = {"f": f"real[{at}]", "c": f"complex(real[{at}], real[{at + 1}])"}
+            next(words)
+            yield f"s{slot}", typed(name, whole.get(kind, f"word[{at}]"))
+        for slot in range(len(loop.products)):
+            yield f"matrix{slot}", f"word[{next(words)}]"
+        for level in self.uses.nests:
+            yield f"starts{level}", address("int64")
+            yield f"counts{level}", address("int64")
+        for slot in range(len(self.uses.maps)):
+            yield f"map{slot}", address("int32")
+        for slot, reduction in enumerate(loop.reductions):
+            yield f"partials{slot}", address(reduction.type)
+
+    def run(self, arguments: dict[str, str]) -> list[str]:
+        loop = self.loop
+        batch = ["low, high = starts[batch], starts[batch + 1]"]
+        if loop.products:
+            batch.append(f"at = scratch + {SCRATCH_HEADER}")
+        for slot, product in enumerate(loop.products):
+            word = 2 + product.array + sum(array.table for array in loop.arrays[: product.array])
+            size = row_bytes(product.type, loop.arrays[product.array].row)
+            function = f"pointer(matrix{slot}, np.int64)[0]"
+            batch += [
+                f"call({function}, matrix{slot}, word[{word}], at, {'~' * loop.backward}batch)",
+                f"sums{slot} = {_pointer('at', product.type)}",
+                f"at += (high - low) * {size} + {SCRATCH_SLACK}",
+            ]
+            if product.array in self.uses.carried:
+                before = f"pointer(matrix{slot}, np.int64)"
+                values = _pointer(f"{before}[-1]", product.type)
+                batch.append(f"group{slot} = {before}[-3], {before}[-2], {values}")
+        batch.append(f"rows({self.parameters(list(arguments))})")
+        batches = "range(last - 1, first - 1, -1)" if loop.backward else "range(first, last)"
+        body = [
+            "word, real = pointer(words, np.int64), pointer(words, np.float64)",
+            "starts, fault = pointer(word[0], np.int64), pointer(scratch, np.int64)",
+            *(f"{name} = {fetch}" for name, fetch in arguments.items()),
+            f"for batch in {batches}:",
+            *_indented(batch),
+        ]
+        return ["@kernel", "def run(words, first, last, scratch):", *_indented(body)]
+
+    def parameters(self, names: list[str]) -> str:
+        sums = (f"sums{slot}" for slot in range(len(self.loop.products)))
+        products = enumerate(self.loop.products)
+        groups = (f"group{slot}" for slot, p in products if p.array in self.uses.carried)
+        return ", ".join(["batch", "low", "high", "fault", *names, *sums, *groups])
+
+    def rows(self, names: list[str]) -> list[str]:
+        loop, self.leave, self.listed = self.loop, "return", self.uses.nests
+        body = loop.body if loop.active is None else (ir.If(loop.active, loop.body),)
+        totals = list(enumerate(loop.reductions))
+        lines = [
+            *(f"total{slot} = {literal(stored(r.type), identity(r))}" for slot, r in totals),
+            *self.declarations(body),
+            f"for p0 in range({'high - 1, low - 1, -1' if loop.backward else 'low, high'}):",
+            *_indented(self.block(body)),
+            *(f"partials{slot}[batch] = total{slot}" for slot, _ in totals),
+        ]
+        return ["@unaliased", f"def rows({self.parameters(names)}):", *_indented(lines)]
+
+    def helper(self, slot: int, helper: ir.Helper) -> list[str]:
+        self.leave = f"return {zero(helper.type)}"
+        names = ", ".join(["fault", *map(self.expr, helper.parameters)])
+        lines = [*self.declarations(helper.body, helper.parameters), *self.block(helper.body)]
+        head = f"def helper{slot}({names}):  # {helper.name}"
+        is_leaf = not any(isinstance(node, ir.Call) for node in ir.walk(*helper.body))
+        return ["@inlined" if is_leaf else "@subroutine", head, *_indented([*lines, self.leave])]
+
+    def declarations(
+        self, body: tuple[ir.Node, ...], given: tuple[ir.Local, ...] = ()
+    ) -> list[str]:
+        targets = (node.target for node in ir.walk(*body) if isinstance(node, ir.Assign))
+        fresh = dict.fromkeys(target for target in targets if target not in given)
+        return [f"{self.expr(local)} = {zero(local.type)}" for local in fresh]
+
+    def block(self, body: tuple[ir.Node, ...]) -> list[str]:
+        lines: list[str] = []
+        for node in body:
+            before, own = self.apart(self.statement, node)
+            lines += before + own
+        return lines
+
+    def apart(self, write: Callable[[Any], Any], node: ir.Node) -> tuple[list[str], Any]:
+        """The lines that must come before a node's source, and that source."""
+        operations = self.operations
+        outer, operations.lines = operations.lines, []
+        source = write(node)
+        before, operations.lines = operations.lines, outer
+        return before, source
+
+    def chosen(self, type_name: str, test: ir.Expr, *sides: ir.Expr) -> str:
+        """Only the side that is chosen is computed."""
+        condition = self.expr(test)
+        (before_first, first), (before_second, second) = (self.apart(self.expr, s) for s in sides)
+        if not (before_first or before_second):
+            return typed(type_name, f"({first} if {condition} else {second})")
+        name = self.operations.new_name()
+        self.operations.lines += [
+            *(f"if {condition}:", *_indented([*before_first, f"{name} = {first}"])),
+            *("else:", *_indented([*before_second, f"{name} = {second}"])),
+        ]
+        return name
+
+    def statement(self, node: ir.Node) -> list[str]:
+        match node:
+            case ir.Assign(target, value):
+                return [f"{self.expr(target)} = {self.expr(value)}"]
+            case ir.Store(target, value, True) if _may_not_fit(value.type, target.type):
+                (place, term), wide = (self.place(target), self.expr(value)), value.type
+                total = typed(wide, f"{typed(wide, place)} + {term}")
+                return [f"{place} = {self.operations.fitted(total, wide, target.type)}"]
+            case ir.Store(target, value, increment):
+                operator = "+=" if increment else "="
+                return [f"{self.place(target)} {operator} {self.expr(value)}"]
+            case ir.Reduce(slot, value):
+                return [f"term{slot} = {self.expr(value)}", f"total{slot} = {self.combined(slot)}"]
+            case ir.If(test, body, otherwise):
+                lines = [f"if {self.expr(test)}:", *_indented(self.block(body))]
+                rest = self.block(otherwise)
+                heads = [line for line in rest if not line.startswith((" ", "elif ", "else:"))]
+                if len(heads) == 1 and heads[0].startswith("if ") and heads[0].endswith(":"):
+                    return [*lines, "el" + rest[0], *rest[1:]]
+                return [*lines, "else:", *_indented(rest)] if otherwise else lines
+            case ir.For():
+                poll = ["if not goes_on(fault): break"] * accesses.is_unbounded(node, self.listed)
+                return [self.inner_loop(node), *_indented(poll + self.block(node.body))]
+            case ir.While(test, body):
+                before, condition = self.apart(self.expr, test)
+                trips = self.operations.new_name()
+                head = [*before, f"if not {condition}: break", f"{trips} += 1"]
+                head.append(f"if {trips} > MOST_TRIPS: fail(fault, {ir.ENDLESS})")
+                return [
+                    f"{trips} = 0",
+                    "while goes_on(fault):",
+                    *_indented(head + self.block(body)),
+                ]
+            case ir.Jump(keyword):
+                return [keyword]
+            case ir.Return(value):
+                return [f"return {self.expr(value)}"]
+            case ir.Fail(error):
+                return [self.operations.check("fail", error), self.leave]
+        raise TypeError(f"not a statement: {node}")
+
+    def inner_loop(self, node: ir.For) -> str:
+        level = node.level
+        if level in self.listed:
+            at = f"p{self.uses.nests[level].parent}"
+            return f"for p{level} in range(starts{level}[{at}], starts{level}[{at} + 1]):"
+        return (
+            f"for k{level} in range({self.expr(node.start)}, {self.expr(node.stop)}, {node.step}):"
+        )
+
+    def combined(self, slot: int) -> str:
+        reduction, operands = self.loop.reductions[slot], (f"total{slot}", f"term{slot}")
+        if reduction.kind in ("max", "min"):
+            beats = ">" if reduction.kind == "max" else "<"
+            return "({1} if {1} {2} {0} else {0})".format(*operands, beats)
+        if reduction.kind == "sum" and dtype_of(reduction.type).kind == "f":
+            return "add_in_any_order({}, {})".format(*operands)
+        function = "add" if reduction.kind == "sum" else reduction.kind
+        return typed(reduction.type, "np.{}({}, {})".format(function, *operands))
+
+    def place(self, element: ir.Element) -> str:
+        array = self.loop.arrays[element.array]
+        if array.table:
+            at = self.checked_index(element.index, f"length{element.array}")
+        elif accesses.is_own(self.loop, element):
+            at = "p0"
+        else:
+            slot = self.map_slots[element.index, array.set]
+            at = f"np.int64(map{slot}[p{self.uses.maps[slot].level}])"
+            if not self.uses.maps[slot].certain:
+                at = self.operations.check("mapped", at)
+        for index, length in zip(element.rest, array.row, strict=True):
+            if isinstance(index, ir.Constant) and index.value in range(-length, length):
+                at = f"({at}) * {length} + {int(index.value.real) % length}"
+            else:
+                at = f"({at}) * {length} + {self.checked_index(index, length)}"
+        return f"a{element.array}[{at}]"
+
+    def checked_index(self, index: ir.Expr, length: object) -> str:
+        return self.operations.check("within", f"np.int64({self.expr(index)})", length)
+
+    def expr(self, node: ir.Expr) -> str:
+        match node:
+            case ir.Constant(type_name, value):
+                return literal(type_name, value)
+            case ir.Scalar(_, slot):
+                return f"s{slot}"
+            case ir.Local(_, name):
+                return f"v_{name}"
+            case ir.Counter(_, 0):
+                return "np.int64(order[p0])"
+            case ir.Counter(_, level):
+                return f"counts{level}[p{level}]" if level in self.listed else f"k{level}"
+            case ir.Element(type_name):
+                text = self.place(node)
+                return typed(type_name, text) if type_name == "bool_" else text
+            case ir.RowSum(type_name, slot, None):
+                if (x := self.loop.products[slot].array) in self.uses.carried:
+                    whole = f"with_own_group(sums{slot}[p0 - low], group{slot}, a{x}, p0)"
+                    return typed(type_name, whole)
+                return f"sums{slot}[p0 - low]"
+            case ir.RowSum(_, slot, ir.Expr() as column):
+                (width,) = self.loop.arrays[self.loop.products[slot].array].row
+                return f"sums{slot}[(p0 - low) * {width} + {self.expr(column)}]"
+            case ir.Apply(type_name, "where", (test, first, second)):
+                return self.chosen(type_name, test, first, second)
+            case ir.Apply(type_name, "and", (first, second)):
+                return self.chosen(type_name, first, second, ir.Constant("bool", False))
+            case ir.Apply(type_name, "or", (first, second)):
+                return self.chosen(type_name, first, ir.Constant("bool", True), second)
+            case ir.Apply(_, "whole_power", (base, ir.Constant(_, exponent))):
+                # Given a literal, numba multiplies.
+                return self.operations.applied(node, [self.expr(base), repr(exponent)])
+            case ir.Apply(_, _, args):
+                return self.operations.applied(node, [*map(self.expr, args)])
+            case ir.Let(_, args, body):
+                self.let_names.append([self.operations.named(self.expr(arg)) for arg in args])
+                text = self.expr(body)
+                self.let_names.pop()
+                return text
+            case ir.Argument(_, number):
+                return self.let_names[-1][number]
+            case ir.Call(_, slot, args):
+                return f"helper{slot}({', '.join(['fault', *map(self.expr, args)])})"
+            case ir.JittedCall(type_name, address, args):
+                given = "".join(f"{self.expr(arg)}, " for arg in args)
+                called = f"call_jitted({self.expr(address)}, ({given}), {zero(type_name)})"
+                both = self.operations.named(called)
+                return self.operations.check("unless", f"{both}[0]", f"{both}[1]", ir.JITTED_ERROR)
+        raise TypeError(f"not an expression: {node}")

@@ -1,0 +1,142 @@
+"""`@compiled`: numba without the GIL, cached in the user's private folder.
+
+numba's own cache writes beside the source, trusts damaged files, and misses edits to the functions
+that a function calls. This one keys each entry on every source file that went into it.
+"""
+
+import functools
+import hashlib
+import linecache
+import os
+import pickle
+import sys
+import threading
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import llvmlite
+import numba
+import numpy as np
+from numba.core import caching, compiler, serialize
+from numba.core.compiler_lock import global_compiler_lock
+from numba.core.runtime import rtsys
+
+from sparsetile.kernels.support import cache
+
+
+def compiled(function: Callable[..., Any]) -> Any:
+    """Compile `function` on first use. Division follows NumPy: by zero, it gives infinity."""
+    return _cached(_njit(function, nogil=True))
+
+
+def kernel(function: Callable[..., Any]) -> Any:
+    """A function of four integers that only machine code calls, through `modules.address_of`."""
+    return _cached(_njit(function, no_cpython_wrapper=True))
+
+
+def inlined(function: Callable[..., Any]) -> Any:
+    """A small helper of compiled functions, always merged into them. Python cannot call it."""
+    return _njit(function, forceinline=True, no_cpython_wrapper=True)
+
+
+def subroutine(function: Callable[..., Any]) -> Any:
+    """A helper that LLVM merges only where it pays: a tree of calls would grow exponentially."""
+    return _njit(function, no_cpython_wrapper=True)
+
+
+def unaliased(function: Callable[..., Any]) -> Any:
+    """An inlined helper that never reads through one pointer what it wrote through another."""
+    return _njit(function, forceinline=True, no_cpython_wrapper=True, pipeline_class=_NoAlias)
+
+
+def _njit(function: Callable[..., Any], **options: Any) -> Any:
+    # Now, because the files may have been replaced by the time of the first call.
+    for name in (function.__module__, *_files_of_compiled(function.__globals__), __name__):
+        _text_digest(name)
+    return numba.njit(error_model="numpy", no_cfunc_wrapper=True, **options)(function)
+
+
+def _cached(dispatcher: Any) -> Any:
+    dispatcher._cache = _CodeCache(dispatcher.py_func)
+    return dispatcher
+
+
+class _NoAlias(compiler.Compiler):
+    def define_pipelines(self) -> Any:
+        self.state.flags.noalias = True
+        return super().define_pipelines()
+
+
+class _CodeCache(caching.NullCache):
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self._function = function
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        payload = cache.load(self._entry(signature, context.codegen()))
+        if payload is None:
+            return None
+        rtsys.initialize(context)  # all that loading needs of `refresh`, which takes half a second
+        return compiler.CompileResult._rebuild(context, *pickle.loads(payload))
+
+    def save_overload(self, signature: Any, result: Any) -> None:
+        if not result.library.has_dynamic_globals:
+            cache.store(self._entry(signature, result.codegen), serialize.dumps(result._reduce()))
+
+    def _entry(self, signature: Any, codegen: Any) -> str:
+        versions = sys.version, numba.__version__, np.__version__, numba.config.BOUNDSCHECK
+        target = codegen.magic_tuple(), llvmlite.__version__
+        key = str(signature), target, versions, _sources(self._function.__module__)
+        digest = hashlib.sha256(repr((self._function.__qualname__, key)).encode()).hexdigest()
+        return f"{self._function.__name__}-{digest[:32]}"
+
+
+@functools.cache
+def _sources(module_name: str) -> str:
+    """A digest of a module, and of every module whose compiled functions it can reach."""
+    digests, waiting = {}, [module_name, __name__]
+    while waiting:
+        name = waiting.pop()
+        if name in digests:
+            continue
+        members = dict(vars(sys.modules[name]))
+        # Constants are compiled in, and may come from a module that has no compiled function.
+        constants = {k: v for k, v in members.items() if k.isupper() and type(v) in (int, float)}
+        digests[name] = _text_digest(name), sorted(constants.items())
+        waiting += _files_of_compiled(members)
+    return hashlib.sha256(repr(sorted(digests.items())).encode()).hexdigest()
+
+
+def _files_of_compiled(members: dict[str, Any]) -> Iterator[str]:
+    for value in members.values():
+        if type(value).__module__.startswith("numba."):
+            definition = getattr(value, "py_func", None) or getattr(value, "_defn", None)
+            if definition is not None:
+                yield definition.__module__
+
+
+@functools.cache
+def _text_digest(module_name: str) -> str:
+    module = sys.modules.get(module_name)
+    # Generated modules have no file, but their name is already a digest of their text.
+    path = getattr(module, "__file__", None)
+    text = "".join(linecache.getlines(path, vars(module))) if path else ""
+    return hashlib.sha256(text.encode()).hexdigest()
+
+
+def _free_locks() -> None:
+    """After a fork, no thread is left to release what the others held."""
+    global_compiler_lock.release()
+    if sys.version_info < (3, 12):  # where each cached property has a lock
+        ours = [m for name, m in sys.modules.items() if name.startswith("sparsetile.")]
+        for kind in (v for module in ours for v in vars(module).values() if isinstance(v, type)):
+            for member in vars(kind).values():
+                if isinstance(member, functools.cached_property):
+                    member.lock = threading.RLock()  # type: ignore[attr-defined]
+
+
+# A fork waits for the compiler: a child could never use one that was copied half way through.
+os.register_at_fork(
+    before=global_compiler_lock.acquire,
+    after_in_parent=global_compiler_lock.release,
+    after_in_child=_free_locks,
+)

@@ -1,0 +1,124 @@
+"""A user's sparse matrix, known by its fingerprints and converted to CSR only when needed."""
+
+import functools
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from sparsetile.kernels.formats.patterns import Pattern, check_indices, check_offsets
+
+# Which entries of a row take part, by their column against the row.
+LOWER, DIAGONAL, UPPER = 1, 2, 4
+WHOLE = LOWER | DIAGONAL | UPPER
+
+# The attributes that hold each of SciPy's formats, values last.
+ARRAY_NAMES = {
+    **dict.fromkeys(("csr", "csc", "bsr"), ("indptr", "indices", "data")),
+    "coo": ("row", "col", "data"),
+    "dia": ("offsets", "data"),
+}
+
+Csr = tuple[Pattern, np.ndarray]
+
+
+@dataclass(frozen=True, eq=False)
+class Matrix:
+    shape: tuple[int, int]
+    dtype: np.dtype[Any]
+    entries: int
+    pattern_key: Hashable
+    values_key: Hashable
+    owner: Any
+    """The object whose values these are. New values of one owner replace its old ones."""
+    csr: Callable[[], Csr]
+    """Checks every index. Duplicates, explicit zeros and the order within rows are kept."""
+    skips_diagonal: bool = False
+
+    def transposed(self) -> "Matrix":
+        def csr() -> Csr:
+            pattern, data = self.csr()
+            return _from_coordinates(pattern.indices, pattern.row_of_entries(), data, shape)
+
+        shape = self.shape[1], self.shape[0]
+        return replace(self, shape=shape, pattern_key=(self.pattern_key, "T"), csr=csr)
+
+    def part(self, kept: int) -> "Matrix":
+        def csr() -> Csr:
+            pattern, data = self.csr()
+            rows, columns = pattern.row_of_entries(), pattern.indices.view(np.int32)
+            keep = np.array([LOWER, DIAGONAL, UPPER])[np.sign(columns - rows) + 1] & kept > 0
+            return _from_coordinates(rows[keep], columns[keep], data[keep], self.shape)
+
+        if kept & LOWER and kept & UPPER:
+            # The diagonal stays in the pattern, so that the rows of a node still look alike.
+            return replace(self, skips_diagonal=not kept & DIAGONAL)
+        return replace(self, pattern_key=(self.pattern_key, kept), csr=csr)
+
+
+def matrix_of(
+    kind: str, arrays: tuple[np.ndarray, ...], fingerprints: list[Hashable], shape: Any, owner: Any
+) -> Matrix:
+    """A matrix from its arrays and their fingerprints: a SciPy format, or a loop's "rows"."""
+    data = arrays[-1]
+    key = kind, shape, data.shape, *fingerprints[:-1]
+    csr = functools.partial(_CONVERSIONS[kind], *arrays, shape)
+    return Matrix(shape, data.dtype, data.size, key, fingerprints[-1], owner, csr)
+
+
+def _from_rows(indptr: np.ndarray, indices: np.ndarray, data: np.ndarray, shape: Any) -> Csr:
+    check_offsets(indptr, shape[0], min(len(indices), len(data)))
+    used = slice(int(indptr[0]), int(indptr[-1]))
+    check_indices(indices[used], shape[1])
+    offsets = indptr - indptr[0] if indptr[0] else indptr
+    return Pattern.trusted(offsets, indices[used], shape[1]), data[used]
+
+
+def _from_first_rows(indptr: np.ndarray, indices: np.ndarray, data: np.ndarray, shape: Any) -> Csr:
+    return _from_rows(indptr[: shape[0] + 1], indices, data, shape)
+
+
+def _from_columns(indptr: np.ndarray, indices: np.ndarray, data: np.ndarray, shape: Any) -> Csr:
+    pattern, data = _from_rows(indptr, indices, data, shape[::-1])
+    arrays = data, pattern.indices.view(np.int32), pattern.indptr
+    converted = sp.csc_array(arrays, shape=shape).tocsr()
+    return Pattern.of(converted), converted.data
+
+
+def _from_blocks(indptr: np.ndarray, indices: np.ndarray, data: np.ndarray, shape: Any) -> Csr:
+    blocks = shape[0] // data.shape[1], shape[1] // data.shape[2]
+    pattern, data = _from_rows(indptr, indices, data, blocks)
+    arrays = data, pattern.indices.view(np.int32), pattern.indptr
+    converted = sp.bsr_array(arrays, shape=shape).tocsr()
+    return Pattern.of(converted), converted.data
+
+
+def _from_coordinates(rows: np.ndarray, columns: np.ndarray, data: np.ndarray, shape: Any) -> Csr:
+    if not len(rows) == len(columns) == len(data):
+        raise ValueError("the matrix's rows, columns and values differ in number")
+    check_offsets(np.array([0, len(data)]), 1, len(data))
+    check_indices(rows, shape[0])
+    check_indices(columns, shape[1])
+    # Each entry gets a column of its own, so SciPy sorts by row and merges no duplicates.
+    one_each = data, rows.astype(np.int32), np.arange(len(data) + 1)
+    by_row = sp.csc_array(one_each, shape=(shape[0], len(data))).tocsr()
+    return Pattern.trusted(by_row.indptr, columns[by_row.indices], shape[1]), by_row.data
+
+
+def _from_diagonals(offsets: np.ndarray, data: np.ndarray, shape: Any) -> Csr:
+    columns = np.broadcast_to(np.arange(data.shape[1]), data.shape)
+    rows = columns - offsets[:, None]
+    inside = (rows >= 0) & (rows < shape[0]) & (columns < shape[1])
+    return _from_coordinates(rows[inside], columns[inside], data[inside], shape)
+
+
+_CONVERSIONS: dict[str, Callable[..., Csr]] = {
+    "csr": _from_rows,
+    "rows": _from_first_rows,
+    "csc": _from_columns,
+    "bsr": _from_blocks,
+    "coo": _from_coordinates,
+    "dia": _from_diagonals,
+}

@@ -1,0 +1,139 @@
+"""Checked CSR patterns: which elements of one set each element of another reaches."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numba.cpython.unsafe.numbers import trailing_zeros
+
+from sparsetile.kernels.backend.intrinsics import prefetch
+from sparsetile.kernels.backend.jit import compiled, inlined
+from sparsetile.kernels.backend.vector import SEARCH_LANES, matches
+from sparsetile.kernels.support.threads import on_threads, threads_for
+
+LARGEST_SET = 2**31 - 64
+MOST_ENTRIES = 2**31 - 1
+_ROWS_AT_ONCE = 64
+
+
+@dataclass(frozen=True, eq=False)
+class Pattern:
+    """Offsets have 64 bits. Indices are unsigned, which spares compiled code the wraparound."""
+
+    indptr: np.ndarray
+    indices: np.ndarray
+    columns: int
+
+    @property
+    def rows(self) -> int:
+        return len(self.indptr) - 1
+
+    @staticmethod
+    def trusted(indptr: np.ndarray, indices: np.ndarray, columns: int) -> "Pattern":
+        narrow = np.ascontiguousarray(indices[: indptr[-1]], np.int32).view(np.uint32)
+        return Pattern(frozen(np.ascontiguousarray(indptr, np.int64)), frozen(narrow), columns)
+
+    @staticmethod
+    def of(matrix: Any) -> "Pattern":
+        return Pattern.trusted(matrix.indptr, matrix.indices, matrix.shape[1])
+
+    def row_of_entries(self) -> np.ndarray:
+        return np.repeat(np.arange(self.rows, dtype=np.int32), np.diff(self.indptr))
+
+
+def concatenated_ranges(starts: np.ndarray, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Where each range begins in the list of all, and that list."""
+    offsets = np.concatenate([[0], np.cumsum(counts)])
+    return offsets, np.repeat(starts - offsets[:-1], counts) + np.arange(offsets[-1])
+
+
+def frozen(array: np.ndarray) -> np.ndarray:
+    """A read-only view, so that writable and read-only inputs share one compiled function."""
+    view = array.view()
+    view.flags.writeable = False
+    return view
+
+
+def check_offsets(indptr: np.ndarray, rows: int, entries: int) -> None:
+    if indptr.dtype.kind not in "iu" or indptr.shape != (rows + 1,):
+        raise ValueError(f"indptr must be {rows + 1} integers, not {indptr.size} of {indptr.dtype}")
+    falls = indptr[1:] < indptr[:-1]
+    if falls.any():
+        raise ValueError(f"indptr decreases at position {falls.argmax() + 1}")
+    if indptr[0] < 0 or indptr[-1] > entries:
+        raise ValueError(
+            f"indptr runs from {indptr[0]} to {indptr[-1]}, but there are {entries} stored entries"
+        )
+    if indptr[-1] > MOST_ENTRIES:
+        raise ValueError(f"{indptr[-1]:,} entries are more than the {MOST_ENTRIES:,} supported")
+
+
+def check_indices(indices: np.ndarray, limit: int) -> None:
+    if indices.dtype.kind not in "iu" or indices.ndim != 1:
+        raise ValueError(f"indices must be a 1-D array of integers, not of {indices.dtype}")
+    if limit > LARGEST_SET:
+        raise ValueError(f"{limit} rows or columns are more than the {LARGEST_SET} supported")
+    unsigned = indices.view(f"u{indices.itemsize}") if indices.itemsize >= 4 else None
+    if unsigned is not None and unsigned.max(initial=0) < limit:
+        return
+    outside = (indices < 0) | (indices >= limit)
+    if outside.any():
+        entry = outside.argmax()
+        raise IndexError(f"index {indices[entry]} of entry {entry} is outside 0 to {limit - 1}")
+
+
+def diagonal(
+    indptr: np.ndarray, indices: np.ndarray, data: np.ndarray, summed: bool, threads: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """The sum (or the last) of each row's diagonal entries, and whether it has any."""
+    rows = len(indptr) - 1
+    check_offsets(indptr, rows, min(len(indices), len(data)))
+    if indices.itemsize < 4:  # a row's number must fit the type that it is compared in
+        indices = indices.astype(np.int32)
+    values, found = np.empty(rows, data.dtype), np.empty(rows, bool)
+    arrays = (frozen(np.ascontiguousarray(array)) for array in (indptr, indices, data))
+    on_threads(threads_for(len(data), threads), _find_diagonal, *arrays, summed, values, found)
+    return values, found
+
+
+@compiled
+def _find_diagonal(
+    thread: int,
+    threads: int,
+    indptr: np.ndarray,
+    indices: np.ndarray,
+    data: np.ndarray,
+    summed: bool,
+    values: np.ndarray,
+    found: np.ndarray,
+) -> None:
+    rows = len(values)
+    first_row, last_row = rows * thread // threads, rows * (thread + 1) // threads
+    places = np.empty(_ROWS_AT_ONCE, np.int64)
+    for start in range(first_row, last_row, _ROWS_AT_ONCE):
+        # Find a few rows' entries first and read them afterwards, so that the misses overlap.
+        some_rows = range(start, min(start + _ROWS_AT_ONCE, last_row))
+        for row in some_rows:
+            places[row - start] = _only_match(
+                indices, np.int64(indptr[row]), np.int64(indptr[row + 1]), row
+            )
+            prefetch(data, places[row - start])
+        for row in some_rows:
+            where = places[row - start]
+            found[row], values[row] = where >= 0, data[where] if where >= 0 else 0
+            if where < 0:
+                for k in range(np.int64(indptr[row]), np.int64(indptr[row + 1])):
+                    if indices[k] == row:
+                        found[row], values[row] = True, values[row] + data[k] if summed else data[k]
+
+
+@inlined
+def _only_match(indices: np.ndarray, first: Any, last: Any, column: int) -> int:
+    """The one entry with this column, or -1 if a search in vectors cannot tell."""
+    count = where = 0
+    while first < last and first + SEARCH_LANES <= len(indices):
+        bits = matches(indices, first, column) & ((1 << min(last - first, SEARCH_LANES)) - 1)
+        count += (bits != 0) + (bits & (bits - 1) != 0)
+        where += first + trailing_zeros(bits) if bits else 0
+        first += SEARCH_LANES
+    return where if count == 1 and first >= last else -1

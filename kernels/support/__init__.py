@@ -1,0 +1,1 @@
+"""Threads, caches, optional dependencies, and facts of the machine."""

@@ -1,0 +1,254 @@
+"""A `for` or `while` of a region: one kernel if it runs over elements, or else round by round."""
+
+import ast
+import copy
+import itertools
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from sparsetile.frontend.control.plain import ARGUMENT, TRAPPING, Plain, attempt
+from sparsetile.frontend.control.rounding import rounds_alike
+from sparsetile.frontend.control.statements import Exits, Statement, negated, test_of
+from sparsetile.frontend.interpreter import arrays, assignments
+from sparsetile.frontend.interpreter.expressions import evaluator
+from sparsetile.frontend.interpreter.frame import CONTINUE, Frame, Scope
+from sparsetile.frontend.interpreter.iterators import iterations_of
+from sparsetile.frontend.loops.site import site_of
+from sparsetile.frontend.source import contains, may_multiply, names_in
+from sparsetile.kernels.ir.refusals import OutOfDate
+from sparsetile.runtime.session import contents
+
+_DRY_ITERATIONS = 64
+_DRY_LAUNCHES = 6
+# A loop that queues nothing for so many iterations is left to Python, which is faster at it.
+_IDLE_ITERATIONS = 48
+_TRIAL_ITERATIONS = 2
+_TOO_SMALL = "its arrays are so small that NumPy is faster, and the executor is 'auto'"
+_NO_WORK = "it has no product with a sparse matrix, and no loop over elements"
+_IDLE = f"{_IDLE_ITERATIONS} iterations in a row had nothing to tile"
+_END = object()
+
+
+class _Item:
+    """What an iterator gave, linked to the next once that is taken, so that a loop can go back."""
+
+    __slots__ = ("following", "value")
+
+    def __init__(self, value: Any) -> None:
+        self.value, self.following = value, None
+
+
+@dataclass(eq=False, slots=True)
+class _Visit:
+    """One run of a loop, with the session's counts at its start."""
+
+    reason: str
+    """Why it is not one kernel, if it could have been."""
+    launches: int
+    emitted: int
+    notes: int
+    emitted_lately: int
+    items: Any = None
+    sources: list[Any] | None = None
+    """The lists and arrays that the items come from. None if Python code makes them."""
+
+
+class Round(NamedTuple):
+    outer: "Round | None"
+    visit: _Visit
+    number: int
+    item: _Item
+
+
+class _Step(Statement):
+    """A part of a loop's control."""
+
+    def __init__(self, loop: Statement, run: Callable[[Frame], Statement | None]) -> None:
+        self.plain, self.where, self.exits = loop.plain, loop.where, loop.exits
+        self.run = run  # type: ignore[method-assign, assignment]
+
+
+class Loop(Statement):
+    def __init__(
+        self, scope: Scope, node: ast.For | ast.While, exits: Exits, otherwise: Statement | None
+    ) -> None:
+        super().__init__(scope, node, exits)
+        self.scope, self.node, self.otherwise = scope, node, otherwise
+        self.site, self.remainder = site_of(scope, node), _remainder(scope, node)
+        self.is_inner = exits.after_break is not None
+        self.multiplies = may_multiply(node)
+        self.has_work = self.multiplies or any(contains(s, ast.For, ast.While) for s in node.body)
+        self.has_exits = isinstance(node, ast.While) or contains(node, ast.Break)
+        self.rounds_alike = rounds_alike(node)
+        self.mentioned = [scope.cell_of[name] for name in names_in(node) if name in scope.cell_of]
+        end = _Step(self, self._end_round)
+        self.broken = _Step(self, lambda frame: self._leave(frame, exits.after))
+        self.finished = _Step(self, lambda frame: self._leave(frame, otherwise))
+        self.inner_exits = Exits(end, self.broken, end)
+        if isinstance(node, ast.For):
+            self.iterated, self.plain_iterated = (
+                evaluator(scope, node.iter),
+                Plain(scope, node.iter),
+            )
+            self.bind = assignments.binder(scope, node.target)
+
+    def connect(self, body: Statement | None) -> None:
+        self.body = body
+        self.start_round: Statement
+        if isinstance(self.node, ast.While):
+            is_over = negated(self.node.test)
+            self.start_round = test_of(self.scope, is_over, self.finished, body, is_exit=True)
+        else:
+            self.start_round = _Step(self, self._next_item)
+
+    def run(self, frame: Frame) -> Statement | None:
+        session, reason = frame.session, ""
+        if frame.is_trapping:
+            return self.follow(frame, self.plain(frame, TRAPPING))
+        if self.site is not None:
+            if (refusal := self.site.run(frame)) is None:
+                return self.exits.after
+            if refusal.bug is not None:
+                return self.follow(frame, self.plain.after_bug(frame, refusal.bug))
+            if refusal.is_over_elements:
+                return self.follow(frame, self.plain(frame, refusal.reason))
+            reason = refusal.reason
+        if not (self.has_work or self.is_inner or self._mentions_chain(frame)):
+            return self.follow(frame, self.plain(frame, reason or _NO_WORK))
+        notes = len(log.notes) if (log := session.context.log) else 0
+        visit = _Visit(reason, session.engine.launches, session.emitted, notes, session.emitted)
+        if isinstance(self.node, ast.For):
+            self._take_iterator(frame, visit)
+        session.rounds = Round(session.rounds, visit, 0, _Item(None))
+        return self.start_round
+
+    def _mentioned(self, frame: Frame) -> list[Any]:
+        return [contents(frame.cells[cell]) for cell in self.mentioned]
+
+    def _mentions_chain(self, frame: Frame) -> bool:
+        values = self._mentioned(frame)
+        return any(map(sp.issparse, values)) or arrays.is_queued(frame.session, values)
+
+    def _is_real(self, frame: Frame) -> bool:
+        """NumPy rounds complex products in its own way."""
+        values = self._mentioned(frame)
+        values += [item for value in values if type(value) in (list, tuple) for item in value]
+        dtypes = (v.dtype for v in values if type(v) is np.ndarray)
+        return not any(isinstance(v, complex) for v in values) and all(
+            d.kind != "c" for d in dtypes
+        )
+
+    def _take_iterator(self, frame: Frame, visit: _Visit) -> None:
+        def fast(frame: Frame) -> Any:
+            return assignments.bindable(frame, self.iterated(frame), iterated=True)
+
+        source = attempt(frame, fast, self.plain_iterated)
+        if (known := iterations_of(source)) is not None and getattr(source, "shape", None) != ():
+            visit.items, visit.sources = iter(known.items), known.sources
+        else:
+            frame.note("ends a tiled stretch each time round: its iterator is Python code")
+            visit.items = frame.call_plain(iter, source)
+
+    def _next_item(self, frame: Frame) -> Statement | None:
+        outer, visit, number, item = frame.session.rounds
+        if item.following is None:
+            item.following = _Item(_taken(frame, visit))
+        frame.session.rounds = Round(outer, visit, number, item := item.following)
+        if item.value is _END:
+            return self.finished
+        if isinstance(item.value, _Failure):
+            frame.sync()
+            raise item.value.error
+        self.bind(frame, item.value)
+        return self.body
+
+    def _end_round(self, frame: Frame) -> Statement | None:
+        session = frame.session
+        outer, visit, count, item = session.rounds
+        session.rounds = Round(outer, visit, count := count + 1, item)
+        if count % _IDLE_ITERATIONS == 0:
+            if session.emitted == visit.emitted_lately:
+                is_late = self.multiplies and any(map(sp.issparse, self._mentioned(frame)))
+                if not is_late or session.context.tiling.executor == "auto":
+                    return self._hand_over(frame, visit.reason or (_IDLE if is_late else _NO_WORK))
+            visit.emitted_lately = session.emitted
+        is_trial = count == _TRIAL_ITERATIONS and not self.is_inner and self.rounds_alike
+        if is_trial and session.is_slower_than_numpy() and self._is_real(frame):
+            if not session.dry:
+                return self._hand_over(frame, _TOO_SMALL)
+            # A plan goes on, for it still needs its snapshot, in case the matrix changes.
+            frame.note(f"runs untiled, as plain Python: {_TOO_SMALL}")
+        if session.end_iteration() or (
+            session.dry
+            and (
+                count >= _DRY_ITERATIONS or session.engine.launches > visit.launches + _DRY_LAUNCHES
+            )
+        ):
+            return self.finished
+        return self.start_round
+
+    def _hand_over(self, frame: Frame, reason: str) -> Statement | None:
+        """Leave the remaining rounds to plain Python."""
+        frame.sync()
+        _, visit, _, item = frame.session.rounds
+        items = visit.items
+        if item.following is not None:
+            items = itertools.chain(_taken_after(item), items)
+        outcome = self.remainder(frame, reason, items)
+        if frame.session.dry or outcome == CONTINUE:
+            return self.finished
+        return self.broken if outcome is None else self.follow(frame, outcome)
+
+    def _leave(self, frame: Frame, after: Statement | None) -> Statement | None:
+        session = frame.session
+        if self.has_exits:
+            session.settle_guesses()
+        session.rounds, visit, count, _ = session.rounds
+        if (log := session.context.log) and count and session.emitted == visit.emitted:
+            is_explained = self.is_inner or len(log.notes) > visit.notes
+            if visit.reason or not is_explained:
+                frame.note(f"runs untiled, as plain Python: {visit.reason or _NO_WORK}")
+        return after
+
+
+class _Failure(NamedTuple):
+    """Stands for the item that an iterator raised an error for, as a strict `zip` may."""
+
+    error: Exception
+
+
+def _taken(frame: Frame, visit: _Visit) -> Any:
+    if visit.sources is None:
+        return frame.call_plain(next, visit.items, _END)
+    for source in visit.sources:
+        if getattr(source, "ndim", 1) > 1:  # its items are views
+            frame.memory.reads.is_complete = False
+            continue
+        try:
+            frame.memory.contents(source)
+        except OutOfDate:
+            frame.sync()
+    try:
+        return next(visit.items, _END)
+    except ValueError as error:
+        return _Failure(error)
+
+
+def _taken_after(item: Any) -> Iterator[Any]:
+    while (item := item.following) is not None and item.value is not _END:
+        if isinstance(item.value, _Failure):
+            raise item.value.error
+        yield item.value
+
+
+def _remainder(scope: Scope, node: ast.For | ast.While) -> Plain:
+    """The loop's remaining iterations. The outcome is `CONTINUE` if none of them leaves it."""
+    rest = copy.copy(node)
+    rest.orelse = [ast.copy_location(ast.Continue(), node)]
+    if isinstance(rest, ast.For):
+        rest.iter = ast.copy_location(ast.Name(ARGUMENT, ast.Load()), node)
+    return Plain(scope, rest)

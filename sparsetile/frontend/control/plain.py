@@ -1,0 +1,145 @@
+"""Run a statement of a region as plain Python, on the region's own variables."""
+
+import ast
+import copy
+import traceback
+import warnings
+from collections.abc import Callable
+from types import CodeType, FunctionType
+from typing import Any
+
+from sparsetile.errors import CompilerBugWarning
+from sparsetile.frontend.interpreter.frame import DryRunOver, Frame, Scope
+from sparsetile.frontend.source import names_in
+from sparsetile.kernels.ir.refusals import NotTileable, OutOfDate
+from sparsetile.runtime.session import UNBOUND, contents
+
+ARGUMENT = "_sparsetile_argument"
+TRAPPING = "np.errstate asks for floating-point errors to be trapped, which only NumPy can do"
+_WRAPPER = """\
+def outer({names}):
+    def plain(_sparsetile_argument):
+        {declarations}
+        for _sparsetile_once in (0,):
+            pass
+            return None
+        else:
+            return "continue"
+        return "break"
+"""
+
+
+class Plain:
+    """A statement or an expression, to run as the undecorated function would."""
+
+    def __init__(self, scope: Scope, node: ast.stmt | ast.expr) -> None:
+        self.scope, self.node = scope, node
+        self._code: CodeType | None = None
+
+    def __call__(self, frame: Frame, reason: str | None, argument: Any = None) -> Any:
+        """The outcome of a statement, or the value of an expression."""
+        frame.sync()
+        if reason is not None and frame.session.context.log:
+            self.scope.note(frame, self.node, self._remark(frame, reason))
+        if frame.session.dry:
+            if isinstance(self.node, ast.expr | ast.Return | ast.Raise):
+                raise DryRunOver
+            return None
+        code = self._code = self._code or self._compile()
+        closure = tuple(frame.cells[self.scope.cell_of[name]] for name in code.co_freevars)
+        function = FunctionType(code, frame.namespace, None, None, closure)
+        outcome = frame.call_plain(function, argument)
+        return outcome[0] if isinstance(self.node, ast.expr) else outcome
+
+    def after_bug(self, frame: Frame, error: Exception) -> Any:
+        """Run it after the compiler has raised. That was a bug, unless plain Python raises too."""
+        origin = traceback.extract_tb(error.__traceback__)[-1]
+        cause = f"{type(error).__name__}: {error} ({origin.filename}, line {origin.lineno})"
+        error.__traceback__ = None
+        message = f"a bug in sparsetile leaves this statement to plain Python: {cause}"
+        if frame.session.dry:
+            self.warn(CompilerBugWarning(message))
+        outcome = self(frame, f"sparsetile failed on it with {cause}")
+        if not frame.session.dry:
+            self.warn(CompilerBugWarning(message))
+        return outcome
+
+    def warn(self, warning: Warning) -> None:
+        source = self.scope.source
+        registry = source.function.__globals__.setdefault("__warningregistry__", {})
+        module = source.function.__module__ or source.file
+        warnings.warn_explicit(warning, None, source.file, self.node.lineno, module, registry)
+
+    def _remark(self, frame: Frame, reason: str) -> str:
+        """A dry run skips plain Python, and so lacks the variables that it would have set."""
+        cell_of, stored = self.scope.cell_of, names_in(self.node, context=ast.Store)
+        missing = names_in(self.node, context=ast.Load) & frame.skipped - stored
+        missing = {name for name in missing if contents(frame.cells[cell_of[name]]) is UNBOUND}
+        if frame.session.dry:
+            frame.skipped |= stored & cell_of.keys()
+        if missing:
+            return f"is only examined in a real call: plain Python computes its `{min(missing)}`"
+        return f"runs untiled, as plain Python: {reason}"
+
+    def _compile(self) -> CodeType:
+        scope, node = self.scope, copy.deepcopy(self.node)
+        declarations = [f"nonlocal {name}" for name in scope.cell_of]
+        declarations += [f"global {name}" for name in scope.global_names]
+        module: Any = ast.parse(
+            _WRAPPER.format(
+                names=", ".join(scope.cell_of), declarations="; ".join([*declarations, "pass"])
+            )
+        )
+        for part in ast.walk(module):
+            ast.copy_location(part, node)
+        statement = (
+            ast.copy_location(ast.Return(node), node) if isinstance(node, ast.expr) else node
+        )
+        module.body[0].body[0].body[-2].body[0] = _Embed().visit(statement)
+        code = scope.source.compiled(module)
+        for _ in range(2):
+            code = next(constant for constant in code.co_consts if isinstance(constant, CodeType))
+        return code.replace(co_name=scope.source.function.__name__)
+
+
+def attempt(frame: Frame, fast: Callable[[Frame], Any], plain: Plain) -> Any:
+    """Queue a statement or expression; failing that, run it as plain Python.
+
+    Real errors go this way too, so that Python itself raises them, with the arrays up to date.
+    """
+    reason, bug = TRAPPING, None
+    for is_retry in () if frame.is_trapping else (False, True):
+        try:
+            return fast(frame)
+        except NotTileable as refusal:
+            reason = str(refusal)
+            if is_retry or not isinstance(refusal, OutOfDate):
+                break
+        except Exception as error:
+            bug = error
+            break
+        plain.scope.note(frame, plain.node, f"ends a tiled stretch: {reason}")
+        frame.sync()
+    return plain(frame, reason) if bug is None else plain.after_bug(frame, bug)
+
+
+class _Embed(ast.NodeTransformer):
+    """Make a statement fit the wrapper, whose variables are all nonlocal."""
+
+    def visit_Return(self, node: ast.Return) -> ast.AST:
+        node.value = ast.Tuple([node.value or ast.Constant(None)], ast.Load())
+        return node
+
+    def visit_AnnAssign(self, node: ast.AnnAssign) -> ast.AST:
+        plain = ast.Pass() if node.value is None else ast.Assign([node.target], node.value)
+        return ast.copy_location(plain, node)
+
+    def visit_Global(self, node: ast.AST) -> ast.AST:
+        return ast.copy_location(ast.Pass(), node)
+
+    visit_Nonlocal = visit_Global
+
+    def visit_FunctionDef(self, node: ast.AST) -> ast.AST:
+        return node
+
+    visit_AsyncFunctionDef = visit_ClassDef = visit_FunctionDef

@@ -1,0 +1,117 @@
+"""The statements of a region as a flow graph. Each runs, and gives the one that follows.
+
+The interpreter's whole position is one statement and the `Round` of each loop round it. So it can
+be put back to any statement that it has run ahead of.
+"""
+
+import ast
+import copy
+from typing import Any, NamedTuple
+
+from sparsetile.errors import UntiledWarning
+from sparsetile.frontend.control.plain import Plain, attempt
+from sparsetile.frontend.interpreter import assignments
+from sparsetile.frontend.interpreter.expressions import truth
+from sparsetile.frontend.interpreter.frame import BREAK, CONTINUE, Frame, Outcome, Scope
+from sparsetile.frontend.source import multiplies_matrices
+from sparsetile.runtime.signals import Rollback
+from sparsetile.runtime.speculation import Pending
+
+
+class Exits(NamedTuple):
+    """What follows a statement: as a rule, after `break`, and after `continue`. None is the end."""
+
+    after: "Statement | None"
+    after_break: "Statement | None" = None
+    after_continue: "Statement | None" = None
+
+
+class Statement:
+    def __init__(self, scope: Scope, node: ast.stmt | ast.expr, exits: Exits) -> None:
+        self.plain, self.where, self.exits = Plain(scope, node), scope.source.place(node), exits
+
+    def run(self, frame: Frame) -> "Statement | None":
+        raise NotImplementedError
+
+    def resume(self, frame: Frame, rollback: Rollback) -> "Statement | None":
+        """Run as plain Python what the queue could not, and so raise the very error, if any."""
+        if (fault := rollback.fault) is None:
+            return self.follow(frame, self.plain(frame, None))
+        try:
+            outcome = self.plain(frame, fault.message)
+        except Exception as error:
+            error.add_note(f"in the loop at {fault.where}")
+            raise
+        self.plain.warn(UntiledWarning(f"this ran as plain Python, because of: {fault.message}"))
+        return self.follow(frame, outcome)
+
+    def follow(self, frame: Frame, outcome: Outcome) -> "Statement | None":
+        if outcome is None:
+            return self.exits.after
+        if outcome in (BREAK, CONTINUE):
+            return self.exits.after_break if outcome == BREAK else self.exits.after_continue
+        frame.result = outcome  # type: ignore[assignment]
+        return None
+
+
+class Simple(Statement):
+    def __init__(self, scope: Scope, node: ast.stmt, exits: Exits) -> None:
+        super().__init__(scope, node, exits)
+        self.fast = assignments.action(scope, node)
+
+    def run(self, frame: Frame) -> Statement | None:
+        outcome = attempt(frame, self.fast, self.plain)
+        return self.exits.after if outcome is None else self.follow(frame, outcome)
+
+
+class Leaving(Statement):
+    """`return`, `raise`, or an assertion that has failed."""
+
+    def run(self, frame: Frame) -> Statement | None:
+        node = self.plain.node
+        if frame.session.dry and isinstance(node, ast.Assert):
+            return self.exits.after
+        reason = "its product is in a `return`" if multiplies_matrices(node) else None
+        return self.follow(frame, self.plain(frame, reason))
+
+
+class Test(Statement):
+    """One that would leave its loop, if `is_exit`, counts as false for as long as it is pending."""
+
+    def __init__(
+        self, scope: Scope, node: ast.expr, if_true: Any, if_false: Any, is_exit: bool
+    ) -> None:
+        super().__init__(scope, node, Exits(if_false))
+        self.fast, self.if_true, self.is_exit = truth(scope, node), if_true, is_exit
+
+    def run(self, frame: Frame) -> Statement | None:
+        session, value = frame.session, attempt(frame, self.fast, self.plain)
+        if type(value) is Pending and not value.known and self.is_exit:
+            session.temporaries.clear()
+            session.assume_false(value)
+            frame.note("the tiles run ahead of this test, and come back if it holds")
+            return self.exits.after
+        return self.follow(frame, session.force(value))
+
+    def resume(self, frame: Frame, rollback: Rollback) -> Statement | None:
+        return self.if_true if rollback.holds else super().resume(frame, rollback)
+
+    def follow(self, frame: Frame, outcome: Any) -> Statement | None:
+        return self.if_true if outcome else self.exits.after
+
+
+def test_of(scope: Scope, node: ast.expr, if_true: Any, if_false: Any, is_exit: bool) -> Statement:
+    """`(norm := ...) < tol` becomes an assignment and a test."""
+    holder = parent = ast.Expr(copy.deepcopy(node))
+    field = "value"
+    while isinstance(first := getattr(parent, field), ast.Compare | ast.UnaryOp):
+        parent, field = first, "left" if isinstance(first, ast.Compare) else "operand"  # type: ignore[assignment]
+    if not isinstance(first, ast.NamedExpr):
+        return Test(scope, node, if_true, if_false, is_exit)
+    setattr(parent, field, ast.copy_location(ast.Name(first.target.id, ast.Load()), first))
+    assignment = ast.copy_location(ast.Assign([first.target], first.value), first)
+    return Simple(scope, assignment, Exits(Test(scope, holder.value, if_true, if_false, is_exit)))
+
+
+def negated(test: ast.expr) -> ast.expr:
+    return ast.copy_location(ast.UnaryOp(ast.Not(), test), test)

@@ -1,0 +1,1 @@
+"""Evaluate the expressions and simple statements of a region, and queue their array work."""

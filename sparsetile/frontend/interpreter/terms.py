@@ -1,0 +1,248 @@
+"""Array expressions: built as a statement is evaluated, and compiled once for each form."""
+
+import functools
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from sparsetile.kernels import ir
+from sparsetile.kernels.chain import Call, Kernel, Value
+from sparsetile.kernels.formats.matrices import Matrix
+from sparsetile.kernels.ir import ranges
+from sparsetile.kernels.ir import scalar_types as types
+from sparsetile.kernels.ir.refusals import NeedsPython, NotTileable
+from sparsetile.runtime.arrays import Vector
+from sparsetile.runtime.session import Session
+from sparsetile.runtime.speculation import Pending
+
+_COLUMN = ir.Counter("int", 1)
+_FIRST_COLUMN = ir.Constant("int", 0)
+_COMBINE = {"sum": np.add, "maximum": np.maximum, "minimum": np.minimum}
+
+
+@dataclass(frozen=True, eq=False)
+class Form:
+    """An expression without its operands. Equal forms are one object."""
+
+    function: str
+    type: str
+    row: tuple[int, ...] | None
+    """The shape after the first axis; None for a scalar."""
+    parts: tuple["Form", ...] = ()
+    kernels: dict[str | None, Kernel] = field(default_factory=dict)
+
+
+class Term(NamedTuple):
+    form: Form
+    size: int | None
+    operands: tuple[Any, ...]
+    """Scalars, values and matrices, in the order of the form's leaves."""
+    is_view: bool = False
+    """Whether NumPy would give an alias of the operand, which a term cannot stand for."""
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return () if self.size is None else (self.size, *(self.form.row or ()))
+
+    @property
+    def dtype(self) -> np.dtype[Any]:
+        return types.dtype_of(self.form.type)
+
+
+_form = functools.cache(Form)
+_SCALAR_FORMS = {kind: _form("scalar", name, None) for kind, name in types.NAME_OF_CLASS.items()}
+# Terms are made for every operand in every iteration, and this is twice as fast as `Term(...)`.
+_new: Callable[[tuple[Any, ...]], Term] = functools.partial(tuple.__new__, Term)
+
+
+def term_of(session: Session, value: Any) -> Term:
+    kind = type(value)
+    if kind is Term:
+        return value
+    if kind is Vector or kind is np.ndarray:
+        held = (value if kind is Vector else session.memory.vector(value)).value
+        return _new((_array_form(held.dtype, held.shape), held.shape[0], (held,), False))
+    if kind is Pending:
+        value = session.force(value)
+    if type(value) not in _SCALAR_FORMS:
+        raise NotTileable(f"it computes with a {type(value).__name__}")
+    return _new((_SCALAR_FORMS[type(value)], None, (value,), False))
+
+
+@functools.lru_cache(1024)
+def _array_form(dtype: np.dtype[Any], shape: tuple[int, ...]) -> Form:
+    if len(shape) > 2:
+        raise NotTileable("an array has more than two axes")
+    return _form("array", types.NAME_OF_DTYPE[dtype], shape[1:])
+
+
+def combined(function: str, *terms: Term) -> Term:
+    """A ufunc, or "where", of some terms."""
+    size: int | None = None
+    forms: tuple[Form, ...] = ()
+    operands: tuple[Any, ...] = ()
+    for part, length, more, _ in terms:
+        if length is not None:
+            if size is not None and size != length:
+                raise NotTileable("it broadcasts along the first axis")
+            size = length
+        forms += (part,)
+        operands += more
+    form = _combined_form(function, *forms)
+    if _SCALAR_FORMS[int] in forms:
+        for term, part in zip(terms, form.parts, strict=True):
+            _check_fits(term, part.type)
+    return _new((form, size, operands, False))
+
+
+def _check_fits(scalar: Term, type_name: str) -> None:
+    """NumPy refuses some integers that the other operand's type cannot hold, and wraps others."""
+    value = scalar.operands[0] if scalar.form.function == "scalar" else None
+    if isinstance(value, int | np.integer) and not 0 <= value < 128:
+        low, high = ranges.of_type(type_name if type_name != "bool_" else "int")
+        if not low <= value <= high or (type(value) is int and abs(value) >= 2**63):
+            raise NeedsPython(f"{value} does not fit {type_name}")
+
+
+@functools.cache
+def _combined_form(function: str, *parts: Form) -> Form:
+    rows = {part.row for part in parts} - {None}
+    if len(rows) > 1 and () not in rows:
+        rows -= {(1,)}
+    if len(rows) > 1:
+        raise NotTileable("it broadcasts along the first axis")
+    names = [part.type for part in parts]
+    if function == "where":
+        result = types.stored(types.promoted(*names[1:]))
+        inputs = ["bool_", result, result]
+    else:
+        *inputs, result = types.signature(function, *names)
+    return _form(function, result, next(iter(rows), None), tuple(map(_cast_form, parts, inputs)))
+
+
+def _cast_form(form: Form, type_name: str) -> Form:
+    if form.type == type_name:
+        return form
+    if types.dtype_of(form.type).kind == "c" and types.dtype_of(type_name).kind not in "cb":
+        raise NotTileable("it drops an imaginary part")
+    # What a NaN or a huge float becomes as an integer depends on the processor.
+    is_checked = types.kinds(form.type) == {"f"} and types.is_integer(type_name)
+    return _form("fit" if is_checked else "cast", type_name, form.row, (form,))
+
+
+def cast(term: Term, dtype: np.dtype[Any]) -> Term:
+    name = types.name_of(dtype)
+    if name == term.form.type and not term.is_view:
+        return term
+    _check_fits(term, name)
+    return Term(_cast_form(term.form, name), term.size, term.operands)
+
+
+def unary(function: str, term: Term, type_name: str, row: tuple[int, ...] | None) -> Term:
+    return Term(_form(function, type_name, row, (term.form,)), term.size, term.operands)
+
+
+def as_column(term: Term) -> Term:
+    return unary("reshape", term, term.form.type, (1,))
+
+
+def broadcast(term: Term, shape: tuple[int, ...]) -> Term:
+    if term.shape == shape:
+        return term
+    if len(shape) > 2 or term.shape not in ((), (shape[0], 1)[: len(shape)]) or not all(shape):
+        raise NotTileable(f"it broadcasts shape {term.shape} to {shape}")
+    return unary("reshape", term, term.form.type, shape[1:])._replace(size=shape[0])
+
+
+def product(session: Session, matrix: Matrix, term: Term) -> Term:
+    if term.size != matrix.shape[1]:
+        raise NotTileable("the shapes of the product do not match")
+    x = value_of(session, term)
+    form = _product_form(matrix.dtype, _array_form(x.dtype, x.shape))
+    return _new((form, matrix.shape[0], (matrix, x), False))
+
+
+@functools.cache
+def _product_form(matrix_type: np.dtype[Any], x: Form) -> Form:
+    result = types.promoted(types.NAME_OF_DTYPE[matrix_type], x.type)
+    if result == "bool_":
+        raise NotTileable("the product is of booleans")
+    return _form("product", result, x.row, (x,))
+
+
+def value_of(session: Session, term: Term) -> Value:
+    """Queue the loop that computes the term."""
+    if term.form.function == "array":
+        return term.operands[0]
+    value = Value(term.shape, term.dtype)
+    session.emit(_call(session, term, None, value))
+    session.temporaries.append(Vector(value))
+    return value
+
+
+def reduced(session: Session, kind: str, term: Term) -> Pending:
+    call = _call(session, term, kind, None)
+    session.emit(call)
+    return session.later(functools.partial(_total, kind, call), may_raise=False)
+
+
+def _total(kind: str, call: Call) -> Any:
+    (partials,) = call.partials
+    return _COMBINE[kind].reduce(partials, dtype=partials.dtype)
+
+
+def _call(session: Session, term: Term, reduction: str | None, output: Value | None) -> Call:
+    kernel = term.form.kernels.get(reduction)
+    if kernel is None:
+        kernel = term.form.kernels[reduction] = _Lowering().kernel(term.form, reduction)
+    inputs: list[Value | None] = []
+    scalars: list[Any] = []
+    matrices: list[Any] = []
+    for operand in term.operands:
+        kind = type(operand)
+        (inputs if kind is Value else matrices if kind is Matrix else scalars).append(operand)
+    outputs: list[Value | None] = [None] * len(inputs)
+    if output is not None:
+        inputs.append(None)
+        outputs.append(output)
+    return Call(kernel, term.size or 0, inputs, outputs, scalars, matrices, session.where)
+
+
+class _Lowering:
+    def __init__(self) -> None:
+        self.arrays: list[ir.Array] = []
+        self.scalars: list[str] = []
+        self.products: list[ir.Product] = []
+
+    def kernel(self, form: Form, reduction: str | None) -> Kernel:
+        value = self.expr(form)
+        statement: ir.Node = ir.Reduce(0, value)
+        if reduction is None:
+            statement = ir.Store(self.element(form), value)
+        if form.row:
+            statement = ir.For(1, _FIRST_COLUMN, ir.Constant("int", form.row[0]), 1, (statement,))
+        reductions = (ir.Reduction(reduction, form.type),) if reduction else ()
+        operands = tuple(self.arrays), tuple(self.scalars), tuple(self.products)
+        return Kernel(ir.Loop((statement,), *operands, reductions), elementwise=True)
+
+    def element(self, form: Form) -> ir.Element:
+        self.arrays.append(ir.Array(form.type, form.row or ()))
+        return ir.Element(form.type, len(self.arrays) - 1, ir.OWN_INDEX, _columns(form))
+
+    def expr(self, form: Form) -> ir.Expr:
+        if form.function == "array":
+            return self.element(form)
+        if form.function == "scalar":
+            self.scalars.append(form.type)
+            return ir.Scalar(form.type, len(self.scalars) - 1)
+        if form.function == "product":
+            self.products.append(ir.Product(self.element(form.parts[0]).array, form.type))
+            return ir.RowSum(form.type, len(self.products) - 1, *_columns(form))
+        parts = tuple(map(self.expr, form.parts))
+        return parts[0] if form.function == "reshape" else ir.Apply(form.type, form.function, parts)
+
+
+def _columns(form: Form) -> tuple[ir.Expr, ...]:
+    return tuple(_FIRST_COLUMN if width == 1 else _COLUMN for width in form.row or ())

@@ -1,0 +1,1 @@
+"""What a plan learns from calls on copies of its arguments."""

@@ -1,0 +1,142 @@
+"""What a plan does, in figures and words."""
+
+import html
+import textwrap
+from dataclasses import asdict, dataclass, field
+from typing import Any
+
+import numpy as np
+
+from sparsetile.runtime.context import Launch, Log
+
+_COLUMNS = 100
+
+
+@dataclass(frozen=True)
+class Report:
+    """Print it, or take its figures from `as_dict()`. Those of tiles are of the deepest pass."""
+
+    function: str
+    executor: str = "python"
+    reason: str = "no loop was queued for these arguments"
+    threads: int = 1
+    partitioner: str | None = None
+    sets: list[int] = field(default_factory=list)
+    layouts: list[str] = field(default_factory=list)
+    data_bytes: int = 0
+    blocks: int = 0
+    depth: int = 0
+    steps: int = 0
+    tiles: int = 0
+    tasks: int = 0
+    bytes_per_tile: int = 0
+    critical_path: int = 0
+    parallelism: float = 1.0
+    stages: dict[str, float] = field(default_factory=dict)
+    notes: list[dict[str, str]] = field(default_factory=list)
+
+    def as_dict(self) -> dict[str, Any]:
+        return asdict(self)
+
+    def _rows(self) -> list[tuple[str, str]]:
+        threads = _counted(self.threads, "thread")
+        rows = [("executor", f"{self.executor} on {threads}: {self.reason}")]
+        if self.blocks:
+            sets = ", ".join(f"{size:,}" for size in self.sets)
+            seed = f", seeded by {self.partitioner}" if self.partitioner else ""
+            stages = ", ".join(f"{name} {1e3 * took:,.1f}" for name, took in self.stages.items())
+            path = f"{self.critical_path:,} of {_counted(self.tasks, 'task')}"
+            rows += [
+                (
+                    "data",
+                    f"{_size(self.data_bytes)} in {_counted(self.blocks, 'block')}; sets of {sets}",
+                ),
+                *(("layout", layout) for layout in self.layouts),
+                ("tiles", f"{self.tiles:,} of {_size(self.bytes_per_tile)} a step{seed}"),
+                (
+                    "depth",
+                    f"{_counted(self.depth, 'iteration')}, in {_counted(self.steps, 'step')}",
+                ),
+                ("critical path", f"{path}; parallelism {self.parallelism:,.1f}"),
+                ("stages (ms)", stages),
+            ]
+        return rows + [(n["place"], f"{n['source']}\n{n['remark']}") for n in self.notes]
+
+    def __str__(self) -> str:
+        rows = self._rows()
+        width = max(len(label) for label, _ in rows)
+        lines, room = [f"plan of {self.function}"], max(40, _COLUMNS - width - 4)
+        for label, text in rows:
+            for line in (
+                part for whole in text.splitlines() for part in textwrap.wrap(whole, room)
+            ):
+                lines.append(f"  {label:<{width}}  {line}")
+                label = ""
+        return "\n".join(lines)
+
+    __repr__ = __str__
+
+    def _repr_html_(self) -> str:
+        style = 'style="text-align: left; white-space: pre-wrap"'
+        rows = "".join(
+            f"<tr><th {style}>{html.escape(label)}</th><td {style}>{html.escape(text)}</td></tr>"
+            for label, text in self._rows()
+        )
+        return f"<table><caption>plan of {html.escape(self.function)}</caption>{rows}</table>"
+
+
+def main_pass(launches: list[Launch]) -> tuple[Launch, int]:
+    """The pass that does the most, as its launch and its number there."""
+    passes = [(launch, k) for launch in launches for k in range(len(launch.program.passes))]
+
+    def work(found: tuple[Launch, int]) -> tuple[int, float]:
+        _, first, count = found[0].program.passes[found[1]]
+        return count, sum(step.cost for step in found[0].steps[first : first + count])
+
+    return max(passes, key=work)
+
+
+def report_of(function: str, log: Log) -> Report:
+    notes = [
+        {"place": place, "source": source, "remark": remark}
+        for (place, source), remark in log.notes.items()
+    ]
+    if not log.launches:
+        return Report(function, reason=log.stopped or Report.reason, notes=notes)
+    launch, number = main_pass(log.launches)
+    inspection, tiling = launch.scheduler.inspection, launch.scheduler.tiling
+    (schedule, first, count), choice = launch.program.passes[number], launch.program.choice
+    sizes = schedule.task_sums(inspection.block_bytes)
+    path = schedule.critical_path(sizes)
+    step_sizes = np.bincount(schedule.task_tile * count + schedule.task_step, sizes)
+    seed = getattr(tiling.partitioner, "__name__", tiling.partitioner)
+    return Report(
+        function,
+        choice.executor,
+        choice.reason,
+        choice.threads,
+        partitioner=str(seed) if choice.executor == "tiled" else None,
+        sets=list(inspection.blocking.numberings),
+        layouts=[storage.describe() for storage in inspection.storages.values()]
+        + ["scalar loop, through renumbered index arrays"] * bool(inspection.tables),
+        data_bytes=inspection.total_bytes,
+        blocks=inspection.blocking.blocks,
+        depth=len({step.iteration for step in launch.steps[first : first + count]}),
+        steps=count,
+        tiles=schedule.tiles,
+        tasks=len(sizes),
+        bytes_per_tile=int(step_sizes @ step_sizes / max(1, step_sizes.sum())),
+        critical_path=len(path),
+        parallelism=float(sizes.sum() / max(1, sizes[path].sum())),
+        stages=dict(inspection.stages),
+        notes=notes,
+    )
+
+
+def _counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * (count != 1)}"
+
+
+def _size(count: float) -> str:
+    unit = min(4, (len(str(int(float(f"{count:.3g}")))) - 1) // 3)
+    return f"{count / 1000**unit:.3g} {('B', 'kB', 'MB', 'GB', 'TB')[unit]}"

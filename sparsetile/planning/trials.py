@@ -1,0 +1,134 @@
+"""Call a function on copies, to learn what it would do."""
+
+import ast
+import contextlib
+import inspect
+import linecache
+import traceback
+import types
+import warnings
+from collections.abc import Callable
+from pathlib import PurePath
+from typing import Any
+
+import numpy as np
+
+from sparsetile.errors import TilingError
+from sparsetile.planning.replicas import Replicas, TrialStopped
+from sparsetile.runtime.context import Context, Limit, Log
+
+Arguments = tuple[tuple[Any, ...], dict[str, Any]]
+
+
+class Trials:
+    """`function` is the rewritten form of `tree`. The exceptions `endings` end a trial early."""
+
+    def __init__(
+        self,
+        function: types.FunctionType,
+        tree: ast.FunctionDef,
+        arguments: Arguments,
+        endings: tuple[type[BaseException], ...],
+    ) -> None:
+        self.function, self.endings = function, endings
+        self.source, self.written = _code_of(tree, function), _written_modules(tree, function)
+        self.arguments = _without_callbacks(function, _callback_names(tree), arguments)
+
+    def run(
+        self, context_for: Callable[[tuple[Any, ...], Log], Context], limit: Limit | None
+    ) -> tuple[Log, Replicas]:
+        """Without a limit, the run is dry: its loops are inspected and linked, but not run."""
+        try:
+            log, replicas = self._run(context_for, limit, Replicas(shares_matrices=True))
+            if not log.met_read_only:
+                return log, replicas
+        except TilingError:
+            raise
+        except Exception:  # perhaps it writes to a matrix, so it needs its own
+            pass
+        return self._run(context_for, limit, Replicas(shares_matrices=False))
+
+    def _run(
+        self, context_for: Any, limit: Limit | None, replicas: Replicas
+    ) -> tuple[Log, Replicas]:
+        log = Log(dry=limit is None, limit=limit)
+        if limit:
+            limit.restart()
+        try:
+            copies = replicas.of_call(self.function, self.source, self.arguments, self.written)
+            with copies as (function, (args, keywords)):
+                context = context_for((*args, *keywords.values()), log)
+                try:
+                    self._call(function, args, keywords, context)
+                finally:  # the log's calls refer to the context, and a cycle would outlive the plan
+                    context.log = None
+        except TrialStopped as stop:
+            self._note_stop(log, stop)
+        for launch in log.launches:  # let the copies go
+            for call in (op.call for step in launch.steps for op in step.operations if op.call):
+                call.inputs = call.outputs = []
+        return log, replicas
+
+    def _call(self, function: Any, args: Any, keywords: Any, context: Context) -> None:
+        with contextlib.suppress(*self.endings), np.errstate(**_without_warnings()):
+            function(*args, **keywords, _sparsetile_=context)
+
+    def _note_stop(self, log: Log, stop: TrialStopped) -> None:
+        code = self.function.__code__
+        frames = traceback.walk_tb(stop.__traceback__)
+        lines = [line for frame, line in frames if frame.f_code.co_filename == code.co_filename]
+        line = lines[-1] if lines else code.co_firstlineno
+        place = f"{PurePath(code.co_filename).name}:{line}"
+        text = linecache.getline(code.co_filename, line).strip()
+        log.stopped = f"planning stopped at {place}: {stop}"
+        log.notes[place, text] = f"planning stops here, and a real call goes on: {stop}"
+        log.synced = True  # what follows may change a matrix, so the plan takes no snapshot
+        if not log.dry:
+            warnings.warn(f"a timed run on copies stopped at {place}: {stop}", stacklevel=2)
+
+
+def _code_of(tree: ast.FunctionDef, function: types.FunctionType) -> types.CodeType:
+    """The function as it was written. Rewriting has moved its loops out of its code."""
+    outer: Any = ast.parse(f"def outer({', '.join(function.__code__.co_freevars)}): pass")
+    outer.body[0].body = [tree]
+    module = compile(outer, function.__code__.co_filename, "exec", dont_inherit=True)
+    (outer,) = (each for each in module.co_consts if isinstance(each, types.CodeType))
+    return next(each for each in outer.co_consts if getattr(each, "co_name", "") == tree.name)
+
+
+def _written_modules(tree: ast.FunctionDef, function: types.FunctionType) -> list[Any]:
+    """The modules among the globals whose attributes the function sets or deletes."""
+    targets = (n for n in ast.walk(tree) if isinstance(n, ast.Attribute))
+    bases = (n.value for n in targets if not isinstance(n.ctx, ast.Load))
+    values = (function.__globals__.get(n.id) for n in bases if isinstance(n, ast.Name))
+    return [value for value in values if type(value) is types.ModuleType]
+
+
+def _without_warnings() -> dict[str, Any]:
+    """Other settings stay, for they decide whether the loops are compiled."""
+    return {kind: "ignore" for kind, action in np.geterr().items() if action == "warn"}
+
+
+def _callback_names(tree: ast.FunctionDef) -> set[str]:
+    """Names that the function calls, and never for a result."""
+    nodes = list(ast.walk(tree))
+    statements = {id(node.value) for node in nodes if isinstance(node, ast.Expr)}
+    calls = [
+        (node.func.id, id(node) in statements)
+        for node in nodes
+        if isinstance(node, ast.Call) and isinstance(node.func, ast.Name)
+    ]
+    return {name for name, _ in calls} - {name for name, is_statement in calls if not is_statement}
+
+
+def _without_callbacks(function: Any, names: set[str], arguments: Arguments) -> Arguments:
+    def given(name: Any, value: Any) -> Any:
+        return _do_nothing if name in names and callable(value) else value
+
+    args, keywords = arguments
+    parameters = inspect.getfullargspec(function).args + [""] * len(args)
+    return tuple(map(given, parameters, args)), {k: given(k, v) for k, v in keywords.items()}
+
+
+def _do_nothing(*args: Any, **keywords: Any) -> None:
+    pass
