@@ -16,7 +16,7 @@ import numpy as np
 from baselines import hardware, in_turns, print_row, print_table
 from jacobi import jacobi
 
-from sparsetile.executors import worker
+from sparsetile.executors import thread_pool, worker
 
 WORKERS, SWEEPS = (4, 16, 64), 64
 

@@ -10,7 +10,7 @@ import scipy.sparse as sp
 from sparsetile.executors import thread_pool
 from sparsetile.executors.buffers import Buffer
 from sparsetile.executors.inspections import Entry
-from sparsetile.executors.linking import Linked, Queue, linked
+from sparsetile.executors.linking import Linked, Queue, arranged, linked, scheduled
 from sparsetile.executors.program import Fault
 from sparsetile.inspectors.inspection import Needs, inspect
 from sparsetile.kernels.chain import Call, ProductType, Value
@@ -187,10 +187,12 @@ class Engine:
         if found is None:
             scheduler = entry.scheduler(context.tiling)
             with self.interrupts.abandonable():
-                found, steps = linked(queue, scheduler, affinity, self._stored)
+                chain = arranged(queue)
+                choice, passes = scheduled(queue, chain, scheduler, affinity)
+                found = linked(queue, chain, scheduler, choice, passes, self._stored)
                 thread_pool.prepare(found.program.choice.threads > 1)
             if found.is_reusable and not log:
-                entry.keep_program(key, found)
+                entry.programs[key] = found
 
         program, slots, words = found.program, found.slots, found.words(calls)
         targets = [h if _is_plain(h) else np.empty_like(h, order="C") for _, h in outputs]
@@ -204,7 +206,7 @@ class Engine:
 
         trace = np.zeros((program.tasks, 3), np.int64) if log and not log.dry else None
         if log and calls:
-            log.launches.append(Launch(scheduler, steps, program, trace))
+            log.launches.append(Launch(scheduler, chain.steps, program, trace))
         if log and log.dry:
             for partials in (partials for call in calls for partials in call.partials):
                 partials.fill(1)

@@ -12,11 +12,13 @@ from sparsetile.inspectors.tiling.scheduler import Scheduler, Tiling
 from sparsetile.kernels.chain import ProductType
 from sparsetile.kernels.formats.matrices import Csr, Matrix
 from sparsetile.kernels.formats.storage import StoredMatrix
+from sparsetile.kernels.support.bounded import BoundedCache
 from sparsetile.runtime.pacing import Pace
 
 _MOST_ENTRIES = 16
 _MOST_SCHEDULERS = 8
 _MOST_PROGRAMS = 64
+_MOST_REPLAYED = 16
 
 Settings = tuple[int, bool]
 
@@ -30,10 +32,10 @@ class Entry:
         self.maps: dict[Hashable, tuple[int, bool]] = {}
         """For each loop with index arrays: its iterations, and whether their order matters."""
         self.anchors: dict[int, weakref.ref[Any]] = {}
-        self.replays: dict[Hashable, list[Any]] = {}
-        self.programs: dict[Hashable, Any] = {}
+        self.replays = BoundedCache[Hashable, list[Any]](_MOST_REPLAYED)
+        self.programs = BoundedCache[Hashable, Any](_MOST_PROGRAMS)
         """By the structure of their queues."""
-        self._schedulers: dict[Tiling, Scheduler] = {}
+        self._schedulers = BoundedCache[Tiling, Scheduler](_MOST_SCHEDULERS)
         self._packed: weakref.WeakValueDictionary[Hashable, StoredMatrix]
         self._packed = weakref.WeakValueDictionary()
         self._latest: dict[tuple[Hashable, int], tuple[weakref.ref[Any], StoredMatrix]] = {}
@@ -41,15 +43,8 @@ class Entry:
     def scheduler(self, tiling: Tiling) -> Scheduler:
         found = self._schedulers.get(tiling)
         if found is None:
-            if len(self._schedulers) >= _MOST_SCHEDULERS:
-                self._schedulers.clear()
             found = self._schedulers[tiling] = Scheduler(self.inspection, tiling)
         return found
-
-    def keep_program(self, key: Hashable, program: Any) -> None:
-        if len(self.programs) >= _MOST_PROGRAMS:
-            self.programs.clear()
-        self.programs[key] = program
 
     def stored(self, matrix: Matrix, kind: ProductType, csr: Csr | None = None) -> StoredMatrix:
         """The matrix's values, packed. New ones take the memory of those that they replace."""

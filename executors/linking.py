@@ -15,7 +15,7 @@ import numpy as np
 from sparsetile.executors import worker
 from sparsetile.executors.program import Program, Stored, Transfer, link
 from sparsetile.inspectors.tiling.schedule import Schedule
-from sparsetile.inspectors.tiling.scheduler import Scheduler
+from sparsetile.inspectors.tiling.scheduler import Choice, Pass, Scheduler
 from sparsetile.inspectors.tiling.steps import Arrangement, Step
 from sparsetile.kernels.chain import Call, Value
 from sparsetile.runtime.arrays import address_of
@@ -91,22 +91,39 @@ class Linked:
         return words
 
 
-def linked(
-    queue: Queue, scheduler: Scheduler, affinity: dict[Schedule, Schedule], stored: Stored
-) -> tuple[Linked, list[Step]]:
-    calls, chain = queue.calls, Arrangement(queue.calls, queue.live, queue.undoable)
+def arranged(queue: Queue) -> Arrangement:
+    """A slot for each value, and the calls fused into steps."""
+    chain = Arrangement(queue.calls, queue.live, queue.undoable)
     for value in queue.outputs:
         if value not in chain.slot_of:
             chain.source(value)
+    return chain
+
+
+def scheduled(
+    queue: Queue, chain: Arrangement, scheduler: Scheduler, affinity: dict[Schedule, Schedule]
+) -> tuple[Choice, list[Pass]]:
+    """An executor, and the task graph of each pass. Renumbering the vectors counts as work."""
+    moved = [value for value, _ in chain.sources if not value.buffer] + queue.outputs
+    cost = sum(call.cost for call in queue.calls) + 2 * sum(math.prod(v.shape) for v in moved)
+    choice = scheduler.choose(chain.steps, cost)
+    passes = scheduler.passes(chain.steps, choice)
+    return choice, [p._replace(schedule=affinity.get(p.schedule, p.schedule)) for p in passes]
+
+
+def linked(
+    queue: Queue,
+    chain: Arrangement,
+    scheduler: Scheduler,
+    choice: Choice,
+    passes: list[Pass],
+    stored: Stored,
+) -> Linked:
+    calls = queue.calls
     loaded = [value for value, _ in chain.sources if not value.buffer]
     transfers = [Transfer(chain.slot_of[v], k) for k, v in enumerate(loaded + queue.outputs)]
     loads, stores = transfers[: len(loaded)], transfers[len(loaded) :]
 
-    cost = sum(call.cost for call in calls)
-    moved = sum(math.prod(value.shape) for value in loaded + queue.outputs)
-    choice = scheduler.choose(chain.steps, cost + 2 * moved)
-    passes = scheduler.passes(chain.steps, choice)
-    passes = [each._replace(schedule=affinity.get(each.schedule, each.schedule)) for each in passes]
     program = link(
         chain.steps, chain.buffer_shapes, loads, stores, scheduler, choice, passes, stored
     )
@@ -128,10 +145,10 @@ def linked(
         [number_of[value] for value, _ in chain.sources if value.buffer],
         [number_of[value] for value in loaded],
         partials,
-        cost,
+        sum(call.cost for call in calls),
         any(call.kernel.may_not_end for call in calls),
         is_reusable,
-    ), chain.steps
+    )
 
 
 def _opened(program: Program, steps: list[Step], calls: list[Call], addresses: int) -> Program:

@@ -15,6 +15,7 @@ from sparsetile.inspectors.tiling.seeds import Partitioner, level_seeds, partiti
 from sparsetile.inspectors.tiling.steps import Step
 from sparsetile.kernels.chain import IterationOrder
 from sparsetile.kernels.support import machine
+from sparsetile.kernels.support.bounded import BoundedCache
 
 _DEEPEST = 32
 _DEEPEST_FROM_PARTS = 16
@@ -71,7 +72,7 @@ class Scheduler:
     def __init__(self, inspection: Inspection, tiling: Tiling) -> None:
         self.inspection, self.tiling = inspection, tiling
         self.tile_bytes = tiling.tile_bytes or self._default_tile_bytes()
-        self.schedules: dict[tuple[str, int, Kinds], Schedule] = {}
+        self.schedules = BoundedCache[tuple[str, int, Kinds], Schedule](_KEPT_SCHEDULES)
         self._parallelisms: dict[Hashable, float] = {}
 
     def choose(self, steps: list[Step], cost: float) -> Choice:
@@ -232,8 +233,6 @@ class Scheduler:
                 _ = self.inspection.graph  # timed as a stage of its own
             with self.inspection.stages.timing("schedule"):
                 found = getattr(self, f"_{executor}")(np.array(kinds, np.int64), threads)
-            if len(self.schedules) >= _KEPT_SCHEDULES:
-                self.schedules.clear()
                 self._parallelisms.clear()
             self.schedules[executor, threads, kinds] = found
         return found

@@ -83,8 +83,8 @@ def _follow(frame: Frame, statement: Statement | None) -> replay.Usage:
             while statement is not None:
                 session.begin(statement, statement.where)
                 statement = statement.run(frame)
-            backings, watched = [*memory.vectors.values()], [*memory.watched.values()]
-            usage = replay.Usage(session.operands, backings, watched)
+            vectors, watched = [*memory.vectors.values()], [*memory.watched.values()]
+            usage = replay.Usage(session.operands, vectors, watched)
             session.sync()
             return usage
         except Rollback as lost:

@@ -128,6 +128,9 @@ class RankOperands(Operands):
         self.context.check(matrix := self._owner(arrays))
         return matrix._diagonal(summed)
 
+    def new_array(self, shape: tuple[int, ...], dtype: Any) -> np.ndarray:
+        raise NotTileable("it stores a distributed vector in an object or a list")
+
     def _owner(self, arrays: tuple[np.ndarray, ...]) -> DistributedMatrix:
         found = [self.context.stand_ins.behind(array) for array in arrays]
         matrix = found[0].matrix if found[0] is not None else None
@@ -222,7 +225,7 @@ class RankContext(Context):
         with self.distribution.team.together("comes to the end of the loops"):
             return super().run(region, names)
 
-    def supersteps(self, iterations: Any) -> Iterable[Any]:
+    def segments(self, iterations: Any) -> Iterable[Any]:
         return (iterations,)
 
     def check(self, operand: Any) -> None:

@@ -32,6 +32,10 @@ class Operands:
             self._made[key] = attempted(make)
         return self._made[key]
 
+    def new_array(self, shape: tuple[int, ...], dtype: Any) -> np.ndarray:
+        """For an object or a list to hold, while its value is still in the queue."""
+        return self.made(object(), lambda: np.empty(shape, dtype))
+
     def scipy_matrix(self, matrix: Any, transposed: bool) -> Matrix:
         read = self.memory.attribute
         if (id(matrix), transposed) not in self._matrices:

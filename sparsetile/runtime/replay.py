@@ -31,7 +31,7 @@ class Usage(NamedTuple):
     """What a run used, taken before its last write-back."""
 
     operands: Operands
-    backings: list[Vector]
+    vectors: list[Vector]
     watched: list[np.ndarray]
 
 
@@ -190,8 +190,6 @@ def record(region: Any, session: Session, usage: Usage, set_cells: set[int]) -> 
     )
     kept = snapshot.replays if snapshot and is_held else run.entry.replays
     key = region if is_held else _key(context, region)
-    if len(kept) > 4 * _KEPT:
-        kept.clear()
     kept[key] = [replay, *kept.get(key, [])][:_KEPT]
 
 

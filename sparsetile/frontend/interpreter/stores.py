@@ -28,9 +28,9 @@ def storable(frame: Frame, value: Any) -> Any:
         return value
     if type(value) is Vector:
         raise OutOfDate("it puts an array of the tiles in an object or a list")
-    if type(value) is not Term or value.is_view or frame.session.context.session_type:
+    if type(value) is not Term or value.is_view:
         raise NotTileable("it stores an object, or a view of an array")
-    backing = frame.session.operands.made(object(), lambda: np.empty(value.shape, value.dtype))
+    backing = frame.session.operands.new_array(value.shape, value.dtype)
     arrays.assign(frame.session, backing, value)
     return backing
 

@@ -28,6 +28,7 @@ from sparsetile.frontend.source import (
 from sparsetile.kernels.chain import Call
 from sparsetile.kernels.formats.patterns import LARGEST_SET
 from sparsetile.kernels.ir.refusals import NeedsPython, NotTileable, OutOfDate
+from sparsetile.kernels.support.bounded import BoundedCache
 from sparsetile.runtime.session import UNBOUND, fill
 
 _SHORT = 16
@@ -77,8 +78,8 @@ class LoopSite:
         self.is_nest = any(contains(statement, ast.For) for statement in node.body)
         self.is_simple = not (self.is_nest or may_multiply(node))
         self.has_moving_range = bool(names_in(node.iter) & scope.rebound_names)
-        self.compiled: dict[Signature, CompiledLoop | Unsupported] = {}
-        self.met: dict[Hashable, tuple[Sorting, CompiledLoop]] = {}
+        self.compiled = BoundedCache[Signature, CompiledLoop | Unsupported](_MOST_SIGNATURES)
+        self.met = BoundedCache[Hashable, tuple[Sorting, CompiledLoop]](_MOST_SIGNATURES)
 
     def run(self, frame: Frame) -> Refusal | None:
         try:
@@ -186,8 +187,6 @@ class LoopSite:
         whole = max(sorting.sizes) if len(count) <= SMALL_SHARE else sorting.sizes[0]
         if self.has_moving_range and len(count) * SMALL_SHARE < whole:
             raise NeedsPython("it visits only a few elements at a time")
-        if len(self.met) >= _MOST_SIGNATURES:
-            self.met.clear()
         found = self.met[key] = sorting, self._loop_for(sorting.signature)
         return found
 
@@ -216,8 +215,6 @@ class LoopSite:
     def _loop_for(self, signature: Signature) -> CompiledLoop:
         found = self.compiled.get(signature)
         if found is None or (isinstance(found, CompiledLoop) and not found.is_current()):
-            if len(self.compiled) >= _MOST_SIGNATURES:
-                self.compiled.clear()
             try:
                 self._check_names()
                 source = self.scope.source
