@@ -2,7 +2,8 @@
 
 from typing import TypeVar
 
-_Key, _Value = TypeVar("_Key"), TypeVar("_Value")
+_Key = TypeVar("_Key")
+_Value = TypeVar("_Value")
 
 
 class BoundedCache(dict[_Key, _Value]):
