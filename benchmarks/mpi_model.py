@@ -10,7 +10,7 @@ import numba
 import numpy as np
 from baselines import print_row, print_table
 
-from sparsetile.mpi.halos import GHOST_SHARE
+from sparsetile.executors.mpi.halos import GHOST_SHARE
 from sparsetile.mpi.migration import even_parts
 
 DEPTHS = 1, 4, 8

@@ -2,18 +2,20 @@
 
 import weakref
 from collections.abc import Callable, Hashable, Iterable
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from sparsetile.executors.buffers import Pool
-from sparsetile.inspectors.inspection import Inspection, storage_key
+from sparsetile.executors.pace import Pace
+from sparsetile.inspectors.inspection import Needs, inspect, storage_key
+from sparsetile.inspectors.tiling.schedule import Schedule
 from sparsetile.inspectors.tiling.scheduler import Scheduler, Tiling
 from sparsetile.kernels.chain import ProductType
 from sparsetile.kernels.formats.matrices import Csr, Matrix
 from sparsetile.kernels.formats.storage import StoredMatrix
 from sparsetile.kernels.support.bounded import BoundedCache
-from sparsetile.runtime.pacing import Pace
 
 _MOST_ENTRIES = 16
 _MOST_SCHEDULERS = 8
@@ -21,15 +23,19 @@ _MOST_PROGRAMS = 64
 _MOST_REPLAYED = 16
 
 Settings = tuple[int, bool]
+"""The bytes of a block, and whether loops that carry a dependence may be reordered."""
 
 
 class Entry:
     """An inspection, with all that is only of use together with it."""
 
-    def __init__(self, inspection: Inspection, settings: Settings) -> None:
-        self.inspection, self.settings = inspection, settings
-        self.pool = Pool()
-        self.maps: dict[Hashable, tuple[int, bool]] = {}
+    def __init__(self, needs: Needs, settings: Settings, threads: int) -> None:
+        self.settings, self.pool, (block_bytes, reorder) = settings, Pool(), settings
+        self.inspection, csrs = inspect(
+            needs, reorder=reorder, block_bytes=block_bytes, threads=threads
+        )
+        maps = (call.maps for call in needs.examples if call.maps is not None)
+        self.maps = {each.key: (each.entries, each.carries) for each in maps}
         """For each loop with index arrays: its iterations, and whether their order matters."""
         self.anchors: dict[int, weakref.ref[Any]] = {}
         self.replays = BoundedCache[Hashable, list[Any]](_MOST_REPLAYED)
@@ -39,6 +45,13 @@ class Entry:
         self._packed: weakref.WeakValueDictionary[Hashable, StoredMatrix]
         self._packed = weakref.WeakValueDictionary()
         self._latest: dict[tuple[Hashable, int], tuple[weakref.ref[Any], StoredMatrix]] = {}
+        for matrix, kind in (pair for call in needs.examples for pair in call.products()):
+            source, csr = csrs[matrix.pattern_key]
+            self.stored(matrix, kind, csr if source.values_key == matrix.values_key else None)
+
+    def covers(self, keys: set[Hashable], settings: Settings, exactly: bool = False) -> bool:
+        has = self.inspection.keys
+        return self.settings == settings and (keys == has if exactly else keys <= has)
 
     def scheduler(self, tiling: Tiling) -> Scheduler:
         found = self._schedulers.get(tiling)
@@ -97,12 +110,7 @@ class InspectionCache:
         return known[1]
 
     def find(self, keys: set[Hashable], settings: Settings, exactly: bool = False) -> Entry | None:
-        """An entry that has these keys; or `exactly` these."""
-        for entry in self.entries:
-            has = entry.inspection.keys
-            if entry.settings == settings and (keys == has if exactly else keys <= has):
-                return entry
-        return None
+        return next((e for e in self.entries if e.covers(keys, settings, exactly)), None)
 
     def keep(self, entry: Entry, anchors: Iterable[Any]) -> None:
         """Keep the entry until all its anchors are gone."""
@@ -115,6 +123,15 @@ class InspectionCache:
 
     def drop(self, entry: Entry) -> None:
         self.entries = [other for other in self.entries if other is not entry]
+
+
+@dataclass(eq=False)
+class PlanInspections:
+    planned: InspectionCache = field(default_factory=InspectionCache)
+    widened: InspectionCache = field(default_factory=InspectionCache)
+    """Those that calls have needed since, for statements that planning did not come to."""
+    affinity: dict[Schedule, Schedule] = field(default_factory=dict)
+    """Schedules with measured preferred threads, to use in place of the scheduler's."""
 
 
 class _Release:

@@ -1,5 +1,6 @@
 """`@sparse_tile`."""
 
+import copyreg
 import functools
 import inspect
 import pickle
@@ -8,75 +9,9 @@ import types
 from collections.abc import Callable
 from typing import Any, overload
 
-from sparsetile.executors.inspections import InspectionCache
-from sparsetile.frontend.rewrite import rewritten
-from sparsetile.frontend.source import source_of
+from sparsetile.compiled import Compiled
 from sparsetile.options import Options
 from sparsetile.plan import Plan
-from sparsetile.runtime.context import Context, Log
-from sparsetile.runtime.snapshot import Snapshot
-
-
-class Compiled:
-    """What all the option variants of one function share."""
-
-    def __init__(self, function: types.FunctionType) -> None:
-        self.function = function
-        self._rewrite()
-
-    def refreshed(self) -> types.FunctionType:
-        """The rewritten function, made anew if the original has got other code or defaults."""
-        function, copy = self.function, self.rewritten
-        if (
-            function.__code__ is not self._code
-            or function.__defaults__ is not copy.__defaults__
-            or function.__kwdefaults__ is not copy.__kwdefaults__
-        ):
-            self._rewrite()
-        return self.rewritten
-
-    def _rewrite(self) -> None:
-        source = source_of(self.function)
-        try:
-            self.rewritten, self.regions = rewritten(source)
-        except RecursionError:
-            reason, remedy = "its code nests too deeply", "split long expressions into statements"
-            raise source.error(source.tree, reason, remedy) from None
-        self.tree, self.store, self._code = source.tree, InspectionCache(), self.function.__code__
-
-    def __reduce__(self) -> Any:
-        """By name, as functions are pickled."""
-        name = f"{self.function.__module__}:{self.function.__qualname__}"
-        try:
-            found = inspect.unwrap(pkgutil.resolve_name(name))
-        except (ImportError, AttributeError, ValueError):
-            found = None
-        if found is not inspect.unwrap(self.function):
-            raise pickle.PicklingError(f"cannot pickle {name}: it is not found under that name")
-        return _compiled_by_name, (name,)
-
-    def __deepcopy__(self, memo: Any) -> "Compiled":
-        return self
-
-    def __copy__(self) -> "Compiled":
-        return self
-
-    def context(
-        self,
-        options: Options,
-        arguments: tuple[Any, ...],
-        snapshot: Snapshot | None = None,
-        log: Log | None = None,
-    ) -> Context:
-        settings = options.block_bytes, bool(options.reorder)
-        kind, threads = Context, None
-        for value in arguments:
-            # Distributed arguments bring a context of their own, and share the cores among ranks.
-            if offered := getattr(type(value), "_context_type", None):
-                kind, threads = offered, getattr(value, "_default_threads", None)
-                break
-        tiling = options.tiling(threads)
-        return kind(self.regions, self.store, tiling, settings, arguments, snapshot, log)
 
 
 class TiledFunction:
@@ -117,6 +52,21 @@ class TiledFunction:
 
     def __repr__(self) -> str:
         return f"<sparse_tile {self._compiled.function.__qualname__}>"
+
+
+def _pickled(compiled: Compiled) -> Any:
+    """By name, as functions are pickled."""
+    name = f"{compiled.function.__module__}:{compiled.function.__qualname__}"
+    try:
+        found = inspect.unwrap(pkgutil.resolve_name(name))
+    except (ImportError, AttributeError, ValueError):
+        found = None
+    if found is not inspect.unwrap(compiled.function):
+        raise pickle.PicklingError(f"cannot pickle {name}: it is not found under that name")
+    return _compiled_by_name, (name,)
+
+
+copyreg.pickle(Compiled, _pickled)
 
 
 def _compiled_by_name(name: str) -> Compiled:

@@ -2,11 +2,12 @@
 
 import functools
 import math
-from contextlib import nullcontext
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
+from sparsetile.compiled import Compiled
+from sparsetile.executors.log import Limit, Log
 from sparsetile.frontend.interpreter.frame import DryRunOver
 from sparsetile.inspectors.balancers import METHODS
 from sparsetile.inspectors.checking.checker import Checker
@@ -19,12 +20,9 @@ from sparsetile.planning.replicas import Replicas
 from sparsetile.planning.report import Report, main_pass, report_of
 from sparsetile.planning.trials import Trials
 from sparsetile.planning.tuning import tuned
-from sparsetile.runtime.context import Context, Limit, Log
+from sparsetile.runtime.context import Context
 from sparsetile.runtime.signals import TrialOver
 from sparsetile.runtime.snapshot import Snapshot
-
-if TYPE_CHECKING:
-    from sparsetile.decorator import Compiled
 
 _TRACED_SECONDS = 1.0
 _TRIALS_IN_A_SEARCH = 100
@@ -36,7 +34,7 @@ class Plan:
 
     def __init__(
         self,
-        compiled: "Compiled",
+        compiled: Compiled,
         options: Options,
         bound: tuple[Any, ...],
         args: tuple[Any, ...],
@@ -53,7 +51,7 @@ class Plan:
         model = self._context
         context = type(model)(
             model.regions,
-            model.store,
+            model.inspections,
             model.tiling,
             model.settings,
             model.arguments,
@@ -92,9 +90,8 @@ class Plan:
 
         Under MPI all ranks must call it, and all raise if one finds a fault.
         """
-        distribution = getattr(self._context, "distribution", None)
         checker_of = functools.cache(Checker)
-        with nullcontext() if distribution is None else distribution.team.together("checks a plan"):
+        with self._context.checking():
             for launch in self._log.launches:
                 checker, program = checker_of(launch.scheduler.inspection), launch.program
                 if launch.split is None:
@@ -179,8 +176,8 @@ class Plan:
         arguments = *self._bound, *args, *keywords.values()
         self._context = context = self._compiled.context(options, arguments, snapshot)
         for entry in log.entries:
-            snapshot.store.keep(entry, ())
-            context.store.keep(entry, replicas.matrices or _index_arrays(replicas.arrays))
+            snapshot.planned.keep(entry, ())
+            context.inspections.keep(entry, replicas.matrices or _index_arrays(replicas.arrays))
         snapshot.kept = self._stored()
         if log.synced or not replicas.shares_matrices:
             return  # the function may change its matrices as it goes
@@ -194,7 +191,7 @@ class Plan:
             arrays = (matrix.indptr, matrix.indices, matrix.data) if matrix.format == "csr" else ()
             if arrays and all(id(array) in snapshot.fingerprints for array in arrays):
                 for summed in log.diagonal_kinds:
-                    snapshot.diagonals[(*map(id, arrays), summed)] = context.diagonal_of(
+                    snapshot.diagonals[(*map(id, arrays), summed)] = context.changes.diagonal_of(
                         *arrays, summed
                     )
 

@@ -9,7 +9,7 @@ from sparsetile import mpi
 from sparsetile.cli import solve
 from sparsetile.cli.jacobi import SWEEPS, jacobi
 from sparsetile.cli.output import Progress
-from sparsetile.mpi.team import Team, is_shared
+from sparsetile.executors.mpi.team import Team, is_shared
 
 _MISTAKE = 2
 

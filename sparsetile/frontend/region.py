@@ -8,15 +8,16 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from sparsetile.executors.interrupts import Abort, Interrupts
 from sparsetile.frontend.control.flow import flow_graph
 from sparsetile.frontend.control.statements import Exits, Statement
 from sparsetile.frontend.interpreter import inlining
 from sparsetile.frontend.interpreter.frame import DryRunOver, Frame, Scope, traps_floating_point
 from sparsetile.frontend.source import Source
 from sparsetile.runtime import replay
+from sparsetile.runtime.cells import contents
 from sparsetile.runtime.context import Context
-from sparsetile.runtime.session import Session, contents
-from sparsetile.runtime.signals import Abort, Interrupts, Rollback
+from sparsetile.runtime.signals import Rollback
 
 
 class Region:
@@ -33,13 +34,15 @@ class Region:
     def run(self, context: Context, names: Callable[[], Any]) -> tuple[Any] | None:
         # Python sorts the cells of a closure by name, as the scope does.
         cells, namespace = names.__closure__ or (), names.__globals__
-        may_replay = _may_replay(context) and not traps_floating_point()
+        may_replay = context.may_replay() and not traps_floating_point()
         if may_replay and replay.replayed(self, context, cells, namespace):
             return None
         try:
             with Interrupts() as interrupts:
-                session = (context.session_type or Session)(context, list(cells), interrupts)
-                return self._interpret(Frame(list(cells), namespace, session, inlining.call))
+                session = context.open_session(list(cells), interrupts)
+                return self._interpret(
+                    context, Frame(list(cells), namespace, session, inlining.call)
+                )
         except Abort as abort:
             error = abort.cause
         try:
@@ -47,7 +50,7 @@ class Region:
         finally:
             del error  # the traceback would hold the user's arrays in a cycle
 
-    def _interpret(self, frame: Frame) -> Any:
+    def _interpret(self, context: Context, frame: Frame) -> Any:
         session = frame.session
         first = self.first
         for name, value in zip(self.scope.cell_of, map(contents, frame.cells), strict=True):
@@ -62,13 +65,9 @@ class Region:
             raise
         if session.dry and self.is_last:
             raise DryRunOver
-        if frame.result is None and _may_replay(session.context):
-            replay.record(self, session, usage, frame.set_cells)
+        if frame.result is None and context.may_replay():
+            replay.record(self, context, session, usage, frame.set_cells)
         return frame.result
-
-
-def _may_replay(context: Context) -> bool:
-    return context.log is None and context.session_type is None
 
 
 def _follow(frame: Frame, statement: Statement | None) -> replay.Usage:

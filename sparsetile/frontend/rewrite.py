@@ -14,7 +14,7 @@ _RUN = f"""\
 if ({CONTEXT}result := {CONTEXT}.run({{number}}, lambda: [{{names}}])) is not None:
     return {CONTEXT}result[0]
 """
-_IF_BOUND = f"try: {CONTEXT}.{{}}\nexcept NameError: pass"
+_IF_BOUND = f"try: {CONTEXT}.changes.{{}}\nexcept NameError: pass"
 _DEFINITIONS = ast.FunctionDef, ast.AsyncFunctionDef, ast.ClassDef
 
 
@@ -101,7 +101,7 @@ class _Rewriter(ast.NodeTransformer):
 
     def announced(self, node: ast.AST) -> list[ast.stmt]:
         """What tells the context of the writes that plain Python is about to make."""
-        lines = [f"{CONTEXT}.{call}" for call in self.effects.writes(node)]
+        lines = [f"{CONTEXT}.changes.{call}" for call in self.effects.writes(node)]
         lines += [_IF_BOUND.format(call) for call in self.effects.uses(node)]
         return _parsed("\n".join(lines), node)
 
@@ -154,7 +154,7 @@ class _Rewriter(ast.NodeTransformer):
         self.generic_visit(node)
         match node:
             case ast.Call(ast.Attribute(matrix, "diagonal") as method, [], []):
-                node.args, method.value = [matrix], ast.Name(CONTEXT, ast.Load())
+                node.args, method.value = [matrix], _parsed(f"{CONTEXT}.changes", node)[0].value  # type: ignore[attr-defined]
                 node.args.append(ast.Constant(self.is_before_region))
         return node
 

@@ -7,36 +7,17 @@ import numpy as np
 import scipy.sparse as sp
 from scipy._lib._sparse import SparseABC
 
+from sparsetile.executors.mpi.exchange import Exchange, Links
+from sparsetile.executors.mpi.matrices import MatrixShare
+from sparsetile.executors.mpi.rows import Rows, index_type, offsets
+from sparsetile.executors.mpi.team import Route, Team
 from sparsetile.kernels.formats import patterns
 from sparsetile.kernels.formats.matrices import DIAGONAL, LOWER, UPPER
 from sparsetile.mpi.distribution import Distributed, Distribution, out_of_scope
-from sparsetile.mpi.exchange import Exchange, Links
-from sparsetile.mpi.rows import Rows, index_type, offsets
-from sparsetile.mpi.team import Route, Team
 from sparsetile.mpi.vectors import DistributedVector, wrapped
 
 
-@dataclass(eq=False)
-class Statistics:
-    """Of one rank. The counts add up over all products with the matrix."""
-
-    depth: int = 0
-    ghost_rows: int = 0
-    ghost_entries: int = 0
-    neighbours: int = 0
-    exchanges: int = 0
-    messages: int = 0
-    bytes_sent: int = 0
-    compute_seconds: float = 0.0
-    wait_seconds: float = 0.0
-
-    def count(self, exchange: Exchange) -> None:
-        self.exchanges += 1
-        self.messages += exchange.messages
-        self.bytes_sent += exchange.bytes
-
-
-class DistributedMatrix(Distributed, SparseABC):  # the second makes `sp.issparse` true
+class DistributedMatrix(Distributed, MatrixShare, SparseABC):  # the last makes `sp.issparse` true
     """A copy of each rank's own rows, which have the columns of the whole matrix. Collective.
 
     `rows` are their numbers, rising. By default, each rank's follow those of the rank before.
@@ -64,23 +45,6 @@ class DistributedMatrix(Distributed, SparseABC):  # the second makes `sp.isspars
         with team.in_lockstep():
             data = own.data.astype(dtype) if count else np.empty(0, dtype)
             self._take(own._replace(data=data), distribution)
-
-    def _take(self, own: Rows, distribution: Distribution) -> None:
-        """Columns are stored as places: the rank's own rows, then the others that it reads."""
-        indices = distribution.places(own.indices)
-        outside = np.flatnonzero(indices < 0)
-        ghosts, places = np.unique(own.indices[outside], return_inverse=True)
-        indices[outside] = len(distribution.rows) + places
-        self._distribution, self._ghosts = distribution, ghosts.astype(np.int64)
-        self._own = Rows(own.indptr.astype(np.int64), indices, own.data)
-        self._entries = int(distribution.team.stacked(len(indices)).sum())
-        self._statistics, self._seconds_weighed = Statistics(), 0.0
-        self._start_afresh()
-
-    def _start_afresh(self) -> None:
-        self._identity = object()
-        self._derived: dict[Any, Any] = {}
-        self._halos: dict[Any, Any] = {}
 
     @property
     def local(self) -> sp.csr_array:
@@ -181,13 +145,6 @@ class DistributedMatrix(Distributed, SparseABC):  # the second makes `sp.isspars
     def _numbers(self) -> np.ndarray:
         """The global number of each stored column."""
         return np.concatenate([self.rows, self._ghosts], dtype=index_type(self.shape[0]))
-
-    def _with_numbers(self, rows: Rows) -> Rows:
-        numbers = np.empty(len(rows.indices), index_type(self.shape[0]))
-        is_own = rows.indices < len(self.rows)
-        numbers[is_own] = self.rows[rows.indices[is_own]]
-        numbers[~is_own] = self._ghosts[rows.indices[~is_own] - len(self.rows)]
-        return rows._replace(indices=numbers)
 
     def _with_ghosts(self, own: np.ndarray) -> np.ndarray:
         """Collective. The values of the stored columns."""

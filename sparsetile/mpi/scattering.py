@@ -5,11 +5,11 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from sparsetile.executors.mpi.rows import Rows, index_type
+from sparsetile.executors.mpi.team import Route, Team
 from sparsetile.mpi.distribution import Distributed, Distribution
 from sparsetile.mpi.matrices import DistributedMatrix, assembled, checked_rows
 from sparsetile.mpi.migration import even_parts
-from sparsetile.mpi.rows import Rows, index_type
-from sparsetile.mpi.team import Route, Team
 from sparsetile.mpi.vectors import DistributedVector, checked_values, whole, wrapped
 
 

@@ -1,36 +1,39 @@
 """Show the interpreter whole matrices and vectors, so that every rank queues the same calls.
 
-It only needs their shapes and types. The engine then runs each call on the rank's own part.
+It only needs their shapes and types. The target then runs each call on the rank's own part.
 """
 
 import linecache
 from collections.abc import Callable, Hashable, Iterable
 from dataclasses import replace
+from types import CellType
 from typing import Any, NoReturn
 
 import numpy as np
 
 from sparsetile.errors import TilingError
 from sparsetile.executors.inspections import InspectionCache
+from sparsetile.executors.interrupts import Abort, Interrupts
+from sparsetile.executors.mpi.loops import NotLocal
+from sparsetile.executors.mpi.target import Ranks
 from sparsetile.executors.program import Fault
 from sparsetile.kernels import ir
 from sparsetile.kernels.chain import Call, Value
 from sparsetile.kernels.formats.matrices import DIAGONAL, LOWER, UPPER, Matrix
 from sparsetile.kernels.ir.refusals import NotTileable
 from sparsetile.kernels.ir.scalar_types import NAME_OF_DTYPE
-from sparsetile.mpi.calls import checked
 from sparsetile.mpi.distribution import Distributed, Distribution
-from sparsetile.mpi.engine import RankEngine
-from sparsetile.mpi.loops import NotLocal
 from sparsetile.mpi.matrices import CsrArray, DistributedMatrix
+from sparsetile.mpi.scope import checked
 from sparsetile.mpi.vectors import DistributedVector, wrapped
 from sparsetile.runtime.arrays import Vector
+from sparsetile.runtime.cells import contents, fill
 from sparsetile.runtime.context import Context
 from sparsetile.runtime.memory import UserMemory
 from sparsetile.runtime.operands import Operands
-from sparsetile.runtime.pacing import MOST_CALLS, RUN_AHEAD
-from sparsetile.runtime.session import Session, contents, fill
-from sparsetile.runtime.signals import Abort
+from sparsetile.runtime.pacing import MOST_CALLS, RUN_AHEAD, Stretch
+from sparsetile.runtime.session import Session
+from sparsetile.runtime.speculation import Speculation
 
 # In matrix entries for each rank: about a second, after which what the loop prints is shown.
 _STRETCH_COST = 2e9
@@ -144,20 +147,27 @@ class RankOperands(Operands):
         return Matrix(matrix.shape, matrix.dtype, matrix.nnz, key, key, matrix, _nowhere)
 
 
+class RankStretch(Stretch):
+    """Neither clocks nor what a rank prints have a say, for those differ between ranks."""
+
+    def __init__(self, ranks: Ranks) -> None:
+        super().__init__(ranks.environment.inspections.pace, ranks.environment.tiling.depth)
+        self._ranks = ranks
+
+    def is_full(self, calls: int, speculation: Speculation, is_dry: bool) -> bool:
+        queued, halo = self.iterations, self._ranks.halo
+        if speculation.has_guesses and queued >= (self.depth or self.ahead):
+            return True
+        if queued % (halo.depth if halo else self.depth or RUN_AHEAD[1]):
+            return calls >= 16 * MOST_CALLS  # else a superstep would be cut short
+        return self.cost / self._ranks.team.size >= _STRETCH_COST or calls >= MOST_CALLS
+
+
 class RankSession(Session):
     memory_type = RankMemory
     operands_type = RankOperands
     context: "RankContext"
-    engine: Any
-
-    def __init__(self, *args: Any) -> None:
-        super().__init__(*args)
-        self.sizes.add(self.context.distribution.size)
-
-    def new_backing(self, value: Value) -> DistributedVector:
-        distribution = self.context.distribution
-        rows = np.empty((len(distribution.rows), *value.shape[1:]), value.dtype)
-        return wrapped(rows, distribution)
+    target: Ranks
 
     def emit(self, call: Call) -> None:
         rows = self.context.distribution.size
@@ -170,51 +180,34 @@ class RankSession(Session):
         except NotLocal as refusal:
             raise Abort(self.context.error_at(call.where, str(refusal))) from None
         super().emit(call)
-        self.engine.checked[call] = known
+        self.target.checked[call] = known
 
     def close(self) -> None:
         super().close()
         for cell in self.cells:
             fill(cell, self.context.stand_ins.removed(contents(cell)))
 
-    def _clear(self) -> None:
-        super()._clear()
-        self.engine.checked.clear()
+    def is_slower_than_numpy(self) -> bool:
+        return False
 
-    def _stretch_is_full(self) -> bool:
-        """Neither clocks nor what a rank prints have a say, for those differ between ranks."""
-        queued, depth = self.stretch.iterations, self.context.tiling.depth
-        ahead = min(max(self.stretch.first, RUN_AHEAD[0]), RUN_AHEAD[1])
-        if self.speculation.has_guesses and queued >= (depth or ahead):
-            return True
-        if queued % (self.engine.halo.depth if self.engine.halo else depth or RUN_AHEAD[1]):
-            return len(self._calls) >= 16 * MOST_CALLS  # else a superstep would be cut short
-        cost = self.stretch.cost / self.context.distribution.team.size
-        return cost >= _STRETCH_COST or len(self._calls) >= MOST_CALLS
+    def _written_back(self) -> list[Vector]:
+        """Whole arrays are gathered one by one, so all ranks must take them in one order."""
+        places = {vector: k for k, vector in enumerate(self.memory.vectors.values())}
+        return sorted(super()._written_back(), key=lambda vector: places.get(vector, -1))
 
-    def _run(self, outputs: list[Any]) -> None:
-        # Plain arrays are gathered one by one, so all ranks must take them in one order.
-        places = {id(vector.backing): k for k, vector in enumerate(self.memory.vectors.values())}
-        try:
-            super()._run(sorted(outputs, key=lambda output: places.get(id(output[1]), -1)))
-        except Abort as abort:
-            if isinstance(abort.cause, Fault):
-                raise Abort(self.context.error_for(abort.cause)) from None
-            raise
-
-    def _may_rerun(self, call: Call) -> bool:
-        return call.kernel.elementwise
+    def _new_array(self, value: Value) -> DistributedVector:
+        distribution = self.context.distribution
+        rows = np.empty((len(distribution.rows), *value.shape[1:]), value.dtype)
+        return wrapped(rows, distribution)
 
 
 class RankContext(Context):
-    engine_type = RankEngine
-    session_type = RankSession
-
     def __init__(self, *args: Any, **keywords: Any) -> None:
         super().__init__(*args, **keywords)
         first = next(value for value in self.arguments if isinstance(value, Distributed))
         self.distribution: Distribution = first._distribution
-        self.store, self.stand_ins = InspectionCache(), StandIns()
+        self.inspections, self.stand_ins = InspectionCache(), StandIns()
+        self.changes.inspections = self.inspections
         if self.log is not None and not self.log.dry:
             raise TilingError(
                 "a plan cannot time trial runs on distributed arguments",
@@ -223,7 +216,22 @@ class RankContext(Context):
 
     def run(self, region: int, names: Callable[[], Any]) -> tuple[Any] | None:
         with self.distribution.team.together("comes to the end of the loops"):
-            return super().run(region, names)
+            try:
+                return super().run(region, names)
+            except Fault as fault:
+                raise self.error_for(fault) from None
+
+    def may_replay(self) -> bool:
+        return False
+
+    def open_session(self, cells: list[CellType], interrupts: Interrupts) -> Session:
+        ranks = Ranks(self, interrupts, self.distribution)
+        session = RankSession(ranks, self.changes, cells, RankStretch(ranks))
+        session.sizes.add(self.distribution.size)
+        return session
+
+    def checking(self) -> Any:
+        return self.distribution.team.together("checks a plan")
 
     def segments(self, iterations: Any) -> Iterable[Any]:
         return (iterations,)
@@ -247,6 +255,9 @@ class RankContext(Context):
     def error_at(self, where: str, reason: str) -> TilingError:
         file, line = self.regions[0].scope.source.file, int(where.rpartition(":")[2])
         return TilingError(reason, _IN_SCOPE, file, line, linecache.getline(file, line).strip())
+
+
+Distributed._context_type = RankContext
 
 
 def _collectively(function: Callable[..., Any], *args: Any) -> Any:

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from sparsetile.runtime.context import Launch, Log
+from sparsetile.executors.log import Launch, Log
 
 _COLUMNS = 100
 

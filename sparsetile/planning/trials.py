@@ -14,8 +14,9 @@ from typing import Any
 import numpy as np
 
 from sparsetile.errors import TilingError
+from sparsetile.executors.log import Limit, Log
 from sparsetile.planning.replicas import Replicas, TrialStopped
-from sparsetile.runtime.context import Context, Limit, Log
+from sparsetile.runtime.context import Context
 
 Arguments = tuple[tuple[Any, ...], dict[str, Any]]
 
@@ -61,7 +62,7 @@ class Trials:
                 try:
                     self._call(function, args, keywords, context)
                 finally:  # the log's calls refer to the context, and a cycle would outlive the plan
-                    context.log = None
+                    context.log = context.changes.log = None
         except TrialStopped as stop:
             self._note_stop(log, stop)
         for launch in log.launches:  # let the copies go

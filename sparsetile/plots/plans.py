@@ -7,11 +7,11 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from sparsetile.executors.log import Log
 from sparsetile.plots.domains import draw_matrix, draw_mesh
 from sparsetile.plots.schedules import draw_graph, draw_iterations, draw_timeline
 from sparsetile.plots.style import label, new_figure
 from sparsetile.plots.tiles import Excerpt
-from sparsetile.runtime.context import Log
 
 PANELS = "iterations", "graph", "matrix", "mesh", "timeline"
 

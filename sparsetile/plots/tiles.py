@@ -5,12 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from sparsetile.executors.log import Launch, Log
 from sparsetile.inspectors.inspection import Inspection
 from sparsetile.inspectors.tiling.schedule import Schedule
 from sparsetile.inspectors.tiling.steps import Step
 from sparsetile.planning.report import main_pass
 from sparsetile.plots.style import TILE_COLOURS
-from sparsetile.runtime.context import Launch, Log
 
 _FEWEST_STEPS = 8
 _MOST_TILES_APART = 64

@@ -18,11 +18,12 @@ from typing import Any, Protocol
 
 import numpy as np
 
+from sparsetile.executors.target import Environment
 from sparsetile.kernels.chain import Value
 from sparsetile.kernels.ir.refusals import NeedsPython, NotTileable, OutOfDate
 from sparsetile.kernels.ir.scalar_types import NAME_OF_DTYPE
 from sparsetile.runtime.arrays import Vector, memory_key, overlap
-from sparsetile.runtime.context import Context
+from sparsetile.runtime.changes import ChangeDetector
 from sparsetile.runtime.reads import ATTRIBUTE, CELL, GLOBAL, ITEM, Reads, look_up
 from sparsetile.runtime.speculation import Pending, Speculation, attempted, resolved
 
@@ -39,9 +40,15 @@ class Settles(Protocol):
 
 
 class UserMemory:
-    def __init__(self, context: Context, speculation: Speculation, queue: Settles) -> None:
-        self.context, self._speculation, self._queue = context, speculation, queue
-        self._is_dry = context.log is not None and context.log.dry
+    def __init__(
+        self,
+        context: Environment,
+        changes: ChangeDetector,
+        speculation: Speculation,
+        queue: Settles,
+    ) -> None:
+        self.context, self.changes, self._is_dry = context, changes, context.is_dry
+        self._speculation, self._queue = speculation, queue
         self.reads = Reads()
         self.vectors: dict[Hashable, Vector] = {}
         self.watched: dict[int, np.ndarray] = {}
@@ -71,7 +78,7 @@ class UserMemory:
 
     def will_run_anything(self) -> None:
         self.reads.is_complete = False
-        self.context.will_write()
+        self.changes.will_write()
 
     # ---- Reads of variables, attributes and items
 
@@ -155,7 +162,7 @@ class UserMemory:
         return array
 
     def fingerprint(self, array: np.ndarray) -> Hashable:
-        return self.context.fingerprint(self.watch(array))
+        return self.changes.fingerprint(self.watch(array))
 
     def will_queue_write(self, vector: Vector) -> None:
         if not vector.is_ahead:
@@ -238,7 +245,7 @@ class UserMemory:
         others = [vector.backing for vector in self.vectors.values() if vector is not own]
         if any(overlap(array, other) for other in (*others, *self.watched.values())):
             raise OutOfDate("it writes to memory that the tiles use under another name")
-        self.context.will_write(array)
+        self.changes.will_write(array)
 
     def _await(self, place: Hashable) -> None:
         if place in self._waiting:

@@ -69,7 +69,10 @@ class Operands:
             for array in arrays:
                 self.memory.fingerprint(array)
             indptr = indptr if len(indptr) == rows + 1 else indptr[: rows + 1]
-            self.diagonals[key] = arrays, self.context.diagonal_of(indptr, indices, data, summed)
+            self.diagonals[key] = (
+                arrays,
+                self.memory.changes.diagonal_of(indptr, indices, data, summed),
+            )
         return self.diagonals[key][1]
 
     def _matrix(self, kind: str, arrays: tuple[np.ndarray, ...], shape: Any, owner: Any) -> Matrix:
@@ -78,12 +81,12 @@ class Operands:
         found = matrix_of(kind, arrays, [*map(self.memory.fingerprint, arrays)], shape, owner)
         # The next matrix may be built on this one's indices, and then only needs packing.
         self.anchors += (_base(arrays[-2]),) if kind == "rows" else (_base(arrays[-2]), owner)
-        context = self.context
+        changes = self.memory.changes
 
         def checked_csr() -> Csr:
             if (axes := arrays[-1].ndim) != {"bsr": 3, "dia": 2}.get(kind, 1):
                 raise ValueError(f"the data of a {kind} matrix cannot have {axes} axes")
-            context.check_unchanged(arrays)
+            changes.check_unchanged(arrays)
             return found.csr()
 
         return replace(found, csr=checked_csr)

@@ -5,35 +5,15 @@ from collections import deque
 from collections.abc import Callable
 from typing import Any
 
+from sparsetile.executors.pace import LEAST_STRETCH_COST, Pace
 from sparsetile.kernels.chain import Call, IterationOrder
+from sparsetile.runtime.speculation import Speculation
 
-_STRETCH_SECONDS = 0.4
-# A shorter run is mostly overhead, and a slower one was held up by something else.
-_SHORTEST_TIMED_RUN = 0.01
-_LEAST_STRETCH_COST = 2e7
 # Where stretches end decides the order of sums, so those with sums end by counted work.
 _SCATTER_STRETCH_COST, _REDUCTION_STRETCH_COST = 6e8, 1.5e9
 MOST_CALLS = 4096
 # A loop runs ahead of its test by as many iterations as it has done, within these bounds.
 RUN_AHEAD = 8, 32
-
-
-class Pace:
-    """What one function's runs have shown of their speed. Costs are in matrix entries."""
-
-    def __init__(self) -> None:
-        self._affordable = _STRETCH_SECONDS / 1e-9
-        self._affordable_if_open_ended = 0.0  # one iteration first, to time it
-
-    def is_enough(self, cost: float, open_ended: bool) -> bool:
-        return cost >= (self._affordable_if_open_ended if open_ended else self._affordable)
-
-    def note(self, cost: float, seconds: float, open_ended: bool) -> None:
-        affordable = _STRETCH_SECONDS * max(cost, 1) / max(seconds, 1e-6)
-        if open_ended:
-            self._affordable_if_open_ended = affordable
-        elif seconds > _SHORTEST_TIMED_RUN or affordable > self._affordable:
-            self._affordable = max(affordable, _LEAST_STRETCH_COST)
 
 
 class Stretch:
@@ -57,6 +37,11 @@ class Stretch:
     def iterations(self) -> int:
         return self.iteration - self.first
 
+    @property
+    def ahead(self) -> int:
+        """How many iterations may be queued past a test that is still pending."""
+        return min(max(self.first, RUN_AHEAD[0]), RUN_AHEAD[1])
+
     def must_end_before(self, call: Call) -> bool:
         """The first call with a sum must start at the same place of a stretch in every run."""
         was_free = self._most_cost == math.inf
@@ -74,20 +59,20 @@ class Stretch:
 
     def end_iteration(self) -> None:
         self.iteration += 1
-        self._may_be_timed |= self.may_not_end or self._total_cost >= _LEAST_STRETCH_COST
+        self._may_be_timed |= self.may_not_end or self._total_cost >= LEAST_STRETCH_COST
 
     def grow_wary(self) -> None:
         """After a statement has gone back to plain Python, stretches start short, and double."""
         self._wary_since = self.iteration
 
-    def is_full(self, length: int, has_guesses: bool, is_dry: bool) -> bool:
+    def is_full(self, calls: int, speculation: Speculation, is_dry: bool) -> bool:
         queued, depth = self.iterations, self.depth
+        length = max(calls, len(speculation.deferred))
         if self._wary_since is not None and queued >= self.first - self._wary_since:
             return True
         if depth and queued % depth and length < MOST_CALLS * 16:
             return False
-        ahead = min(max(self.first, RUN_AHEAD[0]), RUN_AHEAD[1])
-        if length >= MOST_CALLS or (has_guesses and (depth or queued >= ahead)):
+        if length >= MOST_CALLS or (speculation.has_guesses and (depth or queued >= self.ahead)):
             return True
         if is_dry and self._most_cost != _SCATTER_STRETCH_COST and queued < 2 * RUN_AHEAD[1]:
             return False

@@ -14,13 +14,14 @@ import numpy as np
 
 from sparsetile.executors.buffers import Buffer, Pool
 from sparsetile.executors.inspections import Entry
+from sparsetile.executors.interrupts import Interrupts
 from sparsetile.executors.program import Fault, Program, Supervisor
 from sparsetile.runtime.arrays import Vector, address_of, memory_key, overlap
+from sparsetile.runtime.cells import UNBOUND, contents, fill
 from sparsetile.runtime.context import Context
 from sparsetile.runtime.operands import Operands
 from sparsetile.runtime.reads import ITEM, Reader, is_plain
-from sparsetile.runtime.session import UNBOUND, Session, contents, fill
-from sparsetile.runtime.signals import Interrupts
+from sparsetile.runtime.session import Session
 
 _KEPT = 4
 # Holding Ctrl-C back takes some microseconds, which only a longer run can spare.
@@ -70,7 +71,7 @@ class Replay:
         if values is None or not self._fits(values, context):
             return False
         if self.anchors and (entry := self.entry()):
-            context.store.keep(entry, [values[number] for number in self.anchors])
+            context.inspections.keep(entry, [values[number] for number in self.anchors])
         values += self.diagonals
         for shape, dtype in self.fresh:
             values.append(np.empty(shape, dtype))
@@ -115,7 +116,7 @@ class Replay:
             if not values[number].flags.aligned:
                 return False
         for number, expected in self.fingerprints:
-            found = context.fingerprint(values[number])
+            found = context.changes.fingerprint(values[number])
             if found is not expected and found != expected:
                 return False
         return True
@@ -134,17 +135,20 @@ def _candidates(context: Context, region: Any) -> Iterator[Replay]:
     if context.snapshot:
         yield from context.snapshot.replays.get(region, ())
     key = _key(context, region)
-    for entry in context.store.entries:
+    for entry in context.inspections.entries:
         yield from entry.replays.get(key, ())
 
 
-def record(region: Any, session: Session, usage: Usage, set_cells: set[int]) -> None:
+def record(
+    region: Any, context: Context, session: Session, usage: Usage, set_cells: set[int]
+) -> None:
     """Keep a finished run for replay, if it can be replayed."""
     reads, cells, operands = session.memory.reads, session.cells, usage.operands
-    if not (reads.is_complete and session.engine.launches == 1):
+    target: Any = session.target
+    if not (reads.is_complete and target.launches == 1):
         return
-    run, context = session.engine.last, session.context
-    if run is None or not run.linked.is_reusable or _has_two_names(reads.values):
+    run = target.last_run
+    if not run.linked.is_reusable or _has_two_names(reads.values):
         return
     diagonals = [array for _, made in operands.diagonals.values() for array in made]
     given = reads.number_of | {id(a): len(reads.values) + k for k, a in enumerate(diagonals)}
@@ -166,7 +170,7 @@ def record(region: Any, session: Session, usage: Usage, set_cells: set[int]) -> 
     others = {base for base in bases if _has_scalar_items(reads.values[base])}
     others |= {given[id(array)] for array in used if id(array) in reads.number_of}
     snapshot = context.snapshot
-    known = context.fingerprints | (snapshot.fingerprints if snapshot else {})
+    known = context.changes.known | (snapshot.fingerprints if snapshot else {})
     fingerprints = {id(a): known[id(a)][1] for a in usage.watched if id(a) in known}
     is_held = snapshot is not None and fingerprints.keys() <= snapshot.fingerprints.keys()
     replay = Replay(

@@ -6,24 +6,17 @@ from typing import Any
 
 import numpy as np
 
-from sparsetile.executors.inspections import InspectionCache
-from sparsetile.inspectors.tiling.schedule import Schedule
+from sparsetile.executors.inspections import PlanInspections
 from sparsetile.kernels.formats.fingerprint import fingerprint
 from sparsetile.runtime.arrays import overlap, owner_of
 
 
 @dataclass(eq=False)
-class Snapshot:
-    store: InspectionCache = field(default_factory=InspectionCache)
-    """The inspections that planning made."""
-    widened: InspectionCache = field(default_factory=InspectionCache)
-    """Those that calls have needed since, for statements that planning did not come to."""
+class Snapshot(PlanInspections):
     fingerprints: dict[int, tuple[np.ndarray, Hashable]] = field(default_factory=dict)
     """The arrays that it trusts to be unchanged, by identity."""
     diagonals: dict[tuple[int, ...], Any] = field(default_factory=dict)
     kept: list[Any] = field(default_factory=list)
-    affinity: dict[Schedule, Schedule] = field(default_factory=dict)
-    """Schedules with measured preferred threads, to use in place of the scheduler's."""
     replays: dict[Hashable, list[Any]] = field(default_factory=dict)
     is_doubted: bool = False
     """Whether the function itself may have written to one of the arrays."""
@@ -51,7 +44,7 @@ class Snapshot:
         )
 
     def trusted(self, threads: int) -> dict[int, tuple[np.ndarray, Hashable]]:
-        """Once the function has changed one of the arrays, the plan hashes them at every call."""
+        """The fingerprints that need no check. None are left if the function changed an array."""
         if self.is_doubted:
             if not self.is_current(threads):
                 self.fingerprints, self.diagonals = {}, {}

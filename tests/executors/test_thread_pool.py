@@ -19,6 +19,8 @@ from sample_loops import (
     system,
 )
 
+from sparsetile.executors import thread_pool
+
 
 def bits(call, structure, *rest):
     vectors = copy.deepcopy(rest)

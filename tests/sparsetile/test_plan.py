@@ -23,10 +23,11 @@ from sample_loops import (
 )
 
 from sparsetile import sparse_tile
-from sparsetile.executors import engine
+from sparsetile.executors import inspections
+from sparsetile.executors.log import Launch
 from sparsetile.executors.program import Program
 from sparsetile.plan import Plan
-from sparsetile.runtime import context
+from sparsetile.runtime import changes
 
 SHARED = np.zeros(400)
 CALLS = 0
@@ -90,8 +91,8 @@ def test_planning_runs_no_loop_and_calling_inspects_nothing(monkeypatch):
     with monkeypatch.context() as patch:
         patch.delattr(Program, "run")
         plan = fresh(jacobi, **TINY_TILES).plan(*(args := system()), 5)
-    monkeypatch.delattr(engine, "inspect")
-    monkeypatch.delattr(context, "fingerprint")
+    monkeypatch.delattr(inspections, "inspect")
+    monkeypatch.delattr(changes, "fingerprint")
     for sweeps in (5, 5, 0, 1, 70):
         assert_as_plain(jacobi, *args, sweeps, through=plan)
 
@@ -249,7 +250,7 @@ def test_rebalance_evens_out_the_measured_times(monkeypatch, method):
 
     plan = fresh(jacobi, **TINY_TILES).plan(*(args := system(40)), 4)
     plan(*args, 4)
-    monkeypatch.setattr(context.Launch, "task_seconds", task_seconds)
+    monkeypatch.setattr(Launch, "task_seconds", task_seconds)
     plan.rebalance(method)
     programs, run = [], Program.run
     monkeypatch.setattr(Program, "run", lambda *args: (programs.append(args[0]), run(*args)))

@@ -20,7 +20,7 @@ from sparsetile.frontend.interpreter.iterators import iterations_of
 from sparsetile.frontend.loops.site import site_of
 from sparsetile.frontend.source import contains, may_multiply, names_in
 from sparsetile.kernels.ir.refusals import OutOfDate
-from sparsetile.runtime.session import contents
+from sparsetile.runtime.cells import contents
 
 _DRY_ITERATIONS = 64
 _DRY_LAUNCHES = 6
@@ -120,7 +120,7 @@ class Loop(Statement):
         if not (self.has_work or self.is_inner or self._mentions_chain(frame)):
             return self.follow(frame, self.plain(frame, reason or _NO_WORK))
         notes = len(log.notes) if (log := session.context.log) else 0
-        visit = _Visit(reason, session.engine.launches, session.emitted, notes, session.emitted)
+        visit = _Visit(reason, session.target.launches, session.emitted, notes, session.emitted)
         if isinstance(self.node, ast.For):
             self._take_iterator(frame, visit)
         session.rounds = Round(session.rounds, visit, 0, _Item(None))
@@ -185,7 +185,7 @@ class Loop(Statement):
         if session.end_iteration() or (
             session.dry
             and (
-                count >= _DRY_ITERATIONS or session.engine.launches > visit.launches + _DRY_LAUNCHES
+                count >= _DRY_ITERATIONS or session.target.launches > visit.launches + _DRY_LAUNCHES
             )
         ):
             return self.finished

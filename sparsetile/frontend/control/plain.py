@@ -12,7 +12,7 @@ from sparsetile.errors import CompilerBugWarning
 from sparsetile.frontend.interpreter.frame import DryRunOver, Frame, Scope
 from sparsetile.frontend.source import names_in
 from sparsetile.kernels.ir.refusals import NotTileable, OutOfDate
-from sparsetile.runtime.session import UNBOUND, contents
+from sparsetile.runtime.cells import UNBOUND, contents
 
 ARGUMENT = "_sparsetile_argument"
 TRAPPING = "np.errstate asks for floating-point errors to be trapped, which only NumPy can do"

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from sparsetile.executors.interrupts import Abort
 from sparsetile.frontend.interpreter import arrays
 from sparsetile.frontend.loops.compiler import CompiledLoop
 from sparsetile.frontend.loops.operands import Operands
@@ -17,7 +18,6 @@ from sparsetile.kernels.ir.refusals import NeedsPython, OutOfDate
 from sparsetile.kernels.maps import Maps
 from sparsetile.runtime.arrays import Vector, overlap
 from sparsetile.runtime.session import Session
-from sparsetile.runtime.signals import Abort
 
 
 def queue(session: Session, loop: CompiledLoop, operands: Operands) -> Call:
@@ -99,7 +99,7 @@ def _will_write(session: Session, vector: Vector) -> None:
 def _maps(
     session: Session, loop: CompiledLoop, operands: Operands, hosts: tuple[np.ndarray, ...]
 ) -> Maps:
-    kernel, context = loop.kernel, session.context
+    kernel, context, changes = loop.kernel, session.context, session.memory.changes
     fingerprints = [*map(session.memory.fingerprint, hosts)]
     if context.log:
         slots = zip(loop.index_arrays, fingerprints, strict=True)
@@ -112,13 +112,13 @@ def _maps(
 
         @functools.cache
         def tables() -> maps.Tables:
-            context.check_unchanged(hosts)
+            changes.check_unchanged(hosts)
             by_slot = dict(zip(loop.index_arrays, hosts, strict=True))
             return maps.tabulate(
                 kernel.loop, kernel.accesses, operands.sizes, by_slot, operands.scalars
             )
 
-        facts = session.engine.known_maps(key)
+        facts = session.target.known_maps(key)
         if facts is None:
             made = _guarded(session, tables)
             entries = max(made.size, *(len(column.targets) for column in made.columns))

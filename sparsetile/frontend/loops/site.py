@@ -29,7 +29,7 @@ from sparsetile.kernels.chain import Call
 from sparsetile.kernels.formats.patterns import LARGEST_SET
 from sparsetile.kernels.ir.refusals import NeedsPython, NotTileable, OutOfDate
 from sparsetile.kernels.support.bounded import BoundedCache
-from sparsetile.runtime.session import UNBOUND, fill
+from sparsetile.runtime.cells import UNBOUND, fill
 
 _SHORT = 16
 _MOST_SIGNATURES = 64

@@ -15,9 +15,9 @@ import scipy.sparse as sp
 from mpi4py import MPI
 
 from sparsetile import TilingError, mpi, sparse_tile
+from sparsetile.executors.mpi import target
 from sparsetile.inspectors.checking.checker import ScheduleError
 from sparsetile.inspectors.distributed import phases, supersteps
-from sparsetile.mpi import engine
 
 WORLD = MPI.COMM_WORLD
 RANK, RANKS = WORLD.rank, WORLD.size
@@ -590,7 +590,7 @@ FAULTS = [
     (*on_both(lambda e, late: (last_step_only(e), late | e & ~last_step_only(e))), "is broken"),
     (phases, "hops_from", lambda hops: hops + 2, "before the halo arrives"),
     (phases, "restricted", no_waits, "is broken"),
-    (engine, "supersteps_of", lambda found: map(shallower, found), "out of date"),
+    (target, "supersteps_of", lambda found: map(shallower, found), "out of date"),
     (
         supersteps,
         "_needs",

@@ -2,7 +2,7 @@ import collections
 
 import pytest
 
-from sparsetile.executors import engine
+from sparsetile.executors import inspections, shared_memory
 from sparsetile.inspectors.inspection import Inspection
 from sparsetile.runtime.session import Session
 
@@ -21,8 +21,8 @@ def counts(monkeypatch):
 
         monkeypatch.setattr(owner, name, counted)
 
-    count("inspect", engine, "inspect")
+    count("inspect", inspections, "inspect")
     count("pack", Inspection, "store")
-    count("link", engine, "linked")
+    count("link", shared_memory, "linked")
     count("interpret", Session, "__init__")
     return found

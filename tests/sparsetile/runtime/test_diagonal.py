@@ -51,6 +51,6 @@ def test_every_call_sees_the_matrix_as_it_is(function):
 def test_the_diagonal_goes_with_its_matrix():
     function, A = sparse_tile(quiet.py_func), patterns.cloud(300)
     function(A, np.ones(300))
-    assert len(function._compiled.store._diagonals) == 1
+    assert len(function._compiled.inspections._diagonals) == 1
     del A
-    assert not function._compiled.store._diagonals
+    assert not function._compiled.inspections._diagonals

@@ -10,9 +10,9 @@ from sample_loops import TINY_TILES, assert_as_plain, assert_close, fresh, jacob
 
 from sparsetile import sparse_tile
 from sparsetile.executors import engine
+from sparsetile.executors.interrupts import Interrupts
+from sparsetile.executors.pace import Pace
 from sparsetile.executors.program import Program
-from sparsetile.runtime.pacing import Pace
-from sparsetile.runtime.signals import Interrupts
 
 FOR_EVER = 10**15
 

@@ -22,7 +22,7 @@ def no_collector():
 
 
 def entries_of(function):
-    return function._compiled.store.entries
+    return function._compiled.inspections.entries
 
 
 @pytest.mark.parametrize("name", ["jacobi", "textbook_jacobi", "conjugate_gradients"])

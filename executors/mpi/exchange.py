@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sparsetile.mpi.distribution import Distribution
-from sparsetile.mpi.team import Route, Team, row_bytes, wait
+from sparsetile.executors.mpi.distribution import Distribution
+from sparsetile.executors.mpi.team import Route, Team, row_bytes, wait
 
 
 class Link(NamedTuple):

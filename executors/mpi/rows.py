@@ -4,8 +4,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from sparsetile.executors.mpi.team import Team
 from sparsetile.kernels.formats.patterns import concatenated_ranges
-from sparsetile.mpi.team import Team
 
 
 class Rows(NamedTuple):

@@ -10,11 +10,11 @@ from typing import Any
 
 import numpy as np
 
-from sparsetile.mpi.distribution import Distribution
-from sparsetile.mpi.exchange import Links
-from sparsetile.mpi.matrices import DistributedMatrix
-from sparsetile.mpi.rows import Rows, offsets
-from sparsetile.mpi.team import Route
+from sparsetile.executors.mpi.distribution import Distribution
+from sparsetile.executors.mpi.exchange import Links
+from sparsetile.executors.mpi.matrices import MatrixShare
+from sparsetile.executors.mpi.rows import Rows, offsets
+from sparsetile.executors.mpi.team import Route
 
 _DEEPEST = np.iinfo(np.uint8).max
 _DEEPEST_CHOSEN = 32
@@ -43,7 +43,7 @@ class Halo:
     links: Links
     matrices: dict[object, Extended]
     """By the identity of the distributed matrix."""
-    workshops: list[Any] = field(default_factory=list)
+    entries: list[Any] = field(default_factory=list)
     """This rank's inspections of it, the latest first."""
     shared: dict[Any, Any] = field(default_factory=dict)
     """What those have in common."""
@@ -53,9 +53,7 @@ class Halo:
         return len(self.numbers)
 
 
-def halo_of(
-    distribution: Distribution, matrices: Sequence[DistributedMatrix], depth: int | None
-) -> Halo:
+def halo_of(distribution: Distribution, matrices: Sequence[MatrixShare], depth: int | None) -> Halo:
     """Collective. It is kept with the first matrix, in the same way on every rank."""
     kept = matrices[0]._halos if matrices else distribution.halos
     key = depth, *(matrix._identity for matrix in matrices)
@@ -72,9 +70,7 @@ def halo_of(
     return halo
 
 
-def _grown(
-    distribution: Distribution, matrices: Sequence[DistributedMatrix], asked: int | None
-) -> Halo:
+def _grown(distribution: Distribution, matrices: Sequence[MatrixShare], asked: int | None) -> Halo:
     team, nothing = distribution.team, np.zeros(0, np.int64)
     shells = [np.unique(np.concatenate([nothing, *(matrix._ghosts for matrix in matrices)]))]
     fetched: list[list[Rows]] = []
@@ -114,17 +110,17 @@ def _grown(
     return Halo(depth, own, np.concatenate([distribution.rows, ghosts]), levels, links, extended)
 
 
-def _fetch(matrix: DistributedMatrix, places: np.ndarray, route: Route) -> Rows:
+def _fetch(matrix: MatrixShare, places: np.ndarray, route: Route) -> Rows:
     wanted = matrix._with_numbers(matrix._own.chosen(places))
     arrived = wanted.delivered(route.team, route.counts_in, route.counts_out)
     return arrived.chosen(np.argsort(route.order))
 
 
 def _extend(
-    matrix: DistributedMatrix, ghost_places: np.ndarray, layers: list[Rows], size: int
+    matrix: MatrixShare, ghost_places: np.ndarray, layers: list[Rows], size: int
 ) -> Extended:
     """The matrix keeps views of the longer arrays in place of its own, so they are stored once."""
-    own, entries = len(matrix.rows), len(matrix._own.data)
+    own, entries = len(matrix._distribution.rows), len(matrix._own.data)
 
     def joined(name: str) -> np.ndarray:
         parts = [getattr(rows, name) for rows in (matrix._own, *layers)]

@@ -1,0 +1,1 @@
+"""Run a chain on the ranks of a communicator. Only `sparsetile.mpi` imports this."""

@@ -1,0 +1,115 @@
+"""The interface between the engine and the place where a chain runs: one process, or MPI ranks."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+from sparsetile.executors.buffers import Buffer
+from sparsetile.executors.inspections import Entry, InspectionCache, PlanInspections, Settings
+from sparsetile.executors.interrupts import Interrupts
+from sparsetile.executors.log import Log
+from sparsetile.executors.program import Stored
+from sparsetile.inspectors.inspection import Needs
+from sparsetile.inspectors.tiling.scheduler import Tiling
+from sparsetile.inspectors.tiling.steps import Arrangement
+from sparsetile.kernels.chain import Call, Value
+
+Output = tuple[Value, Any]
+"""A value, and the array to write it to."""
+
+
+@dataclass(eq=False, slots=True)
+class Environment:
+    """The options and caches of one call of a decorated function, or of a plan."""
+
+    inspections: InspectionCache
+    tiling: Tiling
+    settings: Settings
+    arguments: tuple[Any, ...]
+    snapshot: PlanInspections | None
+    log: Log | None
+
+    @property
+    def is_dry(self) -> bool:
+        """Whether loops are only inspected and linked, for a plan, and not run."""
+        return self.log is not None and self.log.dry
+
+
+class Work(NamedTuple):
+    calls: list[Call]
+    live: set[Value]
+    """The values that are needed afterwards."""
+    outputs: Sequence[Output] = ()
+    undoable: bool = False
+    """Whether the buffers that it starts from must stay as they are."""
+
+
+class Job(NamedTuple):
+    """Work that is linked, and only lacks its memory."""
+
+    slot_bytes: list[int]
+    slot_of: dict[Value, int]
+    code: Any
+    """Whatever the target needs to launch it."""
+
+
+class Target(ABC):
+    """`Engine.run` calls these stages in the order in which they stand here."""
+
+    has_rows = True
+    """A rank without rows takes part in all messages, but inspects and stores nothing."""
+
+    def __init__(self, environment: Environment, interrupts: Interrupts) -> None:
+        self.environment, self.interrupts = environment, interrupts
+        self.anchors: list[Any] = []
+        """The matrices and index arrays in use. An inspection is kept while they live."""
+        self.launches = 0
+        self.is_spoiled = False
+        """Whether a job has overwritten what it started from, and is not committed yet."""
+
+    def localize(self, work: Work, start_over: Callable[[], None]) -> Work:
+        """This process's share. `start_over` moves all values out of the engine's buffers."""
+        return work
+
+    @abstractmethod
+    def inspect(self, needs: Needs, calls: list[Call], previous: Entry | None) -> Entry:
+        """An inspection that covers these needs, from a cache if possible."""
+
+    def cached_job(self, work: Work, entry: Any, stored: Stored) -> Job | None:
+        """If there is one, the next two stages are skipped."""
+        return None
+
+    @abstractmethod
+    def schedule(self, work: Work, chain: Arrangement, entry: Any) -> Any:
+        """The task graphs of the chain's steps."""
+
+    @abstractmethod
+    def link(self, chain: Arrangement, schedule: Any, entry: Any, stored: Stored) -> Job:
+        """Nothing that follows may fail, other than in a kernel."""
+
+    def share_failure(self, error: Exception) -> None:  # noqa: B027
+        """One of the stages so far has raised."""
+
+    @abstractmethod
+    def launch(self, job: Job, work: Work, entry: Any, buffers: list[Buffer]) -> None:
+        """Load the inputs, run the tasks, store the outputs, and give each call its partials."""
+
+    def assemble(self) -> None:  # noqa: B027
+        """Join the shares of the outputs, which are all written."""
+
+    def commit(self, live: set[Value]) -> set[Value]:
+        """The last job stands. Returns this process's share of the values that are still needed."""
+        self.is_spoiled = False
+        return live
+
+    def forget(self) -> None:  # noqa: B027
+        """The user's code is about to run, and may change anything."""
+
+    @abstractmethod
+    def known_maps(self, key: Hashable) -> tuple[int, bool] | None:
+        """A loop's iterations, and whether their order matters, if its indices need no listing."""
+
+    def may_rerun(self, call: Call) -> bool:
+        """Whether plain Python can run the statement of a call that has failed."""
+        return True

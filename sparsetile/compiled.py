@@ -1,0 +1,64 @@
+"""A function in its rewritten form, with its cache of inspections."""
+
+import types
+from typing import Any
+
+from sparsetile.executors.inspections import InspectionCache
+from sparsetile.executors.log import Log
+from sparsetile.frontend.rewrite import rewritten
+from sparsetile.frontend.source import source_of
+from sparsetile.options import Options
+from sparsetile.runtime.context import Context
+from sparsetile.runtime.snapshot import Snapshot
+
+
+class Compiled:
+    """What all the option variants of one function share."""
+
+    def __init__(self, function: types.FunctionType) -> None:
+        self.function = function
+        self._rewrite()
+
+    def refreshed(self) -> types.FunctionType:
+        """The rewritten function, made anew if the original has got other code or defaults."""
+        function, copy = self.function, self.rewritten
+        if (
+            function.__code__ is not self._code
+            or function.__defaults__ is not copy.__defaults__
+            or function.__kwdefaults__ is not copy.__kwdefaults__
+        ):
+            self._rewrite()
+        return self.rewritten
+
+    def _rewrite(self) -> None:
+        source = source_of(self.function)
+        try:
+            self.rewritten, self.regions = rewritten(source)
+        except RecursionError:
+            reason, remedy = "its code nests too deeply", "split long expressions into statements"
+            raise source.error(source.tree, reason, remedy) from None
+        self.tree, self._code = source.tree, self.function.__code__
+        self.inspections = InspectionCache()
+
+    def __deepcopy__(self, memo: Any) -> "Compiled":
+        return self
+
+    def __copy__(self) -> "Compiled":
+        return self
+
+    def context(
+        self,
+        options: Options,
+        arguments: tuple[Any, ...],
+        snapshot: Snapshot | None = None,
+        log: Log | None = None,
+    ) -> Context:
+        settings = options.block_bytes, bool(options.reorder)
+        kind, threads = Context, None
+        for value in arguments:
+            # Distributed arguments bring a context of their own, and share the cores among ranks.
+            if offered := getattr(type(value), "_context_type", None):
+                kind, threads = offered, getattr(value, "_default_threads", None)
+                break
+        tiling = options.tiling(threads)
+        return kind(self.regions, self.inspections, tiling, settings, arguments, snapshot, log)

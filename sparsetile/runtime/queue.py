@@ -1,0 +1,157 @@
+"""The calls that wait to run, and the way back when the interpreter has run ahead in vain."""
+
+from types import CellType
+from typing import Any, NoReturn
+
+from sparsetile.executors.engine import Engine
+from sparsetile.executors.interrupts import Abort
+from sparsetile.executors.program import Fault, Stopped
+from sparsetile.executors.target import Output, Target
+from sparsetile.kernels.chain import Call
+from sparsetile.runtime.arrays import Vector
+from sparsetile.runtime.cells import contents, fill
+from sparsetile.runtime.memory import UserMemory
+from sparsetile.runtime.pacing import Forecast, Stretch
+from sparsetile.runtime.signals import Rollback
+from sparsetile.runtime.speculation import Checkpoint, Speculation, resolved
+
+
+class CallQueue:
+    memory: UserMemory
+    """The session sets it, for the memory needs the queue too."""
+
+    def __init__(self, target: Target, cells: list[CellType], stretch: Stretch) -> None:
+        self.target, self.cells, self.stretch = target, cells, stretch
+        self.interrupts, self.dry = target.interrupts, target.environment.is_dry
+        self.engine, self.speculation, self.forecast = Engine(target), Speculation(), Forecast()
+        self.calls: list[Call] = []
+        self.temporaries: list[Vector] = []
+        """What the statement at hand has made, and no variable holds yet."""
+        self.bet: Checkpoint | None = None
+        """The checkpoint of the statement at hand, once it has one."""
+
+    def add(self, call: Call, position: Any) -> float:
+        """Returns the call's cost."""
+        kernel, speculation = call.kernel, self.speculation
+        if (kernel.may_spin_on_guess and speculation.bets) or self.stretch.must_end_before(call):
+            self.settle()
+        # An explicit loop's reductions are finished in Python, which may raise.
+        folds = bool(kernel.loop.reductions) and not kernel.elementwise
+        if kernel.may_fail or folds or not self.calls:
+            speculation.stops.append(self.checkpoint(position))
+            if kernel.may_fail or folds:
+                speculation.bets.append(speculation.stops[-1])
+        call.iteration = self.stretch.iteration
+        self.calls.append(call)
+        self.bet = speculation.stops[-1] if folds else None
+        return self.stretch.add(call)
+
+    def checkpoint(self, position: Any) -> Checkpoint:
+        variables = [*map(contents, self.cells)]
+        values = {vector: vector.value for vector in self.vectors(variables)}
+        return self.speculation.checkpoint(position, variables, values, len(self.calls))
+
+    def vectors(self, variables: list[Any] | None = None) -> list[Vector]:
+        """Some more than once, but always in the same order, so that programs can be reused."""
+        held = map(contents, self.cells) if variables is None else variables
+        return [*(v for v in held if type(v) is Vector), *self.memory.vectors.values()]
+
+    def is_full(self) -> bool:
+        return self.stretch.is_full(len(self.calls), self.speculation, self.dry)
+
+    def settle(self) -> None:
+        """Run the calls. Their results stay in the engine's buffers."""
+        if self.calls:
+            self.run([])
+
+    def drop(self) -> None:
+        """Leave all as it was before the first call."""
+        if self.calls:
+            self.engine.discard()
+            self._go_back(self.speculation.stops[0])
+
+    def clear(self) -> None:
+        self.calls, self.bet = [], None
+        self.speculation.clear()
+        self.memory.settled()
+        self.stretch.restart()
+
+    def run(self, outputs: list[Output]) -> None:
+        engine, speculation, count = self.engine, self.speculation, len(self.calls)
+        self.interrupts.has_begun |= speculation.has_acted
+        vectors = self.vectors() + self.temporaries
+        live = {vector.value for vector in vectors}
+
+        def is_at_end(bet: Checkpoint) -> bool:
+            return bet.calls == count and live.issuperset(bet.values.values())
+
+        undoable = self.stretch.may_not_end or not all(map(is_at_end, speculation.bets))
+        try:
+            engine.run(self.calls, live, outputs, undoable)
+        except Exception as error:
+            self._recover(error)
+        self.interrupts.has_begun |= bool(count) and not self.dry
+        if lost := speculation.resolve(len(speculation.deferred), self.dry):
+            self._roll_back(*lost, has_run=is_at_end(lost[0]))
+        engine.commit(live)
+        if speculation.has_guesses and self.stretch.iterations and not self.dry:
+            self.forecast.update(resolved)
+        failure = speculation.output_error
+        self.clear()
+        if failure is not None:
+            raise Abort(failure)
+
+    def _recover(self, error: Exception) -> NoReturn:
+        """Find how far the queue gets. The plain loop may have left before it came to the error."""
+        stops = self.speculation.stops
+        if not stops or self.target.is_spoiled or isinstance(error, Stopped):
+            raise Abort(self.interrupts.postponed() or error) from None
+        good, bad = 0, len(stops)
+        while bad - good > 1:
+            try:
+                self._run_up_to(stops[middle := (good + bad) // 2])
+                good = middle
+            except Stopped as stopped:
+                self._recover(stopped)
+            except Exception as earlier:
+                bad, error = middle, earlier
+        stop = stops[good]
+        is_rerun = isinstance(error, Fault) and self.target.may_rerun(self.calls[stop.calls])
+        if not (is_rerun or any(earlier.is_guess for earlier in stops[: good + 1])):
+            raise Abort(error) from None
+        self._run_up_to(stop)
+        if lost := self.speculation.resolve(stop.deferred, self.dry):
+            self._roll_back(*lost, has_run=lost[0] is stop)
+        self.engine.commit(set(stop.values.values()))
+        self._go_back(stop)
+        if not is_rerun:
+            raise Abort(error) from None
+        self.stretch.grow_wary()
+        raise Rollback(stop.position, error) from None  # type: ignore[arg-type]
+
+    def _roll_back(self, bet: Checkpoint, error: Exception | None, has_run: bool) -> NoReturn:
+        if not has_run:
+            self._run_up_to(bet)
+        self.engine.commit(set(bet.values.values()))
+        self._go_back(bet)
+        if error is not None:
+            self.stretch.grow_wary()
+        fault = error if isinstance(error, Fault) else None
+        raise Rollback(bet.position, fault, holds=error is None) from None
+
+    def _run_up_to(self, checkpoint: Checkpoint) -> None:
+        self.engine.discard()
+        calls, live = self.calls[: checkpoint.calls], set(checkpoint.values.values())
+        self.engine.run(calls, live, undoable=True)
+
+    def _go_back(self, checkpoint: Checkpoint) -> None:
+        self.speculation.undo_stores(checkpoint)
+        for cell, value in zip(self.cells, checkpoint.variables, strict=True):
+            fill(cell, value)
+        for vector, value in checkpoint.values.items():
+            vector.value = value
+        self.memory.keep_only(checkpoint.values)
+        self.memory.reads.is_complete = False
+        self.temporaries.clear()
+        self.forecast = Forecast()
+        self.clear()
