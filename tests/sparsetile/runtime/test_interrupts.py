@@ -9,7 +9,7 @@ import pytest
 from sample_loops import TINY_TILES, assert_as_plain, assert_close, fresh, jacobi, system
 
 from sparsetile import sparse_tile
-from sparsetile.executors import engine
+from sparsetile.executors import inspections
 from sparsetile.executors.interrupts import Interrupts
 from sparsetile.executors.pace import Pace
 from sparsetile.executors.program import Program
@@ -103,7 +103,7 @@ def test_a_signal_at_any_moment(function):
 def test_an_inspection_is_abandoned_at_once(monkeypatch):
     function, (A, b, x) = fresh(jacobi), system()
     start = x.copy()
-    press_during(monkeypatch, engine, "inspect")
+    press_during(monkeypatch, inspections, "inspect")
     with pytest.raises(KeyboardInterrupt):
         function(A, b, x, 5)
     assert (x == start).all()
@@ -113,7 +113,7 @@ def test_an_inspection_is_abandoned_at_once(monkeypatch):
 def test_but_not_in_the_middle_of_an_iteration(monkeypatch):
     (A, b, x), count = system(), np.zeros(400)
     start = x.copy()
-    press_during(monkeypatch, engine, "inspect", 2)
+    press_during(monkeypatch, inspections, "inspect", 2)
     with pytest.raises(KeyboardInterrupt):
         fresh(with_plain_python)(A, b, x, count, FOR_EVER)
     assert_whole_iterations(with_plain_python, A, b, start, x, count)

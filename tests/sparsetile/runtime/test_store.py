@@ -141,7 +141,7 @@ def test_a_plan_does_not_keep_other_matrices(no_collector):
     for _ in range(2):
         plan(*other, 3)
     inspection = weakref.ref(entries_of(function)[0].inspection)
-    assert 81 in inspection().layout.numberings
+    assert 81 in inspection().blocking.numberings
     del other
     assert inspection() is None
 
