@@ -211,6 +211,8 @@ class Writer:
             ]
         )
         last = self.pick([f"{own}[i] = math.sin({q})"] * 2 + [self.store(size, q)])
+        if f"{own}[i] += {term}" in inner and not last.startswith(f"{own}[i] ="):
+            last += f"\n{own}[i] = math.sin({own}[i])"  # or it could grow without bound
         start = self.pick([self.element(size)] * 3 + ["0.0", "2", "i", "-0.5"])
         return f"{self.header(size)}\n{indented([f'{q} = {start}', inner, last])}"
 
