@@ -45,6 +45,10 @@ class Launch:
         return ((schedule, (rows[:, 1] - rows[:, 0]) / 1e9) for schedule, rows in self.traces())
 
 
+class TrialOver(BaseException):
+    """A plan's timed run on copies has gone on for long enough."""
+
+
 @dataclass(eq=False)
 class Limit:
     """Ends timed runs: the first by the clock, and the others at the same iteration."""

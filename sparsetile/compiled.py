@@ -61,4 +61,4 @@ class Compiled:
                 kind, threads = offered, getattr(value, "_default_threads", None)
                 break
         tiling = options.tiling(threads)
-        return kind(self.regions, self.inspections, tiling, settings, arguments, snapshot, log)
+        return kind(self.inspections, tiling, settings, arguments, snapshot, log, self.regions)

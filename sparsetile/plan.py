@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from sparsetile.compiled import Compiled
-from sparsetile.executors.log import Limit, Log
+from sparsetile.executors.log import Limit, Log, TrialOver
 from sparsetile.frontend.interpreter.frame import DryRunOver
 from sparsetile.inspectors.balancers import METHODS
 from sparsetile.inspectors.checking.checker import Checker
@@ -21,7 +21,6 @@ from sparsetile.planning.report import Report, main_pass, report_of
 from sparsetile.planning.trials import Trials
 from sparsetile.planning.tuning import tuned
 from sparsetile.runtime.context import Context
-from sparsetile.runtime.signals import TrialOver
 from sparsetile.runtime.snapshot import Snapshot
 
 _TRACED_SECONDS = 1.0
@@ -48,16 +47,7 @@ class Plan:
         function = self._compiled.refreshed()
         if self._compiled.regions is not self._context.regions:
             self._prepare(self._options)
-        model = self._context
-        context = type(model)(
-            model.regions,
-            model.inspections,
-            model.tiling,
-            model.settings,
-            model.arguments,
-            model.snapshot,
-        )
-        return function(*self._bound, *args, **keywords, _sparsetile_=context)
+        return function(*self._bound, *args, **keywords, _sparsetile_=self._context.anew())
 
     def report(self) -> Report:
         """A printable summary: executor, tiles, layout, each stage's time, what is not tiled."""
@@ -78,10 +68,8 @@ class Plan:
 
         A backward one takes the reverse. None if there is no such loop; of the longest, if several.
         """
-        blockings = (
-            launch.scheduler.inspection.blocking for launch in reversed(self._log.launches)
-        )
-        sequences = (sequence for each in blockings for sequence in each.sequences.values())
+        inspections = (launch.scheduler.inspection for launch in reversed(self._log.launches))
+        sequences = (order for each in inspections for order in each.blocking.sequences.values())
         longest = max(sequences, key=len, default=None)
         return None if longest is None else longest.astype(np.intp)
 
@@ -191,9 +179,8 @@ class Plan:
             arrays = (matrix.indptr, matrix.indices, matrix.data) if matrix.format == "csr" else ()
             if arrays and all(id(array) in snapshot.fingerprints for array in arrays):
                 for summed in log.diagonal_kinds:
-                    snapshot.diagonals[(*map(id, arrays), summed)] = context.changes.diagonal_of(
-                        *arrays, summed
-                    )
+                    found = context.changes.diagonal_of(*arrays, summed)
+                    snapshot.diagonals[(*map(id, arrays), summed)] = found
 
     def _try(
         self, options: Options, snapshot: Snapshot | None, limit: Limit | None

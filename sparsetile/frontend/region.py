@@ -17,7 +17,7 @@ from sparsetile.frontend.source import Source
 from sparsetile.runtime import replay
 from sparsetile.runtime.cells import contents
 from sparsetile.runtime.context import Context
-from sparsetile.runtime.signals import Rollback
+from sparsetile.runtime.speculation import Rollback
 
 
 class Region:

@@ -202,12 +202,11 @@ class RankSession(Session):
 
 
 class RankContext(Context):
-    def __init__(self, *args: Any, **keywords: Any) -> None:
-        super().__init__(*args, **keywords)
+    def __post_init__(self) -> None:
         first = next(value for value in self.arguments if isinstance(value, Distributed))
         self.distribution: Distribution = first._distribution
         self.inspections, self.stand_ins = InspectionCache(), StandIns()
-        self.changes.inspections = self.inspections
+        super().__post_init__()
         if self.log is not None and not self.log.dry:
             raise TilingError(
                 "a plan cannot time trial runs on distributed arguments",

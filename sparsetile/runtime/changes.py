@@ -1,6 +1,7 @@
 """Notice changes in matrices and index arrays, and hash each as seldom as is safe."""
 
 from collections.abc import Hashable, Iterable
+from dataclasses import dataclass, field
 from types import FunctionType, MemberDescriptorType
 from typing import Any
 
@@ -17,24 +18,18 @@ from sparsetile.runtime.inert import is_inert
 from sparsetile.runtime.snapshot import Snapshot
 
 
+@dataclass(eq=False, slots=True)
 class ChangeDetector:
     """The rewritten function calls `diagonal`, and a `will_` method before each plain statement."""
 
-    __slots__ = ("inspections", "known", "log", "runs_code", "snapshot", "threads")
-
-    def __init__(
-        self, inspections: InspectionCache, threads: int, snapshot: Snapshot | None, log: Log | None
-    ) -> None:
-        self.inspections, self.threads, self.snapshot, self.log = (
-            inspections,
-            threads,
-            snapshot,
-            log,
-        )
-        self.known: dict[int, tuple[np.ndarray, Hashable]] = {}
-        """By identity: arrays that have not been written since their fingerprints were taken."""
-        self.runs_code = False
-        """Whether a statement that looks harmless has an operand that runs the user's code."""
+    inspections: InspectionCache
+    threads: int
+    snapshot: Snapshot | None
+    log: Log | None
+    known: dict[int, tuple[np.ndarray, Hashable]] = field(default_factory=dict)
+    """By identity: arrays that have not been written since their fingerprints were taken."""
+    runs_code: bool = False
+    """Whether a statement that looks harmless has an operand that runs the user's code."""
 
     def will_write(self, array: Any = None) -> None:
         """Forget what is known of an array's contents; without one, of every array's."""
@@ -100,7 +95,7 @@ class ChangeDetector:
         return known[1]
 
     def check_unchanged(self, arrays: Iterable[np.ndarray]) -> None:
-        """Before a plan inspects anything more, the arrays must still be what it took them for."""
+        """Raise if a plan must inspect an array that has changed since it was made."""
         for array in arrays:
             held = self.snapshot and self.snapshot.fingerprints.get(id(array))
             if held and held[1] != fingerprint(array, self.threads):

@@ -2,15 +2,13 @@
 
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import AbstractContextManager, nullcontext
+from dataclasses import dataclass, field
 from types import CellType
 from typing import Any
 
-from sparsetile.executors.inspections import InspectionCache, Settings
 from sparsetile.executors.interrupts import Interrupts
-from sparsetile.executors.log import Log
 from sparsetile.executors.shared_memory import SharedMemory
 from sparsetile.executors.target import Environment
-from sparsetile.inspectors.tiling.scheduler import Tiling
 from sparsetile.runtime.changes import ChangeDetector
 from sparsetile.runtime.session import Session
 from sparsetile.runtime.snapshot import Snapshot
@@ -19,25 +17,22 @@ from sparsetile.runtime.snapshot import Snapshot
 _SEGMENT = range(256)
 
 
+@dataclass(eq=False, slots=True)
 class Context(Environment):
     """The rewritten function gets one as an argument, and calls `run` and `segments`."""
 
-    __slots__ = ("changes", "regions")
     snapshot: Snapshot | None
+    regions: Sequence[Any]
+    changes: ChangeDetector = field(init=False)
 
-    def __init__(
-        self,
-        regions: Sequence[Any],
-        inspections: InspectionCache,
-        tiling: Tiling,
-        settings: Settings,
-        arguments: tuple[Any, ...] = (),
-        snapshot: Snapshot | None = None,
-        log: Log | None = None,
-    ) -> None:
-        Environment.__init__(self, inspections, tiling, settings, arguments, snapshot, log)
-        self.regions = regions
-        self.changes = ChangeDetector(inspections, tiling.threads, snapshot, log)
+    def __post_init__(self) -> None:
+        threads = self.tiling.threads
+        self.changes = ChangeDetector(self.inspections, threads, self.snapshot, self.log)
+
+    def anew(self) -> "Context":
+        """For another call of a plan."""
+        options = self.inspections, self.tiling, self.settings
+        return type(self)(*options, self.arguments, self.snapshot, None, self.regions)
 
     def run(self, region: int, names: Callable[[], Any]) -> tuple[Any] | None:
         """Run a region on the variables that `names` closes over. A tuple is a return value."""

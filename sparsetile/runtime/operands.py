@@ -1,4 +1,4 @@
-"""What the queue derives from the user's arrays. It holds until they are next written back."""
+"""Matrices, diagonals and index tables made from the user's arrays, valid until the next sync."""
 
 from collections.abc import Callable, Hashable
 from dataclasses import replace

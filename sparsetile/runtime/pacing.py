@@ -9,7 +9,7 @@ from sparsetile.executors.pace import LEAST_STRETCH_COST, Pace
 from sparsetile.kernels.chain import Call, IterationOrder
 from sparsetile.runtime.speculation import Speculation
 
-# Where stretches end decides the order of sums, so those with sums end by counted work.
+# A stretch's length affects the order of its sums. To keep their bits, count work and not time.
 _SCATTER_STRETCH_COST, _REDUCTION_STRETCH_COST = 6e8, 1.5e9
 MOST_CALLS = 4096
 # A loop runs ahead of its test by as many iterations as it has done, within these bounds.

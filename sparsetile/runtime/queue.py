@@ -12,8 +12,7 @@ from sparsetile.runtime.arrays import Vector
 from sparsetile.runtime.cells import contents, fill
 from sparsetile.runtime.memory import UserMemory
 from sparsetile.runtime.pacing import Forecast, Stretch
-from sparsetile.runtime.signals import Rollback
-from sparsetile.runtime.speculation import Checkpoint, Speculation, resolved
+from sparsetile.runtime.speculation import Checkpoint, Rollback, Speculation, resolved
 
 
 class CallQueue:

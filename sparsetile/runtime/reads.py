@@ -1,4 +1,4 @@
-"""What a run of a region took from outside, and a quick test that the next takes the same."""
+"""The values that a run of a region read, and a quick test that the next would read the same."""
 
 import functools
 import weakref
@@ -26,7 +26,7 @@ class Reads:
         self.number_of: dict[int, int] = {}
         self.is_complete = True
         self.conditions: set[Callable[[], bool]] = set()
-        """What else the run took for granted."""
+        """Further conditions that a replay must check."""
 
     def note(self, kind: int, base: Any, key: Any, value: Any) -> None:
         """A cell or a global with a `base` is that function's, not the region's."""

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from sparsetile.executors.log import TrialOver
 from sparsetile.executors.target import Target
 from sparsetile.kernels.chain import Call, Value
 from sparsetile.runtime.arrays import Vector
@@ -18,7 +19,6 @@ from sparsetile.runtime.memory import UserMemory
 from sparsetile.runtime.operands import Operands
 from sparsetile.runtime.pacing import Stretch
 from sparsetile.runtime.queue import CallQueue
-from sparsetile.runtime.signals import TrialOver
 from sparsetile.runtime.speculation import Pending, attempted, resolved
 
 # In matrix entries. To queue a statement takes longer than NumPy needs for less than this.

@@ -1,4 +1,4 @@
-"""What a plan holds on to, and when it stops trusting that."""
+"""The arrays that a plan takes to be unchanged, and when it must hash them again."""
 
 from collections.abc import Hashable
 from dataclasses import dataclass, field
@@ -21,7 +21,7 @@ class Snapshot(PlanInspections):
     is_doubted: bool = False
     """Whether the function itself may have written to one of the arrays."""
     token: object = field(default_factory=object)
-    """Stands for it in keys, which must not keep it alive."""
+    """Identifies the snapshot in cache keys, which must not keep it alive."""
     _owners: set[int] = field(default_factory=set)
 
     def hold(self, array: np.ndarray, found: Hashable) -> None:
@@ -29,7 +29,7 @@ class Snapshot(PlanInspections):
         self._owners.add(id(owner_of(array)))
 
     def will_write(self, array: np.ndarray | None) -> None:
-        """A known write may still wait in the queue, so no later look could rule it out."""
+        """Stop trusting the array at once: the write may be queued, so a hash could miss it."""
         if array is None:
             self.is_doubted = True
         elif id(owner_of(array)) in self._owners:

@@ -12,9 +12,20 @@ from typing import Any
 
 import numpy as np
 
+from sparsetile.executors.program import Fault
 from sparsetile.kernels.chain import Value
 from sparsetile.kernels.ir.refusals import NeedsPython
 from sparsetile.runtime.arrays import Vector
+
+
+class Rollback(BaseException):
+    """All state is back at a statement that the interpreter had run ahead of.
+
+    It is a test that `holds` after all; or else it must run as plain Python, perhaps for a `fault`.
+    """
+
+    def __init__(self, position: Any, fault: Fault | None = None, holds: bool = False) -> None:
+        self.position, self.fault, self.holds = position, fault, holds
 
 
 class Pending:

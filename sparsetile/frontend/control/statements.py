@@ -14,8 +14,7 @@ from sparsetile.frontend.interpreter import assignments
 from sparsetile.frontend.interpreter.expressions import truth
 from sparsetile.frontend.interpreter.frame import BREAK, CONTINUE, Frame, Outcome, Scope
 from sparsetile.frontend.source import multiplies_matrices
-from sparsetile.runtime.signals import Rollback
-from sparsetile.runtime.speculation import Pending
+from sparsetile.runtime.speculation import Pending, Rollback
 
 
 class Exits(NamedTuple):

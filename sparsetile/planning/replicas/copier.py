@@ -141,7 +141,7 @@ class _Copier:
         if issubclass(kind, Iterator):
             return _given(Withheld("an iterator, whose items are the real call's to take"))
         if hasattr(kind, "__del__") and not Definitions.covers(value):
-            # other replicas already hold it
+            # We copy the user's classes without `__del__`, but a library's would run.
             ends = (base for base in kind.__mro__ if "__del__" in vars(base))
             if any(map(self._sharing.allows, ends)):
                 return _given(uncopyable(value))
@@ -175,7 +175,7 @@ _UNNAMED = Withheld("a global variable that its code does not name")
 
 
 def _routine_name(value: Any) -> str:
-    """Of what code may call under a name of its own."""
+    """The true name of a module or routine, which the code may know by an alias."""
     if type(value) is types.ModuleType:
         return vars(value).get("__name__", "")
     return value.__name__ if type(value) is types.BuiltinMethodType else type(value).__name__

@@ -12,7 +12,7 @@ from sparsetile.planning.replicas.objects import Recipe, ReplicaOf
 from sparsetile.planning.replicas.sharing import Sharing
 
 _CACHED: Any = type(functools.cache(len))
-# The end of a replica must not release what the original holds, nor its birth be registered.
+# Hooks that a copied class must lack: they would free the original's resources, or register it.
 _LEFT_OUT = {"__del__", "__init_subclass__", "__dict__", "__weakref__", "__abstractmethods__"}
 _CODE = types.FunctionType, staticmethod, classmethod, property
 # By name, because their modules import this one.
