@@ -5,7 +5,10 @@ from pathlib import Path as _Path
 from typing import TYPE_CHECKING as _TYPE_CHECKING
 from typing import Any as _Any
 
-# In a checkout, kernels/, inspectors/ and executors/ lie beside this package, not inside it.
+__version__ = "0.1.0"
+
+# In a checkout, kernels/, inspectors/ and executors/ lie beside this package. Symbolic links bring
+# them inside, also for editors and type checkers. Without links, as on Windows, look beside it.
 if not (_Path(__file__).parent / "kernels").is_dir():
     __path__.append(str(_Path(__file__).parent.parent))
 
