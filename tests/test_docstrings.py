@@ -10,6 +10,7 @@ import subprocess
 import sys
 import textwrap
 
+import numpy as np
 import pytest
 from support import ROOT
 
@@ -30,11 +31,16 @@ def exported(module):
 
 
 def members(value):
-    """The public methods and properties that sparsetile defines, inherited ones too."""
+    """The public methods and properties that sparsetile defines, inherited ones too.
+
+    An imitation of an array need not repeat NumPy's documentation of `sum`, `copy` and the like.
+    """
+    imitated = dir(np.ndarray) if hasattr(value, "__array_function__") else ()
     for name, member in inspect.getmembers(value) if inspect.isclass(value) else ():
         function = getattr(member, "fget", member)
         if (
             (name == "__call__" or not name.startswith("_"))
+            and name not in imitated
             and inspect.isfunction(function)
             and function.__module__.startswith("sparsetile")
             and function.__name__ != "<lambda>"  # such as `shape`: an attribute in effect
