@@ -15,7 +15,28 @@ from sparsetile.plan import Plan
 
 
 class TiledFunction:
-    """A function whose loops run as tiles. It means what `py_func` means."""
+    """A function whose loops run as tiles. It means what `py_func` means.
+
+    `sparse_tile` makes it: do not construct one yourself.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import scipy.sparse as sp
+    >>> from sparsetile import sparse_tile
+    >>> @sparse_tile
+    ... def jacobi(A, b, x, sweeps):
+    ...     dinv = 1 / A.diagonal()
+    ...     for _ in range(sweeps):
+    ...         x += dinv * (b - A @ x)
+    >>> A = sp.diags_array([-1.0, 4.0, -1.0], offsets=[-1, 0, 1], shape=(100, 100)).tocsr()
+    >>> b, x = np.ones(100), np.zeros(100)
+    >>> jacobi.with_options(executor="tiled", depth=4)(A, b, x, 8)
+    >>> plain = np.zeros(100)
+    >>> jacobi.py_func(A, b, plain, 8)
+    >>> np.allclose(x, plain)
+    True
+    """
 
     def __init__(self, compiled: Compiled, options: Options, bound: tuple[Any, ...] = ()) -> None:
         functools.update_wrapper(self, compiled.function)
@@ -30,16 +51,54 @@ class TiledFunction:
         return types.MethodType(function, *self._bound) if self._bound else function
 
     def __call__(self, /, *args: Any, **keywords: Any) -> Any:
+        """Call the function. Inspects and compiles on first use, then reuses both.
+
+        Each call hashes the matrices and index arrays, to notice changes.
+
+        Parameters
+        ----------
+        *args, **keywords
+            The function's arguments.
+
+        Returns
+        -------
+        object
+            What the function returns.
+        """
         function = self._compiled.refreshed()
         context = self._compiled.context(self._options, (*args, *keywords.values()))
         return function(*self._bound, *args, **keywords, _sparsetile_=context)
 
     def with_options(self, **options: Any) -> "TiledFunction":
-        """The same function with some options changed. The two share their inspections."""
+        """The same function with some options changed.
+
+        Parameters
+        ----------
+        **options
+            Options of `sparse_tile`. The others keep their values.
+
+        Returns
+        -------
+        TiledFunction
+            A new function, which shares its inspections with this one.
+        """
         return TiledFunction(self._compiled, self._options.updated(options), self._bound)
 
     def plan(self, /, *args: Any, **keywords: Any) -> Plan:
-        """Inspect for these arguments now, without running the loops or changing anything."""
+        """Inspect for these arguments now, without running the loops or changing anything.
+
+        The statements before the loops do run, on copies of the data.
+
+        Parameters
+        ----------
+        *args, **keywords
+            The function's arguments.
+
+        Returns
+        -------
+        Plan
+            Call it as the function, or ask it how the loops will run.
+        """
         return Plan(self._compiled, self._options, self._bound, args, keywords)
 
     def __get__(self, instance: Any, owner: type | None = None) -> "TiledFunction":
@@ -85,14 +144,65 @@ def sparse_tile(**options: Any) -> Callable[[Callable[..., Any]], TiledFunction]
 def sparse_tile(function: Any = None, /, **options: Any) -> Any:
     """Run the loops of a function as sparse tiles, with the same result.
 
-    Options:
-        executor: "auto", "tiled", "doall" or "serial".
-        partitioner: the seed of the tiles: a name, or a function `(graph, parts)` of labels.
-        tile_bytes: the data that a tile touches in one sweep. By default, its share of the cache.
-        depth: the iterations of the outer loop that a tile spans.
-        threads: by default, the CPUs that the process may use.
-        coords: a point for each row, for the geometric partitioners.
-        reorder: let loops that carry a dependence run in an order that the inspector chooses.
+    Write `@sparse_tile`, or `@sparse_tile(threads=4, depth=8)` with options. The first call
+    inspects the matrices and compiles the loops; later calls reuse both.
+
+    Parameters
+    ----------
+    function : function, optional
+        A function or method. Its source is needed, so define it in a file, or in IPython or
+        Jupyter.
+    **options
+        Any of those under Other Parameters.
+
+    Returns
+    -------
+    TiledFunction
+        The decorated function. Without `function`, a decorator that applies the options.
+
+    Other Parameters
+    ----------------
+    executor : {"auto", "tiled", "doall", "serial"}, default "auto"
+        "tiled" runs tiles that span several loops, as a task graph. "doall" puts a barrier after
+        each loop. "serial" uses one thread. "auto" chooses among them, and may use fewer threads.
+    partitioner : str or callable, default "levels"
+        The seed partition of the tiles: a method's name, or a function `(graph, parts)`. That gets
+        a `csr_array` that links blocks of rows, and returns an integer label for each block.
+    tile_bytes : int, optional
+        The data that a tile touches in one sweep. By default, a thread's share of the cache.
+    depth : int, optional
+        The iterations of the outer loop that a tile spans. By default, from the reuse that tiles
+        find.
+    threads : int, optional
+        At most 4,096. By default, the CPUs that the process may use.
+    coords : array_like, optional
+        A point for each row, for the geometric partitioners.
+    reorder : bool, default False
+        Let loops that carry a dependence, such as Gauss-Seidel, run in an order that the inspector
+        chooses. This changes the result: see `Plan.order`.
+
+    Raises
+    ------
+    TypeError, ValueError
+        If an option is unknown or invalid.
+    TilingError
+        If the code cannot be tiled. Some causes show only when the function is called.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import scipy.sparse as sp
+    >>> from sparsetile import sparse_tile
+    >>> @sparse_tile
+    ... def jacobi(A, b, x, sweeps):
+    ...     dinv = 1 / A.diagonal()
+    ...     for _ in range(sweeps):
+    ...         x += dinv * (b - A @ x)
+    >>> A = sp.diags_array([-1.0, 4.0, -1.0], offsets=[-1, 0, 1], shape=(100, 100)).tocsr()
+    >>> b, x = np.ones(100), np.zeros(100)
+    >>> jacobi(A, b, x, 40)
+    >>> np.allclose(A @ x, b)
+    True
     """
     checked = Options().updated(options)
     if function is None:

@@ -28,8 +28,33 @@ _TRIALS_IN_A_SEARCH = 100
 
 
 class Plan:
-    """Call it as the function. It holds a snapshot of the matrices and index arrays that it was
-    made with, so it does not look for changes in those; any others are checked as usual."""
+    """A function inspected for some arguments. Call it as the function.
+
+    `TiledFunction.plan` makes it: do not construct one yourself.
+
+    It holds a snapshot of the matrices and index arrays that it was made with, so it does not look
+    for changes in those; any others are checked as usual. After changing one in place, make a new
+    plan.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import scipy.sparse as sp
+    >>> from sparsetile import sparse_tile
+    >>> @sparse_tile
+    ... def jacobi(A, b, x, sweeps):
+    ...     dinv = 1 / A.diagonal()
+    ...     for _ in range(sweeps):
+    ...         x += dinv * (b - A @ x)
+    >>> A = sp.diags_array([-1.0, 4.0, -1.0], offsets=[-1, 0, 1], shape=(100, 100)).tocsr()
+    >>> b, x = np.ones(100), np.zeros(100)
+    >>> plan = jacobi.plan(A, b, x, 40)  # x is unchanged
+    >>> plan.check()
+    True
+    >>> plan(A, b, x, 40)
+    >>> np.allclose(A @ x, b)
+    True
+    """
 
     def __init__(
         self,
@@ -44,13 +69,31 @@ class Plan:
         self._prepare(options)
 
     def __call__(self, /, *args: Any, **keywords: Any) -> Any:
+        """Call the function, without hashing the arrays in the snapshot.
+
+        Parameters
+        ----------
+        *args, **keywords
+            The function's arguments. Any may differ from those that the plan was made with.
+
+        Returns
+        -------
+        object
+            What the function returns.
+        """
         function = self._compiled.refreshed()
         if self._compiled.regions is not self._context.regions:
             self._prepare(self._options)
         return function(*self._bound, *args, **keywords, _sparsetile_=self._context.anew())
 
     def report(self) -> Report:
-        """A printable summary: executor, tiles, layout, each stage's time, what is not tiled."""
+        """A printable summary: executor, tiles, layout, each stage's time, what is not tiled.
+
+        Returns
+        -------
+        Report
+            It prints as text, and as a table in a notebook.
+        """
         return report_of(self._compiled.function.__qualname__, self._log)
 
     @property
@@ -74,9 +117,19 @@ class Plan:
         return None if longest is None else longest.astype(np.intp)
 
     def check(self) -> bool:
-        """Prove that the schedules keep every dependence: True, or an AssertionError.
+        """Prove, independently of tile growth, that the schedules keep every dependence.
 
         Under MPI all ranks must call it, and all raise if one finds a fault.
+
+        Returns
+        -------
+        bool
+            Always True.
+
+        Raises
+        ------
+        AssertionError
+            If a schedule breaks a dependence.
         """
         checker_of = functools.cache(Checker)
         with self._context.checking():
@@ -89,9 +142,22 @@ class Plan:
         return True
 
     def plot(self, *panels: str) -> Any:
-        """A matplotlib figure of "iterations", "graph", "matrix", "mesh" and "timeline".
+        """Draw the tiles. Needs matplotlib.
 
-        By default, all that apply. For the timeline, the function runs once on copies.
+        Parameters
+        ----------
+        *panels : {"iterations", "graph", "matrix", "mesh", "timeline"}
+            By default, all that apply. For the timeline, the function runs once on copies.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            One figure with all the panels.
+
+        Raises
+        ------
+        ValueError
+            If a panel is unknown or does not apply, or if no loop was compiled.
         """
         from sparsetile.plots import plan_figure
 
@@ -101,7 +167,16 @@ class Plan:
     def tune(self, seconds: float = 30.0) -> dict[str, Any]:
         """Try executors, tile sizes, depths and seeds on copies of the data, and adopt the fastest.
 
-        Returns its options, for `with_options`.
+        Parameters
+        ----------
+        seconds : float, default 30
+            The time to spend. A trial that has begun is finished, so it may be exceeded by a few
+            trials.
+
+        Returns
+        -------
+        dict
+            The adopted `executor`, `partitioner`, `tile_bytes` and `depth`, for `with_options`.
         """
         if not 0 < seconds < math.inf:
             raise ValueError(f"seconds must be positive and finite, not {seconds}")
@@ -117,7 +192,13 @@ class Plan:
     def rebalance(self, method: str = "refine") -> None:
         """Time each tile in a run on copies, and give it a preferred thread with `balance`.
 
-        A thread prefers its own tiles, and steals others when none of them can go on.
+        A thread prefers its own tiles, and steals others when none of them can go on. Results keep
+        their bits.
+
+        Parameters
+        ----------
+        method : str, default "refine"
+            A method of `sparsetile.balance`.
         """
         if method not in METHODS:
             raise ValueError(f"unknown method {method!r}: choose from {', '.join(METHODS)}")

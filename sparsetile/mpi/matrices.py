@@ -18,10 +18,44 @@ from sparsetile.mpi.vectors import DistributedVector, wrapped
 
 
 class DistributedMatrix(Distributed, MatrixShare, SparseABC):  # the last makes `sp.issparse` true
-    """A copy of each rank's own rows, which have the columns of the whole matrix. Collective.
+    """A square sparse matrix whose rows are spread over the ranks. Collective.
 
-    `rows` are their numbers, rising. By default, each rank's follow those of the rank before.
-    The matrix cannot be changed, so nothing that is made from it can go stale.
+    It holds a copy of each rank's own rows. It cannot be changed, so nothing that is made from it
+    can go stale.
+
+    Parameters
+    ----------
+    local : SciPy sparse matrix
+        This rank's rows, which have the columns of the whole matrix. A rank may have none.
+    rows : array_like of int, optional
+        Their numbers, rising. By default, each rank's follow those of the rank before.
+    comm : mpi4py.MPI.Comm, optional
+        By default, `MPI.COMM_WORLD`.
+
+    Attributes
+    ----------
+    shape, dtype, nnz
+        Those of the whole matrix.
+    rows : ndarray
+        The numbers of this rank's rows.
+    local : csr_array
+        A copy of this rank's rows.
+
+    Examples
+    --------
+    Here each rank takes every `size`-th row. A real program would make only its own.
+
+    >>> import numpy as np
+    >>> import scipy.sparse as sp
+    >>> from sparsetile import mpi
+    >>> whole = sp.diags_array([-1.0, 4.0, -1.0], offsets=[-1, 0, 1], shape=(100, 100)).tocsr()
+    >>> from mpi4py import MPI
+    >>> rows = np.arange(MPI.COMM_WORLD.rank, 100, MPI.COMM_WORLD.size)
+    >>> A = mpi.DistributedMatrix(whole[rows], rows)
+    >>> A.shape, A.nnz
+    ((100, 100), 298)
+    >>> float(A.diagonal().sum())
+    400.0
     """
 
     __array_ufunc__ = None
@@ -65,14 +99,34 @@ class DistributedMatrix(Distributed, MatrixShare, SparseABC):  # the last makes 
         raise AttributeError("a distributed matrix is only tiled as an argument of the function")
 
     def statistics(self) -> dict[str, Any]:
-        """This rank's latest halo, and its messages and seconds since the matrix was built."""
+        """This rank's latest halo, and its messages and seconds since the matrix was built.
+
+        Returns
+        -------
+        dict
+            `depth`, `ghost_rows`, `ghost_entries` and `neighbours` of the latest halo; totals of
+            `exchanges`, `messages`, `bytes_sent`, `compute_seconds` and `wait_seconds`.
+        """
         return dict(vars(self._statistics))
 
     def diagonal(self) -> DistributedVector:
+        """The main diagonal.
+
+        Returns
+        -------
+        DistributedVector
+            A new vector, with its rows on the same ranks as the matrix.
+        """
         return self._diagonal(summed=True)[0].copy()
 
     def transpose(self) -> "DistributedMatrix":
-        """Collective the first time, when it is built."""
+        """The transpose, also known as `T`. Collective the first time, when it is built.
+
+        Returns
+        -------
+        DistributedMatrix
+            It has its rows on the same ranks as this matrix.
+        """
         if "transpose" not in self._derived:
             distribution, (indptr, indices, data) = self._distribution, self._own
             distribution.team.meet("transposes a matrix")
@@ -91,7 +145,21 @@ class DistributedMatrix(Distributed, MatrixShare, SparseABC):  # the last makes 
     T: Any = property(transpose)
 
     def __matmul__(self, x: Any) -> DistributedVector:
-        """Outside the tiles, each product has an exchange of its own."""
+        """The product `A @ x`, or `A.dot(x)`. Collective.
+
+        Outside the tiles, each product has an exchange of its own.
+
+        Parameters
+        ----------
+        x : DistributedVector or array_like
+            A vector or a block of vectors. A plain array must be the whole, and the same on every
+            rank.
+
+        Returns
+        -------
+        DistributedVector
+            The product, with its rows on the same ranks as the matrix.
+        """
         if sp.issparse(x):
             raise out_of_scope("it multiplies two matrices", "apply them in turn: A @ (B @ x)")
         if np.ndim(x) not in (1, 2) or len(x) != self.shape[1]:

@@ -26,10 +26,36 @@ _ROW_COST = 3
 def rebalance(
     A: DistributedMatrix, *others: Distributed, seconds: float | None = None, tolerance: float = 0.1
 ) -> tuple[Any, ...]:
-    """`A` and the others, with rows moved so that the ranks take equally long. Collective.
+    """Move rows so that the ranks take equally long. Collective.
 
-    `seconds` is this rank's time; by default, what its tiles have taken with `A` since the last
-    call. If the slowest rank is within `tolerance` of the mean, the arguments themselves come back.
+    Parameters
+    ----------
+    A : DistributedMatrix
+        The matrix whose work is to be evened out.
+    *others : DistributedMatrix or DistributedVector
+        All that is used with `A`, and so must keep its rows on the same ranks.
+    seconds : float, optional
+        This rank's time. By default, what its tiles have taken with `A` since the last call,
+        without the time spent waiting.
+    tolerance : float, default 0.1
+        If the slowest rank is within this fraction of the mean, nothing moves.
+
+    Returns
+    -------
+    tuple
+        `A` and the others: new objects if any row has moved, and else the arguments themselves.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import scipy.sparse as sp
+    >>> from sparsetile import mpi
+    >>> whole = sp.diags_array([-1.0, 4.0, -1.0], offsets=[-1, 0, 1], shape=(100, 100)).tocsr()
+    >>> A = mpi.scatter(whole)
+    >>> x = mpi.scatter(np.ones(100), like=A)
+    >>> A, x = mpi.rebalance(A, x)
+    >>> float((A @ x).sum())
+    202.0
     """
     if not isinstance(A, DistributedMatrix):
         raise TypeError(f"the first argument must be a DistributedMatrix, not {type(A).__name__}")

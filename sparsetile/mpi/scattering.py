@@ -21,10 +21,38 @@ def scatter(
     root: int = 0,
     comm: Any = None,
 ) -> Any:
-    """Share out the root's sparse matrix or array. What other ranks pass is ignored.
+    """Share out the root's sparse matrix or array. Collective.
 
-    Rows go where those of `like` are. Without it, a matrix's go to the root's `owners`, a rank for
-    each row; by default, to even parts with few entries between them.
+    Parameters
+    ----------
+    value : SciPy sparse matrix or array_like
+        On the root, a square matrix, or an array if `like` is given. What other ranks pass is
+        ignored.
+    like : DistributedMatrix or DistributedVector, optional
+        Rows go where those of `like` are.
+    owners : array_like of int, optional
+        On the root, in place of `like`: a rank for each row of a matrix. With neither, rows go to
+        parts that are even within 5% and have few entries between them.
+    root : int, default 0
+        The rank that has the value.
+    comm : mpi4py.MPI.Comm, optional
+        By default, `MPI.COMM_WORLD`. With `like`, the communicator of `like` is used.
+
+    Returns
+    -------
+    DistributedMatrix or DistributedVector
+        A matrix for a sparse matrix, and a vector for an array.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import scipy.sparse as sp
+    >>> from sparsetile import mpi
+    >>> whole = sp.diags_array([-1.0, 4.0, -1.0], offsets=[-1, 0, 1], shape=(100, 100)).tocsr()
+    >>> A = mpi.scatter(whole)
+    >>> x = mpi.scatter(np.ones(100), like=A)
+    >>> float((A @ x).sum())
+    202.0
     """
     if like is not None and not isinstance(like, Distributed):
         raise TypeError(f"like must be a distributed matrix or vector, not {type(like).__name__}")
@@ -57,7 +85,30 @@ def scatter(
 
 
 def gather(value: Distributed, root: int | None = 0) -> Any:
-    """The whole array or `csr_array` on the root, and None elsewhere. Without a root, on all."""
+    """Collect the whole of a distributed matrix or vector. Collective.
+
+    Parameters
+    ----------
+    value : DistributedMatrix or DistributedVector
+        What to collect.
+    root : int or None, default 0
+        The rank that gets it. With None, all do.
+
+    Returns
+    -------
+    csr_array, ndarray or None
+        The whole matrix or array on the root, and None elsewhere.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import scipy.sparse as sp
+    >>> from sparsetile import mpi
+    >>> whole = sp.diags_array([-1.0, 4.0, -1.0], offsets=[-1, 0, 1], shape=(100, 100)).tocsr()
+    >>> A = mpi.scatter(whole)
+    >>> mpi.gather(A.diagonal(), root=None)[:3]
+    array([4., 4., 4.])
+    """
     if not isinstance(value, DistributedMatrix | DistributedVector):
         raise TypeError(f"gather takes a distributed matrix or vector, not {type(value).__name__}")
     team = value._distribution.team

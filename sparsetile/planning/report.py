@@ -14,7 +14,58 @@ _COLUMNS = 100
 
 @dataclass(frozen=True)
 class Report:
-    """Print it, or take its figures from `as_dict()`. Those of tiles are of the deepest pass."""
+    """What a plan does. Print it, or take its figures from the attributes or `as_dict()`.
+
+    `Plan.report` makes it: do not construct one yourself. The figures of tiles are those of the
+    deepest pass.
+
+    Attributes
+    ----------
+    function : str
+        The function's name.
+    executor, reason : str
+        What runs the loops, and why. The executor is "python" if nothing is tiled.
+    threads : int
+        The threads that run them.
+    partitioner : str or None
+        What made the seed partition, if the executor is "tiled".
+    sets : list of int
+        The sizes of the sets that loops run over.
+    layouts : list of str
+        How each matrix is stored.
+    data_bytes, blocks : int
+        What one sweep touches, and the blocks of rows that tiles are made of.
+    depth, steps : int
+        The iterations that a tile spans, and the fused loops in them.
+    tiles, tasks, bytes_per_tile : int
+        A task is one step of one tile. The bytes are those that a tile touches in a step.
+    critical_path : int
+        The tasks on the longest chain of dependences.
+    parallelism : float
+        All the work, over the work on that chain.
+    stages : dict
+        The seconds of each stage of inspection.
+    notes : list of dict
+        The `place`, `source` and `remark` of each statement that is not simply part of the tiles.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import scipy.sparse as sp
+    >>> from sparsetile import sparse_tile
+    >>> @sparse_tile
+    ... def jacobi(A, b, x, sweeps):
+    ...     dinv = 1 / A.diagonal()
+    ...     for _ in range(sweeps):
+    ...         x += dinv * (b - A @ x)
+    >>> A = sp.diags_array([-1.0, 4.0, -1.0], offsets=[-1, 0, 1], shape=(100, 100)).tocsr()
+    >>> b, x = np.ones(100), np.zeros(100)
+    >>> report = jacobi.with_options(executor="tiled", depth=4).plan(A, b, x, 8).report()
+    >>> report.executor, report.depth
+    ('tiled', 4)
+    >>> report.as_dict()["sets"]
+    [100]
+    """
 
     function: str
     executor: str = "python"
@@ -36,6 +87,13 @@ class Report:
     notes: list[dict[str, str]] = field(default_factory=list)
 
     def as_dict(self) -> dict[str, Any]:
+        """The figures, for a log or a file.
+
+        Returns
+        -------
+        dict
+            A copy of each attribute under its name, in JSON types.
+        """
         return asdict(self)
 
     def _rows(self) -> list[tuple[str, str]]:
