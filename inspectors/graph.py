@@ -4,11 +4,11 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 
 from sparsetile.kernels.backend.jit import compiled, inlined
+from sparsetile.kernels.formats.validation import MOST_ENTRIES, checked_matrix
 from sparsetile.kernels.support.threads import on_threads, threads_for
-
-LARGEST_INDEX = np.iinfo(np.int32).max
 
 
 @dataclass(frozen=True)
@@ -54,8 +54,6 @@ def graph_of(
 
 def checked_csr(matrix: Any, threads: int | None = None) -> Any:
     """A sparse or dense matrix as a `csr_array` whose indices compiled code may trust."""
-    import scipy.sparse as sp
-
     if not sp.issparse(matrix):
         dense = np.asarray(matrix)
         if dense.ndim != 2 or dense.dtype.kind not in "biufc":
@@ -63,22 +61,9 @@ def checked_csr(matrix: Any, threads: int | None = None) -> Any:
         matrix = sp.csr_array(dense)
     if matrix.ndim != 2:
         raise ValueError(f"expected a matrix, not a sparse array of shape {matrix.shape}")
-    if matrix.format in ("csc", "bsr", "coo"):
-        # SciPy's conversions trust the indices too. Building a COO copy checks them.
-        matrix = matrix.copy()
-        if matrix.format != "coo":
-            matrix.check_format(full_check=True)
-    matrix = sp.csr_array(matrix)
-    if max(matrix.nnz, *matrix.shape) > LARGEST_INDEX:
-        raise ValueError(f"the matrix has more than {LARGEST_INDEX} rows, columns or entries")
-    if np.any(matrix.indptr[1:] < matrix.indptr[:-1]):
-        raise ValueError("the matrix is damaged: its indptr decreases")
-    # Negative indices look huge as unsigned ones, so one pass finds both faults.
-    indices = matrix.indices.view(f"u{matrix.indices.itemsize}")
-    count = threads_for(matrix.nnz, threads)
-    shares = np.array_split(indices, count)
-    if matrix.nnz and max(on_threads(count, lambda i, _: shares[i].max())) >= matrix.shape[1]:
-        raise ValueError(f"the matrix is damaged: a column is outside 0..{matrix.shape[1] - 1}")
+    matrix = sp.csr_array(checked_matrix(matrix, threads))
+    if max(matrix.nnz, *matrix.shape) > MOST_ENTRIES:
+        raise ValueError(f"the matrix has more than {MOST_ENTRIES} rows, columns or entries")
     return matrix
 
 

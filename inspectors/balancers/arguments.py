@@ -8,6 +8,7 @@ import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
 from sparsetile.inspectors.balancers.problem import Problem
+from sparsetile.kernels.formats.validation import checked_matrix
 
 
 def checked_problem(
@@ -42,13 +43,7 @@ def _undirected(graph: Any) -> sp.csr_array:
     if graph.ndim != 2 or graph.shape[0] != graph.shape[1]:
         raise ValueError(f"graph must be square, but its shape is {graph.shape}")
     try:
-        graph = graph.copy()
-        if hasattr(graph, "check_format"):
-            # SciPy's conversions trust the index arrays.
-            graph.check_format(full_check=True)
-            if np.any(np.diff(graph.indptr) < 0):
-                raise ValueError("indptr must not decrease")
-        entries = graph.tocoo()
+        entries = checked_matrix(graph).tocoo()
     except ValueError as error:
         raise ValueError(f"graph is not a valid sparse matrix: {error}") from error
     between = entries.row != entries.col

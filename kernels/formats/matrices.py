@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from sparsetile.kernels.formats.patterns import Pattern, check_indices, check_offsets
+from sparsetile.kernels.formats.patterns import Pattern
+from sparsetile.kernels.formats.validation import check_indices, check_offsets, checked_arrays
 
 # Which entries of a row take part, by their column against the row.
 LOWER, DIAGONAL, UPPER = 1, 2, 4
@@ -69,11 +70,8 @@ def matrix_of(
 
 
 def _from_rows(indptr: np.ndarray, indices: np.ndarray, data: np.ndarray, shape: Any) -> Csr:
-    check_offsets(indptr, shape[0], min(len(indices), len(data)))
-    used = slice(int(indptr[0]), int(indptr[-1]))
-    check_indices(indices[used], shape[1])
-    offsets = indptr - indptr[0] if indptr[0] else indptr
-    return Pattern.trusted(offsets, indices[used], shape[1]), data[used]
+    indptr, indices, data = checked_arrays(indptr, indices, data, shape)
+    return Pattern.trusted(indptr, indices, shape[1]), data
 
 
 def _from_first_rows(indptr: np.ndarray, indices: np.ndarray, data: np.ndarray, shape: Any) -> Csr:
@@ -81,17 +79,16 @@ def _from_first_rows(indptr: np.ndarray, indices: np.ndarray, data: np.ndarray, 
 
 
 def _from_columns(indptr: np.ndarray, indices: np.ndarray, data: np.ndarray, shape: Any) -> Csr:
-    pattern, data = _from_rows(indptr, indices, data, shape[::-1])
-    arrays = data, pattern.indices.view(np.int32), pattern.indptr
-    converted = sp.csc_array(arrays, shape=shape).tocsr()
-    return Pattern.of(converted), converted.data
+    return _converted(sp.csc_array, *_from_rows(indptr, indices, data, shape[::-1]), shape)
 
 
 def _from_blocks(indptr: np.ndarray, indices: np.ndarray, data: np.ndarray, shape: Any) -> Csr:
     blocks = shape[0] // data.shape[1], shape[1] // data.shape[2]
-    pattern, data = _from_rows(indptr, indices, data, blocks)
-    arrays = data, pattern.indices.view(np.int32), pattern.indptr
-    converted = sp.bsr_array(arrays, shape=shape).tocsr()
+    return _converted(sp.bsr_array, *_from_rows(indptr, indices, data, blocks), shape)
+
+
+def _converted(kind: Any, pattern: Pattern, data: np.ndarray, shape: Any) -> Csr:
+    converted = kind((data, pattern.indices.view(np.int32), pattern.indptr), shape=shape).tocsr()
     return Pattern.of(converted), converted.data
 
 

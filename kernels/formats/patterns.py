@@ -9,10 +9,10 @@ from numba.cpython.unsafe.numbers import trailing_zeros
 from sparsetile.kernels.backend.intrinsics import prefetch
 from sparsetile.kernels.backend.jit import compiled, inlined
 from sparsetile.kernels.backend.vector import SEARCH_LANES, matches
+from sparsetile.kernels.formats.validation import LARGEST_SET as LARGEST_SET
+from sparsetile.kernels.formats.validation import check_offsets
 from sparsetile.kernels.support.threads import on_threads, threads_for
 
-LARGEST_SET = 2**31 - 64
-MOST_ENTRIES = 2**31 - 1
 _ROWS_AT_ONCE = 64
 
 
@@ -54,38 +54,15 @@ def frozen(array: np.ndarray) -> np.ndarray:
     return view
 
 
-def check_offsets(indptr: np.ndarray, rows: int, entries: int) -> None:
-    if indptr.dtype.kind not in "iu" or indptr.shape != (rows + 1,):
-        raise ValueError(f"indptr must be {rows + 1} integers, not {indptr.size} of {indptr.dtype}")
-    falls = indptr[1:] < indptr[:-1]
-    if falls.any():
-        raise ValueError(f"indptr decreases at position {falls.argmax() + 1}")
-    if indptr[0] < 0 or indptr[-1] > entries:
-        raise ValueError(
-            f"indptr runs from {indptr[0]} to {indptr[-1]}, but there are {entries} stored entries"
-        )
-    if indptr[-1] > MOST_ENTRIES:
-        raise ValueError(f"{indptr[-1]:,} entries are more than the {MOST_ENTRIES:,} supported")
-
-
-def check_indices(indices: np.ndarray, limit: int) -> None:
-    if indices.dtype.kind not in "iu" or indices.ndim != 1:
-        raise ValueError(f"indices must be a 1-D array of integers, not of {indices.dtype}")
-    if limit > LARGEST_SET:
-        raise ValueError(f"{limit} rows or columns are more than the {LARGEST_SET} supported")
-    unsigned = indices.view(f"u{indices.itemsize}") if indices.itemsize >= 4 else None
-    if unsigned is not None and unsigned.max(initial=0) < limit:
-        return
-    outside = (indices < 0) | (indices >= limit)
-    if outside.any():
-        entry = outside.argmax()
-        raise IndexError(f"index {indices[entry]} of entry {entry} is outside 0 to {limit - 1}")
-
-
 def diagonal(
     indptr: np.ndarray, indices: np.ndarray, data: np.ndarray, summed: bool, threads: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The sum (or the last) of each row's diagonal entries, and whether it has any."""
+    """The sum (or the last) of each CSR row's diagonal entries, and whether it has any.
+
+    Unlike SciPy's method, it runs on threads, and checks the arrays that it follows.
+    """
+    if indices.dtype.kind not in "iu" or indices.ndim != 1 or data.ndim != 1:
+        raise ValueError("a matrix's indices and data must have one axis, and integer indices")
     rows = len(indptr) - 1
     check_offsets(indptr, rows, min(len(indices), len(data)))
     if indices.itemsize < 4:  # a row's number must fit the type that it is compared in

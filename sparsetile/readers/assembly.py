@@ -5,6 +5,7 @@ from typing import TypeAlias
 import numpy as np
 from scipy.sparse import csc_array, csr_array, issparse, sparray
 
+from sparsetile.kernels.formats.validation import first_decrease, first_outside
 from sparsetile.readers import memory
 from sparsetile.readers.errors import ContentError
 
@@ -43,7 +44,7 @@ def to_dense(matrix: Matrix) -> np.ndarray:
 
 def check_pointers(pointers: np.ndarray, entries: int, line: int | None = None) -> None:
     """SciPy's compiled code trusts these, so a bad one would crash the process."""
-    if pointers[0] != 0 or np.any(pointers[1:] < pointers[:-1]):
+    if pointers[0] != 0 or first_decrease(pointers) is not None:
         raise ContentError("the pointers do not rise from the first entry", line)
     if pointers[-1] != entries:
         raise ContentError(f"the pointers cover {pointers[-1]:,} entries, not {entries:,}", line)
@@ -59,7 +60,7 @@ def from_columns(
     if pointers.shape != (shape[1] + 1,) or rows.ndim != 1 or rows.shape != values.shape:
         raise ContentError("the arrays of the matrix do not match its size")
     check_pointers(pointers, len(rows))
-    if len(rows) and (rows.min() < 0 or rows.max() >= shape[0]):
+    if first_outside(rows, shape[0]) is not None:
         raise ContentError(f"a row index is outside the matrix's {shape[0]:,} rows")
     index = index_type(len(rows), *shape)
     arrays = as_floats(values), rows.astype(index, copy=False), pointers.astype(index, copy=False)

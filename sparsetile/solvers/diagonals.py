@@ -7,12 +7,13 @@ import scipy.sparse as sp
 
 from sparsetile.kernels.backend.jit import compiled
 from sparsetile.kernels.formats import patterns
+from sparsetile.kernels.formats.validation import check_offsets, checked_arrays
 from sparsetile.kernels.support.threads import available_cpus
 
 
 def diagonal(A: Any, summed: bool = True) -> np.ndarray:
-    """Of a CSR matrix: the sum of duplicates, or the last. Unlike SciPy's, it checks offsets."""
-    patterns.check_offsets(A.indptr, A.shape[0], min(len(A.indices), len(A.data)))
+    """`patterns.diagonal` of a CSR matrix, which must have as many offsets as its shape says."""
+    check_offsets(A.indptr, A.shape[0], min(len(A.indices), len(A.data)))
     return patterns.diagonal(A.indptr, A.indices, A.data, summed, available_cpus())[0]
 
 
@@ -31,7 +32,7 @@ def without_zeros(diagonal: np.ndarray) -> np.ndarray:
 def blocks_of(A: Any, blocksize: int) -> np.ndarray:
     """The diagonal blocks of a CSR matrix, in the shape of pyamg's `Dinv`."""
     rows = A.shape[0]
-    patterns.check_offsets(A.indptr, rows, min(len(A.indices), len(A.data)))
+    check_offsets(A.indptr, rows, min(len(A.indices), len(A.data)))
     blocks = np.zeros((rows // blocksize, blocksize, blocksize), np.result_type(A.dtype, 1.0))
     _gather_blocks(A.indptr, A.indices, A.data, blocks.reshape(rows, blocksize))
     return blocks
@@ -39,13 +40,10 @@ def blocks_of(A: Any, blocksize: int) -> np.ndarray:
 
 def outside_blocks(A: Any, blocksize: int) -> sp.csr_array:
     """A CSR matrix without its diagonal blocks. Zeros in their place would turn inf into NaN."""
-    patterns.check_offsets(A.indptr, A.shape[0], min(len(A.indices), len(A.data)))
-    used = slice(A.indptr[0], A.indptr[-1])
-    columns, data = A.indices[used], A.data[used]
-    patterns.check_indices(columns, A.shape[1])
-    block_rows = (np.arange(A.shape[0], dtype=np.int32) // blocksize).repeat(np.diff(A.indptr))
+    indptr, columns, data = checked_arrays(A.indptr, A.indices, A.data, A.shape)
+    block_rows = (np.arange(A.shape[0], dtype=np.int32) // blocksize).repeat(np.diff(indptr))
     kept = np.flatnonzero(columns // blocksize != block_rows)
-    indptr = np.searchsorted(kept, A.indptr - A.indptr[0]).astype(np.int32)
+    indptr = np.searchsorted(kept, indptr).astype(np.int32)
     return sp.csr_array((data[kept], columns[kept], indptr), shape=A.shape)
 
 

@@ -5,7 +5,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from sparsetile.kernels.formats.fingerprint import fingerprint
-from sparsetile.kernels.formats.patterns import check_indices, check_offsets, diagonal
+from sparsetile.kernels.formats.patterns import diagonal
+from sparsetile.kernels.formats.validation import check_indices, check_offsets
 
 
 @settings(max_examples=100, deadline=None, derandomize=True)
