@@ -1,4 +1,4 @@
-"""The SSCA#2 graph analysis benchmark, run on the inspector's own graph routines.
+"""The SSCA#2 graph analysis benchmark, with the inspector's own sorting and clustering.
 
 It generates a directed multigraph of cliques, then times four kernels: build the graph, find the
 heaviest and the string-matched edges, extract subgraphs around them, and cluster. The parameters
@@ -12,10 +12,12 @@ import argparse
 import time
 from dataclasses import dataclass
 
+import numba
 import numpy as np
 import scipy.sparse as sp
 
-from sparsetile.inspectors.graph import Graph, adjacency_of, edge_cut, graph_of, neighbourhoods
+from sparsetile.inspectors.graph import Graph, edge_cut, graph_of, unsigned
+from sparsetile.inspectors.ordering.sorting import grouped
 from sparsetile.inspectors.partitioners.cluster import greedy_clusters
 
 MAX_PARALLEL_EDGES = 3
@@ -75,6 +77,45 @@ def generate(scale, rng):
     letters[has_number] = 0
     edges = Edges(tails, heads, numbers, letters.view(f"S{scale}").ravel())
     return edges, cliques[names.argsort()]
+
+
+def adjacency_of(tails, heads):
+    """Directed edges grouped by tail: `indptr`, `indices`, and where each edge was in the input."""
+    if len(tails) != len(heads) or min(tails.min(initial=0), heads.min(initial=0)) < 0:
+        raise ValueError("each edge needs a tail and a head, and neither may be negative")
+    size = int(max(tails.max(initial=-1), heads.max(initial=-1))) + 1
+    indptr, edges = grouped(unsigned(tails), size)
+    return indptr.view(np.int32), heads[edges].astype(np.int32), edges.view(np.int32)
+
+
+def neighbourhoods(indptr, indices, sources, depth):
+    """For each source, the vertices at most `depth` edges from it, nearest first."""
+    size = len(indptr) - 1
+    if len(sources) and not 0 <= sources.min() <= sources.max() < size:
+        raise ValueError(f"a source is outside 0..{size - 1}")
+    indptr, indices = unsigned(indptr), unsigned(indices)
+    seen, queue = np.zeros(size, bool), np.empty(size, np.uint32)
+    found = []
+    for source in sources.tolist():
+        reached = queue[: _search(indptr, indices, source, depth, seen, queue)].astype(np.int32)
+        seen[reached] = False
+        found.append(reached)
+    return found
+
+
+@numba.njit
+def _search(indptr, indices, source, depth, seen, queue):
+    queue[0], seen[source] = source, True
+    head, tail = 0, 1
+    while depth > 0 and head < tail:
+        level_end = tail
+        for vertex in queue[head:level_end]:
+            for k in range(indptr[vertex], indptr[vertex + 1]):
+                if not seen[indices[k]]:
+                    queue[tail], seen[indices[k]] = indices[k], True
+                    tail += 1
+        head, depth = level_end, depth - 1
+    return tail
 
 
 def build(edges):

@@ -1,4 +1,4 @@
-"""The undirected graph that partitioners cut, and the routines that build, search and judge it."""
+"""The undirected graph that partitioners cut, and the routines that build and judge it."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -86,39 +86,6 @@ def imbalance(graph: Graph, labels: np.ndarray, parts: int) -> float:
     return float(loads.max() / loads.mean()) if loads.any() else 1.0
 
 
-def adjacency_of(tails: np.ndarray, heads: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Directed edges grouped by tail: `indptr`, `indices`, and where each edge was in the input."""
-    if len(tails) != len(heads) or min(tails.min(initial=0), heads.min(initial=0)) < 0:
-        raise ValueError("each edge needs a tail and a head, and neither may be negative")
-    size = int(max(tails.max(initial=-1), heads.max(initial=-1))) + 1
-    indptr, edges = grouped(unsigned(tails), size)
-    return indptr.view(np.int32), heads[edges].astype(np.int32), edges.view(np.int32)
-
-
-def grouped(labels: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
-    """`starts` and `members`: those labelled g are `members[starts[g]:starts[g + 1]]`, in order."""
-    starts, members = np.zeros(count + 2, np.uint32), np.empty(len(labels), np.uint32)
-    _counting_sort(labels, starts, members)
-    return starts[:-1], members
-
-
-def neighbourhoods(
-    indptr: np.ndarray, indices: np.ndarray, sources: np.ndarray, depth: int
-) -> list[np.ndarray]:
-    """For each source, the vertices at most `depth` edges from it, nearest first."""
-    size = len(indptr) - 1
-    if len(sources) and not 0 <= sources.min() <= sources.max() < size:
-        raise ValueError(f"a source is outside 0..{size - 1}")
-    indptr, indices = unsigned(indptr), unsigned(indices)
-    seen, queue = np.zeros(size, bool), np.empty(size, np.uint32)
-    found = []
-    for source in sources.tolist():
-        reached = queue[: _search(indptr, indices, source, depth, seen, queue)].astype(np.int32)
-        seen[reached] = False
-        found.append(reached)
-    return found
-
-
 @inlined
 def scramble(value: int) -> np.uint64:
     """A 64-bit hash, which also serves as a random number that needs no state."""
@@ -159,36 +126,3 @@ def _count_cut(
         for k in range(indptr[vertex], indptr[vertex + 1]):
             ends += labels[indices[k]] != labels[vertex]
     return ends
-
-
-@compiled
-def _counting_sort(labels: np.ndarray, starts: np.ndarray, members: np.ndarray) -> None:
-    for item in range(len(labels)):
-        starts[labels[item] + 2] += 1
-    for label in range(2, len(starts)):
-        starts[label] += starts[label - 1]
-    for item in range(len(labels)):
-        members[starts[labels[item] + 1]] = item
-        starts[labels[item] + 1] += 1
-
-
-@compiled
-def _search(
-    indptr: np.ndarray,
-    indices: np.ndarray,
-    source: int,
-    depth: int,
-    seen: np.ndarray,
-    queue: np.ndarray,
-) -> int:
-    queue[0], seen[source] = source, True
-    head, tail = 0, 1
-    while depth > 0 and head < tail:
-        level_end = tail
-        for vertex in queue[head:level_end]:
-            for k in range(indptr[vertex], indptr[vertex + 1]):
-                if not seen[indices[k]]:
-                    queue[tail], seen[indices[k]] = indices[k], True
-                    tail += 1
-        head, depth = level_end, depth - 1
-    return tail

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from sparsetile.inspectors.ordering.sorting import sorted_by
 from sparsetile.kernels.backend.intrinsics import prefetch
 from sparsetile.kernels.backend.jit import compiled
 from sparsetile.kernels.formats.patterns import Pattern
@@ -49,14 +50,6 @@ def levels_of(graph: Pattern, total_bytes: int, level_bytes: int, threads: int) 
     first, second = first + np.int32(flat[0].max() + 1), np.zeros_like(first)
     first[members], second[members] = flat
     return Levels(sorted_by(first, sorted_by(second, order)), first, second, False)
-
-
-def sorted_by(keys: np.ndarray, items: np.ndarray) -> np.ndarray:
-    """`items` in the order of `keys[items]`, which are small and not negative. Ties stay put."""
-    result = np.empty(len(items), np.int32)
-    counts = np.zeros(int(keys.max(initial=0)) + 2, np.int64)
-    _counting_sort(keys.astype(np.int32, copy=False), items, counts, result)
-    return result
 
 
 def _flat_levels(
@@ -186,16 +179,3 @@ def _mark_cut(indptr: np.ndarray, indices: np.ndarray, upper: np.ndarray, cut: n
             for k in range(np.uint64(indptr[vertex]), np.uint64(indptr[vertex + 1])):
                 inside &= upper[indices[k]]
             cut[vertex] = not inside
-
-
-@compiled
-def _counting_sort(
-    keys: np.ndarray, items: np.ndarray, counts: np.ndarray, result: np.ndarray
-) -> None:
-    for item in items:
-        counts[keys[item] + 1] += 1
-    for key in range(1, len(counts)):
-        counts[key] += counts[key - 1]
-    for item in items:
-        result[counts[keys[item]]] = item
-        counts[keys[item]] += 1

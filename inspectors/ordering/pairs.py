@@ -9,8 +9,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sparsetile.inspectors.ordering.levels import Levels, sorted_by
+from sparsetile.inspectors.ordering.levels import Levels
 from sparsetile.inspectors.ordering.links import Link
+from sparsetile.inspectors.ordering.sorting import sorted_by
 from sparsetile.kernels.formats.patterns import Pattern
 
 # A shorter list, such as the edges of a mesh, costs little as vertices of the graph.

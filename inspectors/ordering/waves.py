@@ -5,7 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sparsetile.inspectors.ordering.levels import Levels, sorted_by
+from sparsetile.inspectors.ordering.levels import Levels
+from sparsetile.inspectors.ordering.sorting import sorted_by
 from sparsetile.kernels.backend.jit import compiled
 from sparsetile.kernels.formats.patterns import Pattern
 

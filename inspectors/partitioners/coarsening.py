@@ -4,7 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sparsetile.inspectors.graph import Graph, grouped, share_of, unsigned
+from sparsetile.inspectors.graph import Graph, share_of, unsigned
+from sparsetile.inspectors.ordering.sorting import grouped
 from sparsetile.kernels.backend.jit import compiled, inlined
 from sparsetile.kernels.support.threads import on_threads, threads_for
 

@@ -4,7 +4,8 @@ import heapq
 
 import numpy as np
 
-from sparsetile.inspectors.graph import grouped, unsigned
+from sparsetile.inspectors.graph import unsigned
+from sparsetile.inspectors.ordering.sorting import grouped
 from sparsetile.inspectors.partitioners.coarsening import FREE, Level, strength
 from sparsetile.inspectors.partitioners.heap import drop_top, new_heap, push
 from sparsetile.kernels.backend.jit import compiled

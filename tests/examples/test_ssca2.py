@@ -3,6 +3,9 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy.sparse.csgraph import shortest_path
 from support import ROOT
 
 
@@ -35,6 +38,23 @@ def test_kernels_agree_with_plain_python(ssca2):
         for _ in range(2):
             reached |= {b for a, b in arcs if a in reached}
         assert sorted(subgraph) == sorted(reached | {tail})
+
+
+@settings(derandomize=True, deadline=None, max_examples=60)
+@given(
+    st.lists(st.tuples(st.integers(0, 7), st.integers(0, 7)), min_size=1, max_size=30),
+    st.integers(0, 4),
+)
+def test_bounded_search_matches_shortest_paths(ssca2, edges, depth):
+    tails, heads = np.array(edges).T
+    indptr, indices, order = ssca2.adjacency_of(tails, heads)
+    assert np.array_equal(order, tails.argsort(kind="stable"))
+    size = len(indptr) - 1
+    dense = np.zeros((8, 8))
+    dense[tails, heads] = 1
+    distances = shortest_path(dense, unweighted=True)
+    for source, found in enumerate(ssca2.neighbourhoods(indptr, indices, np.arange(size), depth)):
+        assert sorted(found) == list(np.flatnonzero(distances[source] <= depth))
 
 
 def test_benchmark_validates(ssca2):

@@ -3,10 +3,9 @@ import pytest
 import scipy.sparse as sp
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from scipy.sparse.csgraph import shortest_path
 from support import DATA, needs_data
 
-from sparsetile.inspectors.graph import adjacency_of, edge_cut, graph_of, neighbourhoods
+from sparsetile.inspectors.graph import edge_cut, graph_of
 from sparsetile.readers import read_matrix
 
 quick = settings(derandomize=True, deadline=None, max_examples=60)
@@ -51,18 +50,6 @@ def test_damaged_indices_are_refused(kind, index):
     (A.row if kind == "coo" else A.indices)[2] = index
     with pytest.raises(ValueError, match=r"ind|column"):
         graph_of(A)
-
-
-@quick
-@given(edge_lists, st.integers(0, 4))
-def test_bounded_search_matches_shortest_paths(edges, depth):
-    tails, heads = np.array(edges).T
-    indptr, indices, order = adjacency_of(tails, heads)
-    assert np.array_equal(order, tails.argsort(kind="stable"))
-    size = len(indptr) - 1
-    distances = shortest_path(raw_matrix(edges).toarray(), unweighted=True)
-    for source, found in enumerate(neighbourhoods(indptr, indices, np.arange(size), depth)):
-        assert sorted(found) == list(np.flatnonzero(distances[source] <= depth))
 
 
 @needs_data
