@@ -4,7 +4,8 @@ import argparse
 from typing import TYPE_CHECKING, Any
 
 from sparsetile.cli import flags
-from sparsetile.cli.output import Progress, complain, describe_matrix, print_json, print_table
+from sparsetile.cli.output import complain, describe_matrix, print_json, print_table
+from sparsetile.progress import Progress
 
 if TYPE_CHECKING:
     from sparsetile.cli.timing import Result

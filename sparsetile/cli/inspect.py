@@ -3,7 +3,8 @@
 import argparse
 
 from sparsetile.cli import flags
-from sparsetile.cli.output import Progress, complain, describe_matrix, print_json
+from sparsetile.cli.output import complain, describe_matrix, print_json
+from sparsetile.progress import Progress
 
 SUMMARY = "Show how the Jacobi loop is laid out and tiled on a matrix, in figures and pictures."
 EXAMPLE = """

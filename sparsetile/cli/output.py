@@ -1,39 +1,12 @@
-"""What commands print: results on standard output, progress and complaints on standard error."""
+"""What commands print: results on standard output, complaints on standard error."""
 
 import dataclasses
 import json
 import math
 import os
 import sys
-import time
 from collections.abc import Mapping, Sequence
-from typing import Any, Self
-
-_SECONDS_BETWEEN_LINES = 2.0
-
-
-class Progress:
-    """On a terminal, one line that is rewritten and then erased; in a log, a line now and then."""
-
-    def __init__(self, quiet: bool = False) -> None:
-        self._quiet, self._width, self._last = quiet, 0, time.monotonic()
-
-    def show(self, text: str) -> None:
-        if self._quiet:
-            return
-        if sys.stderr.isatty():
-            print(f"\r{text:<{self._width}}", end="", file=sys.stderr, flush=True)
-            self._width = len(text)
-        elif time.monotonic() - self._last >= _SECONDS_BETWEEN_LINES:
-            print(text, file=sys.stderr, flush=True)
-            self._last = time.monotonic()
-
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        if self._width:
-            print(f"\r{'':<{self._width}}\r", end="", file=sys.stderr, flush=True)
+from typing import Any
 
 
 def complain(message: str) -> None:

@@ -10,7 +10,8 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 from sparsetile.cli import flags
-from sparsetile.cli.output import Progress, complain, describe_matrix, print_json, print_rows
+from sparsetile.cli.output import complain, describe_matrix, print_json, print_rows
+from sparsetile.progress import Progress
 
 if TYPE_CHECKING:
     import numpy as np

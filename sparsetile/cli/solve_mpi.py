@@ -8,8 +8,8 @@ from typing import Any
 from sparsetile import mpi
 from sparsetile.cli import solve
 from sparsetile.cli.jacobi import SWEEPS, jacobi
-from sparsetile.cli.output import Progress
 from sparsetile.executors.mpi.team import Team, is_shared
+from sparsetile.progress import Progress
 
 _MISTAKE = 2
 

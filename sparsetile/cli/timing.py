@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 
 from sparsetile.cli.jacobi import jacobi
-from sparsetile.cli.output import Progress
 from sparsetile.decorator import sparse_tile
+from sparsetile.progress import Progress
 
 BASELINE = "scipy"
 

@@ -11,6 +11,7 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import BinaryIO
 
+from sparsetile.progress import Progress
 from sparsetile.readers.atomic import write_atomically
 from sparsetile.readers.errors import DownloadError, FormatError
 
@@ -83,10 +84,11 @@ def _receive(url: str, file: BinaryIO, timeout: float) -> Iterator[bytes]:
                 file.seek(0)
                 file.truncate()
             total = None if response.length is None else file.tell() + response.length
-            with _Progress(url.rpartition("/")[2], total) as progress:
+            # Drawn only on a terminal, so that logs and pipes stay clean.
+            with Progress(quiet=not (sys.stderr and sys.stderr.isatty()), keep=True) as progress:
                 while block := response.read1(2**18):
                     yield block
-                    progress.show(file.tell())
+                    progress.show(f"{url.rpartition('/')[2]} {_bar(file.tell(), total)}")
             if total is not None and file.tell() < total:
                 raise _TransientError(
                     f"the connection broke after {file.tell():,} of {total:,} bytes"
@@ -107,29 +109,8 @@ def _receive(url: str, file: BinaryIO, timeout: float) -> Iterator[bytes]:
         raise _TransientError(f"the connection broke: {error!r}") from None
 
 
-class _Progress:
-    """Drawn only on a terminal, so that logs and pipes stay clean."""
-
-    def __init__(self, name: str, total: int | None) -> None:
-        self._name, self._total = name, total
-        self._visible = sys.stderr is not None and sys.stderr.isatty()
-        self._drawn_at: float | None = None
-
-    def __enter__(self) -> "_Progress":
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        if self._drawn_at is not None:
-            print(file=sys.stderr)
-
-    def show(self, done: int) -> None:
-        now = time.monotonic()
-        recent = self._drawn_at is not None and now - self._drawn_at < 0.1
-        if not self._visible or (recent and done != self._total):
-            return
-        self._drawn_at = now
-        state = f"{done / 1e6:.1f} MB"
-        if self._total:
-            bar = "#" * (_BAR_WIDTH * done // self._total)
-            state = f"[{bar:<{_BAR_WIDTH}}] {done / self._total:4.0%} of {self._total / 1e6:.1f} MB"
-        print(f"\r{self._name} {state}", end="", file=sys.stderr, flush=True)
+def _bar(done: int, total: int | None) -> str:
+    if not total:
+        return f"{done / 1e6:.1f} MB"
+    bar = "#" * (_BAR_WIDTH * done // total)
+    return f"[{bar:<{_BAR_WIDTH}}] {done / total:4.0%} of {total / 1e6:.1f} MB"

@@ -9,9 +9,9 @@ from scipy.sparse.csgraph import connected_components
 from sparsetile.cli import shell as generator
 from sparsetile.cli import timing
 from sparsetile.cli.jacobi import jacobi
-from sparsetile.cli.output import Progress
 from sparsetile.cli.systems import stable_arguments
 from sparsetile.executors import engine
+from sparsetile.progress import Progress
 from sparsetile.readers import Problem
 
 QUICK = "--rounds 1 --sweeps 6 --tile-bytes 20k"

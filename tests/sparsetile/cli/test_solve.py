@@ -11,7 +11,7 @@ from support import DATA, needs_data
 
 from sparsetile import cli, read_problem
 from sparsetile.cli import solve
-from sparsetile.cli.output import Progress
+from sparsetile.progress import Progress
 from sparsetile.readers import read_vector
 
 

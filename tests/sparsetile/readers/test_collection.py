@@ -143,7 +143,7 @@ def test_an_interrupted_download_leaves_nothing(server, monkeypatch):
     def interrupt(*_):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(download._Progress, "show", interrupt)
+    monkeypatch.setattr(download.Progress, "show", interrupt)
     with pytest.raises(KeyboardInterrupt):
         read_matrix("Boeing/pwtk")
     assert not server.saved()
