@@ -18,7 +18,8 @@ import numpy as np
 from jacobi import jacobi
 
 from sparsetile.inspectors.graph import edge_cut, graph_of, imbalance
-from sparsetile.inspectors.partitioners import PARTITIONERS, partition_graph
+from sparsetile.inspectors.partitioners import PARTITIONERS
+from sparsetile.inspectors.partitioners.dispatch import partition_graph
 from sparsetile.inspectors.partitioners.metis import call_metis, metis_input
 from sparsetile.partitioning import rectilinear
 from sparsetile.readers import read_problem

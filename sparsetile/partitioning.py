@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 
 from sparsetile.inspectors.graph import checked_csr, graph_of, unsigned
-from sparsetile.inspectors.partitioners import partition_graph, whole_number
+from sparsetile.inspectors.partitioners import whole_number
+from sparsetile.inspectors.partitioners.dispatch import partition_graph
 from sparsetile.inspectors.partitioners.rectilinear import (
     METHODS,
     SYMMETRIC,

@@ -1,75 +1,39 @@
-"""Ways to cut a graph into parts: seeds for tiles, and tools of their own.
+"""Ways to cut a graph into parts: seed partitions for tiles, and tools of their own.
 
 A partitioner is a function `(graph, parts, seed, threads)` that labels each vertex with a part, and
-leaves no part empty. It may rely on what `partition_graph` checks, and on `1 < parts < graph.size`.
+leaves no part empty. It may rely on what `dispatch.py` checks, and on `1 < parts < graph.size`.
+
+The command line builds its help from the table below, so this file imports neither NumPy nor numba.
 """
 
-import importlib
 import numbers
-from collections.abc import Callable
-from typing import Any
-
-import numpy as np
-
-from sparsetile.inspectors.graph import Graph
-from sparsetile.kernels.support.threads import available_cpus
-
-Partitioner = Callable[[Graph, int, int, int], np.ndarray]
+from typing import Any, NamedTuple
 
 
-def _lazy(module: str, function: str) -> Partitioner:
-    def partitioner(graph: Graph, parts: int, seed: int, threads: int) -> np.ndarray:
-        found = getattr(importlib.import_module(f"{__name__}.{module}"), function)
-        return found(graph, parts, seed, threads)
+class Method(NamedTuple):
+    """Where a partitioner is in this package. Its module is imported on first use."""
 
-    return partitioner
+    module: str
+    function: str
+    needs_coords: bool = False
 
 
-PARTITIONERS: dict[str, Partitioner] = {
-    "parcubed": _lazy("parcubed", "parcubed"),
-    "parcubed-paper": _lazy("parcubed_paper", "parcubed_paper"),
-    "gpart": _lazy("gpart", "gpart"),
-    "metis": _lazy("metis", "metis"),
-    "rectilinear": _lazy("rectilinear", "contiguous_parts"),
-    "levels": _lazy("levels", "levels"),
-    "geometric": _lazy("geometric", "geometric"),
-    "orb": _lazy("planes", "orb"),
-    "rrb": _lazy("planes", "rrb"),
-    "morton": _lazy("curves", "morton"),
-    "hilbert": _lazy("curves", "hilbert"),
-    "spectral": _lazy("spectral", "spectral"),
-    "cluster": _lazy("cluster", "cluster"),
+PARTITIONERS = {
+    "parcubed": Method("parcubed", "parcubed"),
+    "parcubed-paper": Method("parcubed_paper", "parcubed_paper"),
+    "gpart": Method("gpart", "gpart"),
+    "metis": Method("metis", "metis"),
+    "rectilinear": Method("rectilinear", "contiguous_parts"),
+    "levels": Method("slabs", "breadth_first_slabs"),
+    "geometric": Method("geometric", "geometric", needs_coords=True),
+    "orb": Method("planes", "orb", needs_coords=True),
+    "rrb": Method("planes", "rrb", needs_coords=True),
+    "morton": Method("curves", "morton", needs_coords=True),
+    "hilbert": Method("curves", "hilbert", needs_coords=True),
+    "spectral": Method("spectral", "spectral"),
+    "cluster": Method("cluster", "cluster"),
 }
-NEED_COORDS = frozenset({"geometric", "orb", "rrb", "morton", "hilbert"})
-_MOST_DIMENSIONS = 16
-
-
-def partition_graph(
-    graph: Graph, parts: int, method: str, *, seed: int = 0, threads: int | None = None
-) -> np.ndarray:
-    """The part of each vertex, as int32. Each of the `parts` parts gets at least one vertex."""
-    graph, parts, seed, threads = checked_request(graph, parts, method, seed, threads)
-    if parts in (1, graph.size):
-        return np.arange(graph.size, dtype=np.int32) % np.int32(parts)
-    return PARTITIONERS[method](graph, parts, seed, threads).astype(np.int32, copy=False)
-
-
-def checked_request(
-    graph: Graph, parts: int, method: str, seed: int, threads: int | None
-) -> tuple[Graph, int, int, int]:
-    """The arguments of a partitioner. Weights and coordinates become float64, and are finite."""
-    if not isinstance(method, str) or method not in PARTITIONERS:
-        raise ValueError(f"unknown partitioner {method!r}: choose from {', '.join(PARTITIONERS)}")
-    parts = whole_number("parts", parts, least=1)
-    if parts > graph.size:
-        raise ValueError(f"cannot cut {graph.size} vertices into {parts} non-empty parts")
-    coords = _checked_coords(graph, method) if method in NEED_COORDS else graph.coords
-    return (
-        Graph(graph.indptr, graph.indices, _checked_weights(graph), coords),
-        parts,
-        whole_number("seed", seed, least=0) % 2**31,
-        available_cpus() if threads is None else whole_number("threads", threads, least=1),
-    )
+NEED_COORDS = [name for name, method in PARTITIONERS.items() if method.needs_coords]
 
 
 def whole_number(name: str, value: Any, least: int) -> int:
@@ -78,41 +42,3 @@ def whole_number(name: str, value: Any, least: int) -> int:
     if int(value) < least:
         raise ValueError(f"{name} must be at least {least}, not {value}")
     return int(value)
-
-
-def _checked_weights(graph: Graph) -> np.ndarray | None:
-    if graph.weights is None:
-        return None
-    weights = _finite("weights", graph.weights)
-    if weights.shape != (graph.size,):
-        raise ValueError(f"weights must have shape ({graph.size},), not {weights.shape}")
-    if weights.min() < 0:
-        raise ValueError(f"weights must not be negative, but weight {weights.argmin()} is")
-    # Scaling by a power of two is exact, and keeps sums and products in range.
-    return np.ldexp(weights, -np.frexp(weights.max())[1]) if weights.any() else None
-
-
-def _checked_coords(graph: Graph, method: str) -> np.ndarray:
-    if graph.coords is None:
-        raise ValueError(
-            f"the {method!r} partitioner needs coordinates: give coords, a point for each row, "
-            "or use 'parcubed', which needs none"
-        )
-    coords = _finite("coords", graph.coords)
-    if coords.ndim == 1:
-        coords = coords[:, None]
-    if coords.ndim != 2 or len(coords) != graph.size or not 0 < coords.shape[1] <= _MOST_DIMENSIONS:
-        raise ValueError(
-            f"coords must have shape ({graph.size}, d) with d from 1 to {_MOST_DIMENSIONS}, "
-            f"not {np.shape(graph.coords)}"
-        )
-    return np.ldexp(coords, -np.frexp(np.abs(coords).max())[1])
-
-
-def _finite(name: str, values: Any) -> np.ndarray:
-    array = np.asarray(values)
-    if array.dtype.kind not in "biuf":
-        raise TypeError(f"{name} must be real numbers, not {array.dtype}")
-    if not np.isfinite(array).all():
-        raise ValueError(f"{name} must be finite, but hold NaN or infinity")
-    return array.astype(np.float64, order="C", copy=False)

@@ -11,14 +11,14 @@ from sparsetile.kernels.backend.jit import compiled, inlined
 from sparsetile.kernels.support.threads import on_threads, threads_for
 
 _SAMPLED_VERTICES = 1000
-_FEWEST_VERTICES_FOR_THREADS = 2000  # in smaller pieces, threads mostly wait for the GIL
+_FEWEST_VERTICES_FOR_THREADS = 2000  # in smaller subgraphs, threads mostly wait for the GIL
 
 
 @dataclass(frozen=True)
-class Piece:
+class Subgraph:
     """Vertices that are to become `parts` parts, numbered from `first_part`.
 
-    `places` is shared by all pieces: it lays them end to end, this one from `offset`.
+    `places` is shared by all subgraphs: it lays them end to end, this one from `offset`.
     """
 
     graph: Graph
@@ -50,7 +50,7 @@ class Piece:
 
     @cached_property
     def sample(self) -> np.ndarray:
-        """Some vertices, by their place in the piece."""
+        """Some vertices, by their place in the subgraph."""
         size = len(self.vertices)
         if size <= _SAMPLED_VERTICES:
             return np.arange(size)
@@ -67,7 +67,7 @@ class Piece:
         return self.edges_from(np.flatnonzero(self.rng.random(size) < fraction))
 
     def edges_from(self, chosen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Both ends of the edges from the chosen vertices to others of the piece, by place."""
+        """Both ends of the edges from the chosen vertices to others of the subgraph, by place."""
         indptr, vertices = self.graph.indptr, self.vertices[chosen]
         tails, heads = np.empty((2, int((indptr[vertices + 1] - indptr[vertices]).sum())), np.int32)
         arrays = indptr, self.graph.indices, self.vertices, self.places, chosen, tails, heads
@@ -96,40 +96,42 @@ class Piece:
 
 
 def bisect_recursively(
-    graph: Graph, parts: int, seed: int, threads: int, keys_of: Callable[[Piece], np.ndarray]
+    graph: Graph, parts: int, seed: int, threads: int, keys_of: Callable[[Subgraph], np.ndarray]
 ) -> np.ndarray:
-    """Halve each piece by weight, in the order of its `keys_of`, until there are `parts`."""
+    """Halve each subgraph by weight, in the order of its `keys_of`, until there are `parts`."""
     graph = Graph(unsigned(graph.indptr), unsigned(graph.indices), graph.weights, graph.coords)
     labels, places = np.empty(graph.size, np.int32), np.arange(graph.size, dtype=np.int32)
-    pieces = [Piece(graph, places.copy(), places, 0, 0, parts, seed)]
+    subgraphs = [Subgraph(graph, places.copy(), places, 0, 0, parts, seed)]
     threads = threads_for(graph.size + len(graph.indices), threads)
 
-    def halve_some(thread: int, threads: int) -> list[Piece]:
+    def halve_some(thread: int, threads: int) -> list[Subgraph]:
         return [
-            half for piece in pieces[thread::threads] for half in _halves(piece, keys_of(piece))
+            half
+            for subgraph in subgraphs[thread::threads]
+            for half in _halves(subgraph, keys_of(subgraph))
         ]
 
-    while pieces:
-        large = len(pieces[0].vertices) >= _FEWEST_VERTICES_FOR_THREADS
-        shares = on_threads(min(threads, len(pieces)) if large else 1, halve_some)
-        pieces = []
+    while subgraphs:
+        large = len(subgraphs[0].vertices) >= _FEWEST_VERTICES_FOR_THREADS
+        shares = on_threads(min(threads, len(subgraphs)) if large else 1, halve_some)
+        subgraphs = []
         for half in (half for share in shares for half in share):
             places[half.vertices] = np.arange(half.offset, half.offset + len(half.vertices))
             if half.parts == 1:
                 labels[half.vertices] = half.first_part
             else:
-                pieces.append(half)
+                subgraphs.append(half)
     return labels
 
 
-def _halves(piece: Piece, keys: np.ndarray) -> tuple[Piece, Piece]:
-    low_parts = piece.parts // 2
-    high_parts = piece.parts - low_parts
+def _halves(subgraph: Subgraph, keys: np.ndarray) -> tuple[Subgraph, Subgraph]:
+    low_parts = subgraph.parts // 2
+    high_parts = subgraph.parts - low_parts
 
     def low_count(order: np.ndarray) -> int:
-        weights = piece.weights[order]
+        weights = subgraph.weights[order]
         middles = weights.cumsum() - weights / 2
-        count = int(middles.searchsorted(piece.share * weights.sum()))
+        count = int(middles.searchsorted(subgraph.share * weights.sum()))
         return min(max(count, low_parts), len(keys) - high_parts)
 
     order = keys.argsort()
@@ -140,11 +142,16 @@ def _halves(piece: Piece, keys: np.ndarray) -> tuple[Piece, Piece]:
     count = low_count(order)
     is_low = np.zeros(len(keys), bool)
     is_low[order[:count]] = True
-    graph, places, offset, first = piece.graph, piece.places, piece.offset, piece.first_part
-    low, high = piece.vertices[is_low], piece.vertices[~is_low]
+    graph, places, offset, first = (
+        subgraph.graph,
+        subgraph.places,
+        subgraph.offset,
+        subgraph.first_part,
+    )
+    low, high = subgraph.vertices[is_low], subgraph.vertices[~is_low]
     return (
-        Piece(graph, low, places, offset, first, low_parts, piece.seed),
-        Piece(graph, high, places, offset + count, first + low_parts, high_parts, piece.seed),
+        Subgraph(graph, low, places, offset, first, low_parts, subgraph.seed),
+        Subgraph(graph, high, places, offset + count, first + low_parts, high_parts, subgraph.seed),
     )
 
 

@@ -14,7 +14,10 @@ SEED_STRIDE = 2654435761  # a large prime: consecutive seeds start at vertices f
 
 
 class Level(NamedTuple):
-    """A graph as compiled code takes it. `strengths` weighs the edges; if empty, each weighs 1."""
+    """One graph of a multilevel hierarchy (not a breadth-first level), as compiled code takes it.
+
+    `weights` weighs the vertices and `strengths` the edges. If that is empty, each edge weighs 1.
+    """
 
     indptr: np.ndarray
     indices: np.ndarray

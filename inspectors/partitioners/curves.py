@@ -3,6 +3,7 @@
 import numpy as np
 
 from sparsetile.inspectors.graph import Graph, share_of
+from sparsetile.inspectors.partitioners.folding import equal_runs
 from sparsetile.kernels.backend.jit import compiled, inlined
 from sparsetile.kernels.support.threads import on_threads, threads_for
 
@@ -28,14 +29,7 @@ def curve_keys(points: np.ndarray, hilbert: bool, threads: int) -> np.ndarray:
 def _along_curve(graph: Graph, parts: int, threads: int, hilbert: bool) -> np.ndarray:
     assert graph.coords is not None
     order = curve_keys(graph.coords, hilbert, threads).argsort(kind="stable")
-    weights = np.ones(graph.size) if graph.weights is None else graph.weights[order]
-    ranks = np.arange(parts)
-    starts = (weights.cumsum() - weights / 2).searchsorted(ranks * (weights.sum() / parts))
-    # Heavy points must not leave a part empty.
-    starts = np.maximum.accumulate(starts - ranks).clip(max=graph.size - parts) + ranks
-    labels = np.empty(graph.size, np.int32)
-    labels[order] = ranks.repeat(np.diff(starts, append=graph.size))
-    return labels
+    return equal_runs(graph, order, parts)
 
 
 @compiled

@@ -8,7 +8,7 @@ Each trial circle is moved to halve the weight exactly.
 import numpy as np
 
 from sparsetile.inspectors.graph import Graph
-from sparsetile.inspectors.partitioners.bisection import Piece, bisect_recursively
+from sparsetile.inspectors.partitioners.bisection import Subgraph, bisect_recursively
 from sparsetile.kernels.backend.jit import compiled
 
 _SPHERES, _PLANES, _NUDGES = 40, 16, 24
@@ -41,31 +41,31 @@ def recentre(lifted: np.ndarray, centre: np.ndarray) -> None:
     _slide(lifted, centre / (1 + np.sqrt(max(1 - centre @ centre, 1e-12))))
 
 
-def _across_best_sphere(piece: Piece) -> np.ndarray:
-    rng, dimensions = piece.rng, piece.points.shape[1]
-    points = piece.points - piece.points[piece.sample].mean(axis=0)
-    points /= max(np.abs(points[piece.sample]).mean(), np.abs(points).max() * 1e-12, 1e-300)
+def _across_best_sphere(subgraph: Subgraph) -> np.ndarray:
+    rng, dimensions = subgraph.rng, subgraph.points.shape[1]
+    points = subgraph.points - subgraph.points[subgraph.sample].mean(axis=0)
+    points /= max(np.abs(points[subgraph.sample]).mean(), np.abs(points).max() * 1e-12, 1e-300)
     lifted = lift(points)
     group = dimensions + 3
     count = group ** max(1, int(np.log(min(_RADON_SAMPLE, group * len(points))) / np.log(group)))
-    below = piece.weights.cumsum()
+    below = subgraph.weights.cumsum()
     recentre(lifted, centerpoint(lifted[below.searchsorted(rng.random(count) * below[-1])]))
 
     # A plane is a sphere too, but random circles would seldom come near one.
     features = np.hstack((lifted, points))
     on_sphere = np.arange(features.shape[1]) <= dimensions
     directions = np.zeros((_SPHERES + _PLANES, features.shape[1]))
-    directions[:_SPHERES, on_sphere] = _normals(lifted[piece.sample], _SPHERES, rng)
-    directions[_SPHERES:, ~on_sphere] = _normals(points[piece.sample], _PLANES, rng)
+    directions[:_SPHERES, on_sphere] = _normals(lifted[subgraph.sample], _SPHERES, rng)
+    directions[_SPHERES:, ~on_sphere] = _normals(points[subgraph.sample], _PLANES, rng)
     directions[-dimensions:, ~on_sphere] = np.eye(dimensions)
-    winner = piece.cut_sizes(features, directions).argmin()
+    winner = subgraph.cut_sizes(features, directions).argmin()
 
     # A second round of trials stays close to the winner.
     same_kind = on_sphere if winner < _SPHERES else ~on_sphere
     nudges = rng.standard_normal((_NUDGES, features.shape[1])) * same_kind
     directions = directions[winner] + nudges * np.linspace(0, 0.3, _NUDGES)[:, None]
     return np.einsum(
-        "vf,f->v", features, directions[piece.cut_sizes(features, directions).argmin()]
+        "vf,f->v", features, directions[subgraph.cut_sizes(features, directions).argmin()]
     )
 
 

@@ -1,4 +1,4 @@
-"""Recursive spectral bisection: halve each piece along its Fiedler vector, found with SciPy."""
+"""Recursive spectral bisection: halve each subgraph along its Fiedler vector, found with SciPy."""
 
 import warnings
 
@@ -9,7 +9,7 @@ from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import lobpcg
 
 from sparsetile.inspectors.graph import Graph, unsigned
-from sparsetile.inspectors.partitioners.bisection import Piece, bisect_recursively
+from sparsetile.inspectors.partitioners.bisection import Subgraph, bisect_recursively
 from sparsetile.inspectors.partitioners.coarsening import Level, coarsen
 
 _LARGEST_DENSE = 120
@@ -55,17 +55,17 @@ def fiedler_vector(
     return scale * vectors[:, 0]
 
 
-def _along_fiedler_vector(piece: Piece) -> np.ndarray:
+def _along_fiedler_vector(subgraph: Subgraph) -> np.ndarray:
     """Whole components in turn. Only the one that the cut must cross needs an order within."""
-    size = len(piece.vertices)
-    ends = piece.edges_from(np.arange(size))
+    size = len(subgraph.vertices)
+    ends = subgraph.edges_from(np.arange(size))
     adjacency = sp.csr_array((np.ones(len(ends[0]), np.int32), ends), shape=(size, size))
     count, components = connected_components(adjacency, directed=False)
-    below = np.bincount(components, piece.weights).cumsum()
-    inside = np.flatnonzero(components == below.searchsorted(piece.share * below[-1]))
+    below = np.bincount(components, subgraph.weights).cumsum()
+    inside = np.flatnonzero(components == below.searchsorted(subgraph.share * below[-1]))
     keys = components.astype(np.float64)
     if len(inside) > 2:
         crossed = adjacency if count == 1 else adjacency[inside][:, inside]
-        vector = fiedler_vector(crossed, np.ones(len(inside)), piece.rng)
+        vector = fiedler_vector(crossed, np.ones(len(inside)), subgraph.rng)
         keys[inside] += vector / (3 * np.abs(vector).max())
     return keys

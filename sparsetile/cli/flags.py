@@ -10,6 +10,8 @@ import tempfile
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from sparsetile.inspectors.partitioners import NEED_COORDS
+
 if TYPE_CHECKING:
     from sparsetile.readers import Problem
 
@@ -68,7 +70,6 @@ def options_for(problem: "Problem", args: argparse.Namespace) -> dict[str, Any]:
     """All the options, for `with_options`."""
     import numpy as np
 
-    from sparsetile.inspectors.partitioners import NEED_COORDS
     from sparsetile.readers import read_vector
 
     coords, rows = problem.coords, problem.A.shape[0]

@@ -5,7 +5,9 @@ import time
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
+from sparsetile.cli.flags import SOURCE_HELP
 from sparsetile.cli.output import print_json
+from sparsetile.inspectors.partitioners import NEED_COORDS, PARTITIONERS
 
 if TYPE_CHECKING:
     import numpy as np
@@ -26,15 +28,16 @@ Result = tuple[dict[str, Any], "np.ndarray"]
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
+    others = [name for name in PARTITIONERS if name not in ("parcubed", *NEED_COORDS)]
     add = parser.add_argument
-    add("source", metavar="FILE", help="a matrix, graph or mesh file, or a SuiteSparse name")
+    add("source", metavar="FILE", help=SOURCE_HELP)
     add("--parts", type=int, metavar="K", help="the number of parts")
     add(
         "--method",
         default="parcubed",
         metavar="M",
-        help="for a graph: parcubed (the default), parcubed-paper, gpart, metis, spectral, "
-        "cluster, rectilinear, levels; with coordinates: geometric, orb, rrb, morton, hilbert; "
+        help=f"for a graph: parcubed (the default), {', '.join(others)}; "
+        f"with coordinates: {', '.join(NEED_COORDS)}; "
         "for a grid of K x K blocks: opal, pal, rac, nicol, uniform",
     )
     add("--seed", type=int, default=0, help="the random seed (default: 0)")
@@ -69,7 +72,6 @@ def run(args: argparse.Namespace) -> int:
 
 def _choose_cutter(args: argparse.Namespace) -> Callable[["Problem", argparse.Namespace], Result]:
     """Mistakes in the options show here, before a large file is read."""
-    from sparsetile.inspectors.partitioners import PARTITIONERS
     from sparsetile.inspectors.partitioners.rectilinear import METHODS
 
     if args.method not in (*PARTITIONERS, *METHODS):
@@ -86,7 +88,7 @@ def _choose_cutter(args: argparse.Namespace) -> Callable[["Problem", argparse.Na
 
 def _cut_graph(problem: "Problem", args: argparse.Namespace) -> Result:
     from sparsetile.inspectors.graph import edge_cut, graph_of, imbalance
-    from sparsetile.inspectors.partitioners import checked_request, partition_graph
+    from sparsetile.inspectors.partitioners.dispatch import checked_request, partition_graph
     from sparsetile.inspectors.partitioners.parcubed_paper import phases
 
     weights = None if args.weights is None else _read_table(args.weights)

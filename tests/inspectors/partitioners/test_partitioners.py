@@ -10,9 +10,10 @@ from hypothesis import strategies as st
 from support import DATA, needs_data
 
 from sparsetile.inspectors.graph import Graph, edge_cut, graph_of, imbalance, unsigned
-from sparsetile.inspectors.partitioners import PARTITIONERS, partition_graph
+from sparsetile.inspectors.partitioners import PARTITIONERS
 from sparsetile.inspectors.partitioners.cluster import greedy_clusters
 from sparsetile.inspectors.partitioners.coarsening import coarsen, level_of
+from sparsetile.inspectors.partitioners.dispatch import partition_graph
 from sparsetile.inspectors.partitioners.folding import fold_by_adjacency, fold_by_size
 from sparsetile.inspectors.partitioners.parcubed_paper import join, phases
 from sparsetile.inspectors.partitioners.refinement import refine
