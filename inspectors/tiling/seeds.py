@@ -8,7 +8,7 @@ import scipy.sparse as sp
 
 from sparsetile.inspectors.graph import Graph
 from sparsetile.inspectors.ordering.blocking import Blocking
-from sparsetile.inspectors.partitioners import partition_graph
+from sparsetile.inspectors.partitioners.dispatch import partition_graph
 
 Partitioner = str | Callable[[sp.csr_array, int], Any]
 
