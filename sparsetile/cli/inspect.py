@@ -34,8 +34,7 @@ def run(args: argparse.Namespace) -> int:
     flags.checked_options(args)
     flags.check_picture(args.plot)
     _check_panels(args)
-    from sparsetile.cli.jacobi import jacobi
-    from sparsetile.cli.systems import stable_arguments
+    from sparsetile.cli.jacobi import jacobi, stable_arguments
     from sparsetile.readers import read_problem
 
     problem = read_problem(args.source)

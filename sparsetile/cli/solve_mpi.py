@@ -1,13 +1,11 @@
 """`sparsetile solve --mpi`. Rank 0 reads, prints and writes; all ranks share the sweeps."""
 
 import argparse
-import functools
 import time
 from typing import Any
 
 from sparsetile import mpi
-from sparsetile.cli import solve
-from sparsetile.cli.jacobi import SWEEPS, jacobi
+from sparsetile.cli import iteration
 from sparsetile.executors.mpi.team import Team, is_shared
 from sparsetile.progress import Progress
 
@@ -28,22 +26,18 @@ def _run(args: argparse.Namespace, team: Team) -> int:
     system: Any = None
     with team.together("reads the problem"):
         if team.rank == 0:
-            system = solve.load(args)
+            system = iteration.load(args)
     with Progress(args.quiet or team.rank > 0) as progress:
         progress.show("sharing out the rows, and inspecting; a first run also compiles")
         started = time.perf_counter()
         A = mpi.scatter(system and system.A)
         dinv, b, x = (mpi.scatter(getattr(system, name, None), A) for name in ("dinv", "b", "x"))
         options = team.comm.bcast(system and system.options)
-        plan = jacobi.with_options(**options).plan(A, dinv, b, x, SWEEPS)
-        setup = time.perf_counter() - started
-        sweep = functools.partial(plan, A, dinv, b, x)
-        residual = functools.partial(solve.relative_residual, A, b, x)
-        outcome = solve.iterate(sweep, residual, A.nnz // team.size, args, progress)
-    solution, report, code = mpi.gather(x), plan.report(), 0
-    details = {"ranks": team.size, "halo_depth": A.statistics()["depth"]}
-    details |= {"executor": report.executor, "threads": report.threads, "setup_seconds": setup}
+        arrays = A, dinv, b, x
+        outcome, details = iteration.solve(arrays, options, started, args, progress, team.size)
+    solution, code = mpi.gather(x), 0
+    details = {"ranks": team.size, "halo_depth": A.statistics()["depth"]} | details
     with team.together("writes the result"):
         if team.rank == 0:
-            code = solve.finish(system, solution, outcome, args, details)
+            code = iteration.finish(system, solution, outcome, args, details)
     return team.comm.bcast(code)

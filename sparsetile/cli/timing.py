@@ -1,5 +1,6 @@
 """Time the Jacobi loop as SciPy runs it and under several sets of options."""
 
+import argparse
 import math
 import statistics
 import time
@@ -9,9 +10,12 @@ from typing import Any
 
 import numpy as np
 
-from sparsetile.cli.jacobi import jacobi
+from sparsetile.cli import flags
+from sparsetile.cli.jacobi import jacobi, stable_arguments
 from sparsetile.decorator import sparse_tile
+from sparsetile.kernels.support.machine import last_level_cache
 from sparsetile.progress import Progress
+from sparsetile.readers import Problem
 
 BASELINE = "scipy"
 
@@ -31,6 +35,35 @@ class Result:
     break_even_sweeps: int | None
     """None if it never does."""
     difference: float
+
+
+def measure(
+    problem: Problem, args: argparse.Namespace, progress: Progress
+) -> tuple[dict[str, Any], dict[str, Result]]:
+    """The facts that `bench --json` prints, and the result of each contestant."""
+    A, arguments = problem.A, (*stable_arguments(problem), args.sweeps)
+    options = flags.options_for(problem, args)
+    variants = {name: options | {"executor": name} for name in ("doall", "tiled")}
+    progress.show("inspecting; a first run also compiles")
+    plan = jacobi.with_options(**options).plan(*arguments)
+    default = plan.report()
+    tiled = jacobi.with_options(**variants["tiled"]).plan(*arguments).report()
+    facts = {
+        "name": problem.name,
+        "rows": A.shape[0],
+        "entries": A.nnz,
+        "csr_bytes": A.data.nbytes + A.indices.nbytes + A.indptr.nbytes,
+        "cache_bytes": last_level_cache()[0],
+        "sweeps": args.sweeps,
+        "rounds": args.rounds,
+        "tiled": tiled.as_dict(),
+        "auto": {"executor": default.executor, "reason": default.reason},
+    }
+    if args.tune:
+        progress.show("tuning")
+        found = plan.tune(args.tune_seconds or flags.TUNING_SECONDS)
+        facts["tuned"], variants["tuned"] = found, options | found
+    return facts, compare(variants, arguments, args.rounds, progress)
 
 
 def compare(

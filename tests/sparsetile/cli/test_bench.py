@@ -8,8 +8,7 @@ from scipy.sparse.csgraph import connected_components
 
 from sparsetile.cli import shell as generator
 from sparsetile.cli import timing
-from sparsetile.cli.jacobi import jacobi
-from sparsetile.cli.systems import stable_arguments
+from sparsetile.cli.jacobi import jacobi, stable_arguments
 from sparsetile.executors import engine
 from sparsetile.progress import Progress
 from sparsetile.readers import Problem

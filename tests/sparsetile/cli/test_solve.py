@@ -10,7 +10,7 @@ import scipy.sparse as sp
 from support import DATA, needs_data
 
 from sparsetile import cli, read_problem
-from sparsetile.cli import solve
+from sparsetile.cli import iteration
 from sparsetile.progress import Progress
 from sparsetile.readers import read_vector
 
@@ -95,7 +95,7 @@ def test_divergence_is_said_and_writes_nothing(shell, omega):
 
 def test_a_residual_that_stays_level_is_checked_seldom():
     counts, args = [], argparse.Namespace(tol=1e-8, max_iterations=10_000)
-    outcome = solve.iterate(counts.append, lambda: 0.5, 100, args, Progress(quiet=True))
+    outcome = iteration.iterate(counts.append, lambda: 0.5, 100, args, Progress(quiet=True))
     assert outcome.iterations == sum(counts) == 10_000 and len(counts) < 25
 
 
