@@ -6,6 +6,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from sparsetile.inspectors.balancers.arguments import checked_problem
+from sparsetile.inspectors.balancers.renaming import renamed_to_stay
+
 # Each method is the function `assign` of a module here, imported on first use.
 METHODS = {
     "greedy": "greedy",
@@ -37,9 +40,6 @@ def balance(
     - "repartition": the same, with a cost for each task that leaves its `previous` part.
     - "metis", "mtkahypar": those libraries' own answers, for comparison.
     """
-    from sparsetile.inspectors.balancers.arguments import checked_problem
-    from sparsetile.inspectors.balancers.renaming import renamed_to_stay
-
     if not isinstance(method, str) or method not in METHODS:
         raise ValueError(f"unknown balancing method {method!r}: choose from {', '.join(METHODS)}")
     problem, part_names = checked_problem(graph, loads, parts, previous)

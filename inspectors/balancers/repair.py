@@ -7,30 +7,21 @@ which look for a seat later.
 
 import numpy as np
 
+from sparsetile.inspectors.balancers.moves import Adjacency
 from sparsetile.inspectors.balancers.problem import Problem
 from sparsetile.kernels.backend.jit import compiled
 
 
 def repaired(problem: Problem, start: np.ndarray) -> np.ndarray:
     owner = start.copy()
-    _reseat(
-        *problem.adjacency,
-        problem.loads,
-        problem.heaviest_first,
-        problem.limit,
-        owner,
-        problem.part_loads(owner),
-        np.zeros(problem.parts),
-        np.zeros(problem.parts),
-    )
+    state = owner, problem.part_loads(owner), np.zeros(problem.parts), np.zeros(problem.parts)
+    _reseat(problem.adjacency, problem.loads, problem.heaviest_first, problem.limit, *state)
     return owner
 
 
 @compiled
 def _reseat(
-    indptr: np.ndarray,
-    indices: np.ndarray,
-    shared: np.ndarray,
+    adjacency: Adjacency,
     loads: np.ndarray,
     heaviest_first: np.ndarray,
     limit: float,
@@ -40,6 +31,7 @@ def _reseat(
     bond: np.ndarray,
 ) -> None:
     """`seated` is each part's load so far; `claimed` adds its tasks that still wait their turn."""
+    indptr, indices, shared = adjacency
     for task in heaviest_first:
         load, origin = loads[task], owner[task]
         if seated[origin] + load > limit:

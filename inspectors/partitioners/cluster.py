@@ -3,9 +3,9 @@
 import numpy as np
 
 from sparsetile.inspectors.graph import Graph
-from sparsetile.inspectors.partitioners.coarsening import FREE, level_of
+from sparsetile.inspectors.partitioners.coarsening import FREE, Level, level_of
 from sparsetile.inspectors.partitioners.folding import HEAVIEST_PART, fold_by_adjacency
-from sparsetile.inspectors.partitioners.heap import drop_top, new_heap, push
+from sparsetile.inspectors.partitioners.heap import Heap, drop_top, new_heap, push
 from sparsetile.kernels.backend.jit import compiled
 
 _LINKS_LOOKED_AT = 64  # enough to tell a member of the clique from an outsider, even at a hub
@@ -25,29 +25,26 @@ def greedy_clusters(graph: Graph, most: float, least: float = 0.0, seed: int = 0
     it until it is full. Then it shrinks back to where it had the fewest outside links for its size,
     which is at the end of a clique, but not to below `least`.
     """
-    indptr, indices, _, weights = level_of(graph)
     shuffled = np.random.default_rng(seed).permutation(graph.size)
     origins = shuffled[np.argsort(-np.diff(graph.indptr)[shuffled], kind="stable")]
     clusters, members = np.full(graph.size, FREE), np.empty(graph.size, np.uint32)
-    state = clusters, members, *new_heap(graph.size)
-    _grow_clusters(indptr, indices, weights, origins, float(most), float(least), *state)
+    state = clusters, members, new_heap(graph.size)
+    _grow_clusters(level_of(graph), origins, float(most), float(least), *state)
     return clusters.view(np.int32)
 
 
 @compiled
 def _grow_clusters(
-    indptr: np.ndarray,
-    indices: np.ndarray,
-    weights: np.ndarray,
+    level: Level,
     origins: np.ndarray,
     most: float,
     least: float,
     clusters: np.ndarray,
     members: np.ndarray,
-    items: np.ndarray,
-    keys: np.ndarray,
-    slots: np.ndarray,
+    heap: Heap,
 ) -> None:
+    indptr, indices, _, weights = level
+    items, keys, slots = heap
     count = 0
     for origin in origins:
         if clusters[origin] != FREE:
@@ -67,7 +64,7 @@ def _grow_clusters(
             members[size], clusters[vertex] = vertex, count
             size, weight = size + 1, weight + weights[vertex]
             if size == 1:
-                _favour_triangles(indptr, indices, vertex, items, keys, slots, adjacent)
+                _favour_triangles(indptr, indices, vertex, heap, adjacent)
             if weight < least or links / size <= best_ratio:
                 best_size, best_ratio = size, links / size if weight >= least else np.inf
         for place in range(best_size, size):
@@ -79,15 +76,10 @@ def _grow_clusters(
 
 @compiled
 def _favour_triangles(
-    indptr: np.ndarray,
-    indices: np.ndarray,
-    origin: int,
-    items: np.ndarray,
-    keys: np.ndarray,
-    slots: np.ndarray,
-    adjacent: int,
+    indptr: np.ndarray, indices: np.ndarray, origin: int, heap: Heap, adjacent: int
 ) -> None:
     """The origin's neighbours have one link each, so rank them by the neighbours they share."""
+    items, keys, slots = heap
     for k in range(indptr[origin], indptr[origin + 1]):
         vertex = indices[k]
         if slots[vertex]:

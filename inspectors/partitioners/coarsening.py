@@ -43,7 +43,7 @@ def coarsen(level: Level, limit: float, threads: int) -> tuple[Level, np.ndarray
     """The graph of clumps that weigh at most `limit`, and the clump of each vertex."""
     clumps, weights = np.full(level.size, FREE), np.empty(level.size)
     ties, met = np.zeros(level.size, np.int32), np.empty(level.size + 1, np.uint32)
-    count = _clump(*level, limit, clumps, weights, ties, met)
+    count = _clump(level, limit, clumps, weights, ties, met)
     return contract(level, clumps, weights[:count], threads), clumps
 
 
@@ -58,7 +58,7 @@ def contract(level: Level, clumps: np.ndarray, weights: np.ndarray, threads: int
         strengths = np.empty(len(level.indices) + 1, np.int32)
         ties = np.zeros(len(weights), np.int32)
         outputs = indptr[1:], indices, strengths
-        count = _merge_edges(thread, threads, *level[:3], clumps, starts, members, ties, *outputs)
+        count = _merge_edges(thread, threads, level, clumps, starts, members, ties, *outputs)
         return indices[:count], strengths[:count]
 
     shares = on_threads(threads_for(len(level.indices), threads), edges)
@@ -83,10 +83,7 @@ def _gather(labels: np.ndarray, clumps: np.ndarray, finer: np.ndarray) -> None:
 
 @compiled
 def _clump(
-    indptr: np.ndarray,
-    indices: np.ndarray,
-    strengths: np.ndarray,
-    weights: np.ndarray,
+    level: Level,
     limit: float,
     clumps: np.ndarray,
     clump_weights: np.ndarray,
@@ -94,6 +91,7 @@ def _clump(
     met: np.ndarray,
 ) -> int:
     """A free vertex gathers its strongly tied free neighbours, or else joins an adjacent clump."""
+    indptr, indices, strengths, weights = level
     count = 0
     for vertex in range(len(weights)):
         if clumps[vertex] != FREE:
@@ -133,9 +131,7 @@ def _clump(
 def _merge_edges(
     thread: int,
     threads: int,
-    indptr: np.ndarray,
-    indices: np.ndarray,
-    strengths: np.ndarray,
+    level: Level,
     clumps: np.ndarray,
     starts: np.ndarray,
     members: np.ndarray,
@@ -144,6 +140,7 @@ def _merge_edges(
     new_indices: np.ndarray,
     new_strengths: np.ndarray,
 ) -> int:
+    indptr, indices, strengths, _ = level
     count = 0
     for clump in share_of(thread, threads, len(ties)):
         first = count

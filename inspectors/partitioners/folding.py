@@ -7,7 +7,7 @@ import numpy as np
 from sparsetile.inspectors.graph import Graph, unsigned
 from sparsetile.inspectors.ordering.sorting import grouped
 from sparsetile.inspectors.partitioners.coarsening import FREE, Level, strength
-from sparsetile.inspectors.partitioners.heap import drop_top, new_heap, push
+from sparsetile.inspectors.partitioners.heap import Heap, drop_top, new_heap, push
 from sparsetile.kernels.backend.jit import compiled
 
 HEAVIEST_PART = 1.15  # over the mean
@@ -38,10 +38,9 @@ def fold_by_adjacency(level: Level, pieces: np.ndarray, parts: int, limit: float
     labels, loads = part_of.take(pieces), loads[adopters]
     orphans = np.flatnonzero(labels == FREE).astype(np.uint32)
     queue, queued = orphans.copy(), labels == FREE
-    _adopt_neighbours(*level, limit, labels, loads, queue, queued, np.zeros(parts, np.int64))
+    _adopt_neighbours(level, limit, labels, loads, queue, queued, np.zeros(parts, np.int64))
     orphans = orphans[labels[orphans] == FREE]
-    graph = level.indptr, level.indices, level.weights
-    _adopt_strangers(*graph, limit, labels, loads, orphans, queue, *new_heap(parts))
+    _adopt_strangers(level, limit, labels, loads, orphans, queue, new_heap(parts))
     return labels
 
 
@@ -81,10 +80,7 @@ def fill_empty_parts(labels: np.ndarray, weights: np.ndarray, parts: int) -> np.
 
 @compiled
 def _adopt_neighbours(
-    indptr: np.ndarray,
-    indices: np.ndarray,
-    strengths: np.ndarray,
-    weights: np.ndarray,
+    level: Level,
     limit: float,
     labels: np.ndarray,
     loads: np.ndarray,
@@ -93,6 +89,7 @@ def _adopt_neighbours(
     ties: np.ndarray,
 ) -> None:
     """Each free vertex joins the adjacent part with room that it is most tied to, if any."""
+    indptr, indices, strengths, weights = level
     head, tail = 0, len(queue)
     while head < tail:
         vertex = queue[head % len(queue)]
@@ -119,19 +116,17 @@ def _adopt_neighbours(
 
 @compiled
 def _adopt_strangers(
-    indptr: np.ndarray,
-    indices: np.ndarray,
-    weights: np.ndarray,
+    level: Level,
     limit: float,
     labels: np.ndarray,
     loads: np.ndarray,
     orphans: np.ndarray,
     queue: np.ndarray,
-    items: np.ndarray,
-    keys: np.ndarray,
-    slots: np.ndarray,
+    heap: Heap,
 ) -> None:
     """The lightest part takes a free vertex, and as much around it as fits, until none is left."""
+    indptr, indices, _, weights = level
+    items, keys, slots = heap
     for part in range(len(loads)):
         push(items, keys, slots, part, part, -loads[part])
     for origin in orphans:

@@ -8,8 +8,10 @@ import numpy as np
 
 from sparsetile.kernels.backend.jit import inlined
 
+Heap = tuple[np.ndarray, np.ndarray, np.ndarray]
 
-def new_heap(capacity: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+
+def new_heap(capacity: int) -> Heap:
     return np.empty(capacity, np.uint32), np.empty(capacity), np.zeros(capacity, np.uint32)
 
 

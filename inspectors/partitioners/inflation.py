@@ -3,7 +3,7 @@
 import numpy as np
 
 from sparsetile.inspectors.partitioners.coarsening import FREE, SEED_STRIDE, Level, strength
-from sparsetile.inspectors.partitioners.heap import drop_top, new_heap, push
+from sparsetile.inspectors.partitioners.heap import Heap, drop_top, new_heap, push
 from sparsetile.kernels.backend.jit import compiled
 
 # A free vertex scores the fraction of its edges that lead into the piece, and two corrections.
@@ -18,17 +18,14 @@ def inflate_greedily(level: Level, target: float, limit: float, seed: int) -> np
     if len(level.strengths):
         degrees = np.diff(np.concatenate(([0], level.strengths.cumsum()))[level.indptr])
     enclosed, frontier = np.zeros(level.size), np.empty(level.size, np.uint32)
-    state = pieces, enclosed, frontier, *new_heap(level.size)
-    _inflate(*level, 1 / degrees.clip(1), target, limit, seed * SEED_STRIDE % level.size, *state)
+    state = pieces, enclosed, frontier, new_heap(level.size)
+    _inflate(level, 1 / degrees.clip(1), target, limit, seed * SEED_STRIDE % level.size, *state)
     return pieces
 
 
 @compiled
 def _inflate(
-    indptr: np.ndarray,
-    indices: np.ndarray,
-    strengths: np.ndarray,
-    weights: np.ndarray,
+    level: Level,
     per_edge: np.ndarray,
     target: float,
     limit: float,
@@ -36,12 +33,12 @@ def _inflate(
     pieces: np.ndarray,
     enclosed: np.ndarray,
     frontier: np.ndarray,
-    items: np.ndarray,
-    keys: np.ndarray,
-    slots: np.ndarray,
+    heap: Heap,
 ) -> None:
     """`enclosed` is the fraction of a vertex's edges that lead into pieces. `frontier` queues the
     vertices in the order that pieces first touched them, and supplies the origins."""
+    items, keys, slots = heap
+    indptr, indices, strengths, weights = level
     size = len(weights)
     count = head = tail = scanned = 0
     while scanned < size:

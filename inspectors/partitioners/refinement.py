@@ -14,27 +14,22 @@ _FLOOR = 0.75  # of the mean: small parts tend to shrink, like small bubbles in 
 def refine(level: Level, labels: np.ndarray, loads: np.ndarray, limit: float, threads: int) -> None:
     """Lower the cut in place, and keep the parts' `loads`. None is emptied, or outgrows `limit`."""
     margins = np.empty(level.size, np.int32)
-    on_threads(threads_for(len(level.indices), threads), _margins, *level[:3], labels, margins)
+    on_threads(threads_for(len(level.indices), threads), _margins, level, labels, margins)
     queued = margins <= 0
     queue = np.empty(level.size + 1, np.uint32)
     candidates = queued.nonzero()[0]
     queue[: len(candidates)] = candidates
     ties, met = np.zeros(len(loads), np.int64), np.empty(len(loads) + 1, np.uint32)
     state = labels, loads, margins, queue, len(candidates), queued, ties, met
-    _move(*level, _FLOOR * loads.sum() / len(loads), limit, *state)
+    _move(level, _FLOOR * loads.sum() / len(loads), limit, *state)
 
 
 @compiled
 def _margins(
-    thread: int,
-    threads: int,
-    indptr: np.ndarray,
-    indices: np.ndarray,
-    strengths: np.ndarray,
-    labels: np.ndarray,
-    margins: np.ndarray,
+    thread: int, threads: int, level: Level, labels: np.ndarray, margins: np.ndarray
 ) -> None:
     """A lower bound on what moving each vertex would add to the cut."""
+    indptr, indices, strengths, _ = level
     for vertex in share_of(thread, threads, len(labels)):
         margin, current = 0, labels[vertex]
         for k in range(indptr[vertex], indptr[vertex + 1]):
@@ -45,10 +40,7 @@ def _margins(
 
 @compiled
 def _move(
-    indptr: np.ndarray,
-    indices: np.ndarray,
-    strengths: np.ndarray,
-    weights: np.ndarray,
+    level: Level,
     floor: float,
     limit: float,
     labels: np.ndarray,
@@ -64,6 +56,7 @@ def _move(
 
     Moves that leave the cut as it is are made too: they let a boundary drift until it can shorten.
     """
+    indptr, indices, strengths, weights = level
     head, budget = 0, np.int64(len(indices))
     for _ in range(_ROUNDS):
         for _ in range(tail - head if tail >= head else tail - head + len(queue)):

@@ -10,6 +10,8 @@ from sparsetile.kernels.backend.jit import compiled, inlined
 from sparsetile.kernels.support.threads import on_threads, threads_for
 
 UNWEIGHTED = np.empty(0, np.int64)
+Arrays = tuple[np.ndarray, np.ndarray, np.ndarray]
+"""The `indptr`, `indices` and `loads` of `Entries`, as compiled code takes them."""
 
 
 @dataclass(frozen=True)
@@ -40,7 +42,7 @@ class Entries:
         return Entries(*pattern, loads, (self.shape[1], self.shape[0]), self.threads)
 
     @property
-    def arrays(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def arrays(self) -> Arrays:
         return self.indptr, self.indices, self.loads
 
     def heaviest_block(self, rows: np.ndarray, cols: np.ndarray) -> int:
@@ -48,7 +50,7 @@ class Entries:
 
         def scan(thread: int, threads: int) -> int:
             scratch = np.zeros(len(cols), np.int64)
-            return _heaviest_block(thread, threads, *self.arrays, rows, block_of, scratch)
+            return _heaviest_block(thread, threads, self.arrays, rows, block_of, scratch)
 
         return max(on_threads(threads_for(len(self.indices), self.threads), scan))
 
@@ -103,13 +105,12 @@ def load_of(loads: np.ndarray, k: int) -> int:
 def _heaviest_block(
     thread: int,
     threads: int,
-    indptr: np.ndarray,
-    indices: np.ndarray,
-    loads: np.ndarray,
+    arrays: Arrays,
     rows: np.ndarray,
     block_of: np.ndarray,
     sums: np.ndarray,
 ) -> int:
+    indptr, indices, loads = arrays
     heaviest = 0
     for band in share_of(thread, threads, len(rows) - 1):
         first, end = indptr[rows[band]], indptr[rows[band + 1]]

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sparsetile.inspectors.partitioners.rectilinear.loads import Entries, load_of
+from sparsetile.inspectors.partitioners.rectilinear.loads import Arrays, Entries, load_of
 from sparsetile.kernels.backend.jit import compiled
 
 
@@ -26,7 +26,7 @@ def prefix_sums(entries: Entries) -> PrefixSums:
     _count_versions(entries.indptr, entries.indices, last_row, ends)
     starts = np.concatenate(([0], ends.cumsum()))
     tree = PrefixSums(starts, np.empty(starts[-1], np.uint32), np.empty(starts[-1], np.int64))
-    _record_versions(*entries.arrays, *tree, starts[:-1].copy())
+    _record_versions(entries.arrays, tree, starts[:-1].copy())
     return tree
 
 
@@ -64,15 +64,9 @@ def _count_versions(
 
 
 @compiled
-def _record_versions(
-    indptr: np.ndarray,
-    indices: np.ndarray,
-    loads: np.ndarray,
-    starts: np.ndarray,
-    rows: np.ndarray,
-    sums: np.ndarray,
-    ends: np.ndarray,
-) -> None:
+def _record_versions(arrays: Arrays, tree: PrefixSums, ends: np.ndarray) -> None:
+    starts, rows, sums = tree
+    indptr, indices, loads = arrays
     for row in range(len(indptr) - 1):
         for k in range(indptr[row], indptr[row + 1]):
             node = indices[k] + 1

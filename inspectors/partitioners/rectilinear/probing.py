@@ -8,8 +8,12 @@ from collections.abc import Callable
 
 import numpy as np
 
-from sparsetile.inspectors.partitioners.rectilinear.loads import Entries, load_of
-from sparsetile.inspectors.partitioners.rectilinear.prefix_sums import corner_load, prefix_sums
+from sparsetile.inspectors.partitioners.rectilinear.loads import Arrays, Entries, load_of
+from sparsetile.inspectors.partitioners.rectilinear.prefix_sums import (
+    PrefixSums,
+    corner_load,
+    prefix_sums,
+)
 from sparsetile.kernels.backend.jit import compiled
 
 # (bound, reach, cuts) -> the number of intervals, or one of the two failures below
@@ -19,14 +23,14 @@ _TOO_MANY, _STUCK = -1, -2
 
 def pal(entries: Entries) -> Sweep:
     tree = prefix_sums(entries)
-    return lambda bound, reach, cuts: _bisect_cuts(*tree, bound, reach, cuts)
+    return lambda bound, reach, cuts: _bisect_cuts(tree, bound, reach, cuts)
 
 
 def opal(entries: Entries) -> Sweep:
     size = entries.shape[0]
     starts = np.zeros(2 * size + 3, np.uint32)
     others, loads = np.empty_like(entries.indices), np.empty_like(entries.loads)
-    _order_by_hook(*entries.arrays, starts, others, loads)
+    _order_by_hook(entries.arrays, starts, others, loads)
     interval_of = np.empty(size, np.uint32)
 
     def sweep(bound: int, reach: np.ndarray, cuts: np.ndarray) -> int:
@@ -46,16 +50,15 @@ def probe(entries: Entries, sweep: Sweep, bound: int, most: int) -> np.ndarray |
         # interval holds more than `bound` of any single line, so sweep again within that limit.
         reach = np.full(size, size)
         for lines in entries.transposed, entries.transposed.transposed:
-            _limit_reach(*lines.arrays, bound, reach)
+            _limit_reach(lines.arrays, bound, reach)
         count = sweep(bound, np.minimum.accumulate(reach[::-1])[::-1].copy(), cuts)
     return cuts[: count + 1] if count > 0 else None
 
 
 @compiled
-def _limit_reach(
-    indptr: np.ndarray, indices: np.ndarray, loads: np.ndarray, bound: int, reach: np.ndarray
-) -> None:
+def _limit_reach(arrays: Arrays, bound: int, reach: np.ndarray) -> None:
     """Lower `reach[c]` to where an interval from column c must end. The rows are sorted."""
+    indptr, indices, loads = arrays
     for row in range(len(indptr) - 1):
         first, load = np.int64(indptr[row]), 0
         for k in range(indptr[row], indptr[row + 1]):
@@ -68,14 +71,8 @@ def _limit_reach(
 
 
 @compiled
-def _bisect_cuts(
-    starts: np.ndarray,
-    rows: np.ndarray,
-    sums: np.ndarray,
-    bound: int,
-    reach: np.ndarray,
-    cuts: np.ndarray,
-) -> int:
+def _bisect_cuts(tree: PrefixSums, bound: int, reach: np.ndarray, cuts: np.ndarray) -> int:
+    starts, rows, sums = tree
     size = len(starts) - 2
     for count in range(1, len(cuts)):
         first = cuts[count - 1]
@@ -104,14 +101,10 @@ def _bisect_cuts(
 
 @compiled
 def _order_by_hook(
-    indptr: np.ndarray,
-    indices: np.ndarray,
-    loads: np.ndarray,
-    starts: np.ndarray,
-    others: np.ndarray,
-    ordered_loads: np.ndarray,
+    arrays: Arrays, starts: np.ndarray, others: np.ndarray, ordered_loads: np.ndarray
 ) -> None:
     """Arm 2i lists the columns of row i up to the diagonal; arm 2i + 1, the rows above (i, i)."""
+    indptr, indices, loads = arrays
     for row in range(len(indptr) - 1):
         for k in range(indptr[row], indptr[row + 1]):
             arm = 2 * row if indices[k] <= row else 2 * indices[k] + 1

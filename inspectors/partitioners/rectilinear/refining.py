@@ -3,7 +3,12 @@
 import numpy as np
 
 from sparsetile.inspectors.partitioners.rectilinear.cuts import completed, lightest
-from sparsetile.inspectors.partitioners.rectilinear.loads import Entries, interval_of, load_of
+from sparsetile.inspectors.partitioners.rectilinear.loads import (
+    Arrays,
+    Entries,
+    interval_of,
+    load_of,
+)
 from sparsetile.kernels.backend.jit import compiled
 
 _ROUNDS = 20
@@ -38,12 +43,12 @@ def best_rows(entries: Entries, cols: np.ndarray, parts: int) -> np.ndarray:
     # Sums are saved for every few rows only: for all, they would outweigh the matrix.
     stride = 1 + size * width * _ENTRIES_PER_SAVED_SUM // (len(entries.indices) + 1)
     saved = np.zeros((-(-size // stride) + 1, width), np.int64)
-    _sum_strides(*entries.arrays, block_of, stride, saved)
+    _sum_strides(entries.arrays, block_of, stride, saved)
     saved = saved.cumsum(axis=0)
 
     def probe(bound: int) -> np.ndarray | None:
         cuts, (sums, owners) = np.zeros(parts + 1, np.int64), np.zeros((2, width), np.int64)
-        count = _probe_rows(*entries.arrays, block_of, stride, saved, bound, cuts, sums, owners)
+        count = _probe_rows(entries.arrays, block_of, stride, saved, bound, cuts, sums, owners)
         return cuts[: count + 1] if count else None
 
     widest = int(saved[-1].max())
@@ -63,14 +68,8 @@ def _alternate(
 
 
 @compiled
-def _sum_strides(
-    indptr: np.ndarray,
-    indices: np.ndarray,
-    loads: np.ndarray,
-    block_of: np.ndarray,
-    stride: int,
-    saved: np.ndarray,
-) -> None:
+def _sum_strides(arrays: Arrays, block_of: np.ndarray, stride: int, saved: np.ndarray) -> None:
+    indptr, indices, loads = arrays
     size = len(indptr) - 1
     for mark in range(1, len(saved)):
         end = mark * stride if mark * stride < size else size
@@ -80,9 +79,7 @@ def _sum_strides(
 
 @compiled
 def _probe_rows(
-    indptr: np.ndarray,
-    indices: np.ndarray,
-    loads: np.ndarray,
+    arrays: Arrays,
     block_of: np.ndarray,
     stride: int,
     saved: np.ndarray,
@@ -92,6 +89,7 @@ def _probe_rows(
     owners: np.ndarray,
 ) -> int:
     """Make each band as tall as `bound` allows. Returns how many that took, or 0 if too many."""
+    indptr, indices, loads = arrays
     size, row = len(indptr) - 1, 0
     for count in range(1, len(cuts)):
         leapt, fits = False, True
