@@ -23,9 +23,26 @@ from sparsetile.kernels.support.threads import available_cpus
 
 @dataclass(frozen=True, eq=False)
 class Blocks:
-    """A grid of blocks. Block (i, j) is `A[rows[i]:rows[i + 1], cols[j]:cols[j + 1]]`.
+    """A grid of blocks, as `rectilinear` returns it.
 
-    `max_load` is the load of the heaviest block, and `imbalance` is that over the mean.
+    Block (i, j) is `A[rows[i]:rows[i + 1], cols[j]:cols[j + 1]]`.
+
+    Attributes
+    ----------
+    rows, cols : ndarray of int
+        The cuts, rising from 0 to the number of rows, or of columns.
+    max_load : float
+        The load of the heaviest block.
+    imbalance : float
+        That load over the mean.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from sparsetile import rectilinear
+    >>> blocks = rectilinear(np.ones((4, 6)), (2, 3), method="uniform")
+    >>> blocks.cols.tolist(), blocks.max_load, blocks.imbalance
+    ([0, 2, 4, 6], 4, 1.0)
     """
 
     rows: np.ndarray
@@ -43,13 +60,36 @@ def partition(
     coords: Any = None,
     seed: int = 0,
 ) -> np.ndarray:
-    """The part of each row of a square matrix: `parts` non-empty parts with few edges between them.
+    """Cut the rows of a square matrix into even parts with few edges between them.
 
-    Rows i and j share an edge if `A` stores entry (i, j) or (j, i). `weights` gives each row a
-    weight to balance. `method` is "parcubed", "parcubed-paper", "gpart", "metis", "spectral",
-    "cluster" or "rectilinear"; or, with `coords` (a point for each row), "geometric", "orb", "rrb",
-    "morton" or "hilbert". A seed always gives the same parts, except under "parcubed-paper", whose
-    threads race.
+    Parameters
+    ----------
+    A : sparse matrix or array_like, shape (n, n)
+        Rows i and j share an edge if `A` stores entry (i, j) or (j, i). Values do not count.
+    parts : int
+        The number of parts, from 1 to n.
+    method : str, default "parcubed"
+        A method of docs/partitioners.md, such as "parcubed", "metis" or "spectral"; or, with
+        `coords`, such as "geometric" or "hilbert". An unknown name raises an error that lists all.
+    weights : array_like, shape (n,), optional
+        What to balance: finite and not negative. By default the rows weigh the same.
+    coords : array_like, shape (n, d), optional
+        A point for each row, in 1 to 16 dimensions.
+    seed : int, default 0
+        A seed always gives the same parts, except under "parcubed-paper", whose threads race.
+
+    Returns
+    -------
+    ndarray of int32, shape (n,)
+        The part of each row. No part is empty.
+
+    Examples
+    --------
+    >>> import scipy.sparse as sp
+    >>> from sparsetile import partition
+    >>> A = sp.diags_array([-1.0, 2.0, -1.0], offsets=[-1, 0, 1], shape=(12, 12))
+    >>> partition(A, 3).tolist()
+    [0, 0, 0, 0, 1, 1, 1, 1, 2, 2, 2, 2]
     """
     return partition_graph(graph_of(A, weights=weights, coords=coords), parts, method, seed=seed)
 
@@ -67,15 +107,38 @@ def rectilinear(
 ) -> Blocks:
     """Cut the rows and columns of `A`, without reordering them, into a grid of even blocks.
 
-    Give `parts` for a grid of parts x parts with a light heaviest block, or `max_load` for a coarse
-    grid with no heavier block. A block's load is its number of stored entries, or with `weighted`
-    the sum of their magnitudes.
+    Parameters
+    ----------
+    A : sparse matrix or array_like, shape (m, n)
+        The matrix to cut.
+    parts : int or (int, int), optional
+        Make a grid of `parts` x `parts` blocks, with a light heaviest block.
+    max_load : float, optional
+        In place of `parts`: make a coarse grid with no block heavier than this.
+    method : {"opal", "pal", "rac", "nicol", "uniform"}, default "opal"
+        The first three cut the rows and columns of a square matrix alike. "nicol" and "uniform"
+        take any shape, and a pair for `parts`.
+    weighted : bool, default False
+        Whether a block's load is the sum of its entries' magnitudes, and not their number.
+    sample : float, optional
+        To go faster, choose the cuts on this fraction of the entries. It needs `parts`.
+    tolerance : float, optional
+        In place of `sample`: take as few entries as move the imbalance by about this fraction.
+    seed : int, default 0
+        The seed of the sample.
 
-    "opal", "pal" and "rac" cut the rows and columns of a square matrix alike. "nicol" and "uniform"
-    take any shape, and a pair for `parts`.
+    Returns
+    -------
+    Blocks
+        The cuts `rows` and `cols`, with `max_load` and `imbalance`, which are always exact.
 
-    To go faster, choose the cuts on a fraction `sample` of the entries, or on as few as move the
-    imbalance by about `tolerance`. The load that is reported is always exact.
+    Examples
+    --------
+    >>> import scipy.sparse as sp
+    >>> from sparsetile import rectilinear
+    >>> A = sp.diags_array([-1.0, 2.0, -1.0], offsets=[-1, 0, 1], shape=(12, 12))
+    >>> rectilinear(A, max_load=10).rows.tolist()
+    [0, 4, 8, 12]
     """
     if method not in METHODS:
         raise ValueError(f"unknown rectilinear method {method!r}: choose from {', '.join(METHODS)}")

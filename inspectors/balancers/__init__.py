@@ -28,17 +28,37 @@ def balance(
     previous: ArrayLike | None = None,
     method: str = "refine",
 ) -> np.ndarray:
-    """The part of each task, such that the parts' loads are even.
+    """Give each task to a part, so that the parts' loads are even.
 
-    `graph[i, j]` is the bytes that task `i` shares with task `j`, as a SciPy sparse matrix; the
-    two directions add up. `loads[i]` is the cost of task `i`, in any unit. `previous` is the part
-    that each task is in now. `method` is one of:
+    Parameters
+    ----------
+    graph : sparse matrix, shape (n, n)
+        `graph[i, j]` is the bytes that task i shares with task j. The two directions add up.
+    loads : array_like, shape (n,)
+        The cost of each task, in any unit: finite and not negative.
+    parts : int
+        The number of parts. With more parts than tasks, some stay empty.
+    previous : array_like of int, shape (n,), optional
+        The part that each task is in now. Parts are then numbered so that the most tasks stay.
+    method : str, default "refine"
+        - "refine": few moves off overloaded parts, from `previous` or from consecutive runs.
+        - "greedy": the heaviest task to the lightest part, whatever the communication.
+        - "graph": little communication, and parts within 5% of the mean load (needs Scotch).
+        - "repartition": the same, with a cost for each task that leaves its `previous` part.
+        - "metis", "mtkahypar": those libraries' own answers, for comparison.
 
-    - "refine": few moves off overloaded parts, starting from `previous` or from consecutive runs.
-    - "greedy": the heaviest task to the lightest part, whatever the communication.
-    - "graph": little communication, and parts within 5% of the mean load (needs Scotch).
-    - "repartition": the same, with a cost for each task that leaves its `previous` part.
-    - "metis", "mtkahypar": those libraries' own answers, for comparison.
+    Returns
+    -------
+    ndarray of int64, shape (n,)
+        The part of each task.
+
+    Examples
+    --------
+    >>> import scipy.sparse as sp
+    >>> from sparsetile import balance
+    >>> chain = sp.eye_array(4, k=1)
+    >>> balance(chain, [3, 1, 1, 1], 2, previous=[0, 0, 1, 1]).tolist()
+    [0, 1, 1, 1]
     """
     if not isinstance(method, str) or method not in METHODS:
         raise ValueError(f"unknown balancing method {method!r}: choose from {', '.join(METHODS)}")

@@ -1,4 +1,4 @@
-"""Bring every part under the limit, by the gentlest means that works."""
+"""Load levelling: bring every part under the limit, by the gentlest means that works."""
 
 import numpy as np
 

@@ -1,4 +1,9 @@
-"""Loops that carry a dependence: waves of iterations that can run side by side in their order."""
+"""Level scheduling of loops that carry a dependence, such as Gauss-Seidel.
+
+A *wave* is a level of the dependence graph: iterations that can run side by side and still keep
+the loop's order. The word keeps it apart from the breadth-first levels of `levels.py`. A *section*
+is a run of consecutive iterations whose waves are formed together.
+"""
 
 import math
 from dataclasses import dataclass

@@ -1,4 +1,8 @@
-"""Smaller graphs whose vertices stand for clumps of a larger graph's."""
+"""Multilevel coarsening: smaller graphs whose vertices stand for clumps of a larger graph's.
+
+A *clump* is an aggregate of adjacent vertices. A vertex's *tie* to a clump or a part is the total
+weight of its edges into it.
+"""
 
 from typing import NamedTuple
 

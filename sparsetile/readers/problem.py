@@ -11,10 +11,29 @@ from sparsetile.readers.errors import ContentError
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """A matrix, with what its file says about it.
+    """A matrix, with what its file says about it, as `read_problem` returns it.
 
-    `b` holds the right-hand sides: one-dimensional if there is one, else one in each column.
-    `coords` has one row for each row of `A`. Either is None if the file has none.
+    Attributes
+    ----------
+    A : csr_array, shape (m, n)
+        The matrix.
+    b : ndarray, shape (m,) or (m, k), or None
+        The right-hand side, or one in each column, if the file has any.
+    coords : ndarray, shape (m, d), or None
+        A point for each row, if the file has them.
+    name : str
+        The matrix's name in the collection or the file, or else the file's name without suffixes.
+
+    Examples
+    --------
+    >>> import tempfile
+    >>> import numpy as np
+    >>> from sparsetile import read_problem
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     np.savez(f"{folder}/heat.npz", A=np.eye(2), b=[1, 2])
+    ...     problem = read_problem(f"{folder}/heat.npz")
+    >>> problem.name, problem.A.shape, problem.b.tolist(), problem.coords
+    ('heat', (2, 2), [1.0, 2.0], None)
     """
 
     A: csr_array

@@ -22,9 +22,37 @@ class _Location:
 
 
 def read_matrix(source: str | os.PathLike[str]) -> csr_array:
-    """The matrix of a file, or of a SuiteSparse name such as "Boeing/pwtk" or "pwtk".
+    """Read the matrix of a file, or of the SuiteSparse collection.
 
-    It is float64 or complex128, with both triangles, sorted indices and no stored zeros.
+    Parameters
+    ----------
+    source : str or path-like
+        A file or folder in a format of docs/formats.md; "FILE:NAME" for one matrix of several; or
+        a SuiteSparse name such as "Boeing/pwtk" or "pwtk", which is downloaded once.
+
+    Returns
+    -------
+    csr_array
+        Of float64 or complex128, with both triangles, sorted indices and no stored zeros.
+
+    Raises
+    ------
+    FormatError
+        A `ValueError`: the file is damaged, or in no known format.
+    OSError
+        There is no such file or name, or the download failed.
+
+    Examples
+    --------
+    >>> import tempfile
+    >>> import scipy.io
+    >>> import scipy.sparse as sp
+    >>> from sparsetile import read_matrix
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     scipy.io.mmwrite(f"{folder}/A.mtx", sp.coo_array([[2, -1], [-1, 2]]))
+    ...     A = read_matrix(f"{folder}/A.mtx")
+    >>> A.toarray().tolist()
+    [[2.0, -1.0], [-1.0, 2.0]]
     """
     location = _locate(source)
     contents = _read(location, matrix_only=True)
@@ -33,7 +61,37 @@ def read_matrix(source: str | os.PathLike[str]) -> csr_array:
 
 
 def read_problem(source: str | os.PathLike[str]) -> Problem:
-    """Like `read_matrix`, with the right-hand sides and coordinates that come with the matrix."""
+    """Read a matrix, with the right-hand sides and coordinates that come with it.
+
+    Parameters
+    ----------
+    source : str or path-like
+        A file or folder in a format of docs/formats.md; "FILE:NAME" for one matrix of several; or
+        a SuiteSparse name such as "Boeing/pwtk" or "pwtk", which is downloaded once.
+
+    Returns
+    -------
+    Problem
+        `A` as `read_matrix` gives it, `b`, `coords` and `name`.
+
+    Raises
+    ------
+    FormatError
+        A `ValueError`: the file is damaged, or in no known format.
+    OSError
+        There is no such file or name, or the download failed.
+
+    Examples
+    --------
+    >>> import tempfile
+    >>> import numpy as np
+    >>> from sparsetile import read_problem
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     np.savez(f"{folder}/heat.npz", A=np.eye(2), b=[1, 2])
+    ...     problem = read_problem(f"{folder}/heat.npz")
+    >>> problem.name, problem.A.shape, problem.b.tolist(), problem.coords
+    ('heat', (2, 2), [1.0, 2.0], None)
+    """
     location = _locate(source)
     contents = _read(location, matrix_only=False)
     with in_file(str(location.path)):

@@ -1,7 +1,7 @@
 """The solvers' loops. Their arguments are already checked.
 
 `A.diagonal()` stands inside them because it runs on threads there. A caller that keeps a plan hands
-in the `diagonal`, so that nothing is called before the loops: the plan would look for changes.
+in the `diagonal`, because any call before the loops makes a plan hash its matrix again.
 
 Jacobi and Gauss-Seidel leave the diagonal out of a row's sum. Adding a correction to `x[i]` instead
 would lose the answer to the rounding of a large first guess. A row whose given `diagonal` is zero

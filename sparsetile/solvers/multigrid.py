@@ -24,10 +24,32 @@ class _Irreplaceable(Exception):
 
 
 def accelerate(ml: Any, **options: Any) -> Any:
-    """Replace the smoothers of a pyamg solver by plans that compute the same, and return it.
+    """Replace the smoothers of a pyamg solver by plans that compute the same.
 
     A smoother that has no equal here stays, with a warning. Each solve looks once for changes in
     the levels' matrices, and plans again if it finds any.
+
+    Parameters
+    ----------
+    ml : pyamg.MultilevelSolver
+        The solver, which is changed in place.
+    **options
+        The options of `sparse_tile`, such as `threads`.
+
+    Returns
+    -------
+    pyamg.MultilevelSolver
+        `ml` itself.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import pyamg
+    >>> from sparsetile import solvers
+    >>> A, b = pyamg.gallery.poisson((20,), format="csr"), np.ones(20)
+    >>> ml = solvers.accelerate(pyamg.ruge_stuben_solver(A))
+    >>> np.allclose(A @ ml.solve(b, tol=1e-10), b)
+    True
     """
     levels = getattr(ml, "levels", None)
     if not isinstance(levels, list):

@@ -26,11 +26,33 @@ _OPTION_NAMES = {option.name for option in dataclasses.fields(Options)}
 def as_operator(
     smoother: Callable[..., Any], A: Any, /, *args: Any, **keywords: Any
 ) -> LinearOperator:
-    """The map from `b` to what `smoother(A, x, b, *args, **keywords)` makes of `x = 0`.
+    """A smoother as a preconditioner for SciPy's Krylov methods.
 
-    `smoother` is one of this package, a decorated function, or any function that updates `x` in
-    place. For the first two the operator holds a plan, and so a snapshot of `A`: make a new
-    operator after changing the matrix.
+    Parameters
+    ----------
+    smoother : callable
+        One of this package, a decorated function, or any function that updates `x` in place. For
+        the first two the operator holds a plan, and so a snapshot of `A`: make a new operator
+        after changing the matrix.
+    A : sparse matrix, shape (n, n)
+        The smoother's matrix.
+    *args, **keywords
+        The smoother's arguments after `A, x, b`.
+
+    Returns
+    -------
+    LinearOperator
+        The map from `b` to what `smoother(A, x, b, *args, **keywords)` makes of `x = 0`.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import scipy.sparse as sp
+    >>> from sparsetile import solvers
+    >>> A = sp.csr_array([[2.0, -1.0], [-1.0, 2.0]])
+    >>> M = solvers.as_operator(solvers.jacobi, A, iterations=2)
+    >>> (M @ np.ones(2)).tolist()
+    [0.75, 0.75]
     """
     if not callable(smoother) or smoother is relaxation.matrix_powers:
         raise TypeError(f"the first argument must be a smoother, such as jacobi, not {smoother!r}")
