@@ -1,7 +1,7 @@
 """Recursive bisection into any number of parts, and the judging of trial cuts on samples."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -105,11 +105,8 @@ def bisect_recursively(
     threads = threads_for(graph.size + len(graph.indices), threads)
 
     def halve_some(thread: int, threads: int) -> list[Subgraph]:
-        return [
-            half
-            for subgraph in subgraphs[thread::threads]
-            for half in _halves(subgraph, keys_of(subgraph))
-        ]
+        own = subgraphs[thread::threads]
+        return [half for subgraph in own for half in _halves(subgraph, keys_of(subgraph))]
 
     while subgraphs:
         large = len(subgraphs[0].vertices) >= _FEWEST_VERTICES_FOR_THREADS
@@ -142,17 +139,9 @@ def _halves(subgraph: Subgraph, keys: np.ndarray) -> tuple[Subgraph, Subgraph]:
     count = low_count(order)
     is_low = np.zeros(len(keys), bool)
     is_low[order[:count]] = True
-    graph, places, offset, first = (
-        subgraph.graph,
-        subgraph.places,
-        subgraph.offset,
-        subgraph.first_part,
-    )
-    low, high = subgraph.vertices[is_low], subgraph.vertices[~is_low]
-    return (
-        Subgraph(graph, low, places, offset, first, low_parts, subgraph.seed),
-        Subgraph(graph, high, places, offset + count, first + low_parts, high_parts, subgraph.seed),
-    )
+    low = replace(subgraph, vertices=subgraph.vertices[is_low], parts=low_parts)
+    high = replace(subgraph, vertices=subgraph.vertices[~is_low], parts=high_parts)
+    return low, replace(high, offset=low.offset + count, first_part=low.first_part + low_parts)
 
 
 @compiled

@@ -14,6 +14,7 @@ from pathlib import Path
 
 import numpy as np
 
+from sparsetile.kernels.formats.validation import first_outside
 from sparsetile.kernels.support.extras import require
 from sparsetile.readers import assembly, mesh_worker
 from sparsetile.readers.errors import ContentError
@@ -86,7 +87,7 @@ def read(source: Path | Iterable[bytes], file_format: str) -> Contents:
         shutil.rmtree(folder, ignore_errors=True)
     if points.ndim != 2 or not len(members):
         raise ContentError(f"the {file_format} mesh has no points or no cells")
-    if members.min() < 0 or members.max() >= len(points):
+    if first_outside(members, len(points)) is not None:
         raise ContentError(f"a cell names a node that is not among the mesh's {len(points):,}")
     pointers = np.concatenate([[0], np.cumsum(sizes)])
     return Contents(
