@@ -13,6 +13,7 @@ from sparsetile.executors.mpi.rows import Rows, index_type, offsets
 from sparsetile.executors.mpi.team import Route, Team
 from sparsetile.kernels.formats import patterns
 from sparsetile.kernels.formats.matrices import DIAGONAL, LOWER, UPPER
+from sparsetile.kernels.formats.validation import checked_arrays
 from sparsetile.mpi.distribution import Distributed, Distribution, out_of_scope
 from sparsetile.mpi.vectors import DistributedVector, wrapped
 
@@ -289,13 +290,7 @@ def checked_rows(matrix: Any) -> Rows:
     if not sp.issparse(matrix) or isinstance(matrix, Distributed) or matrix.ndim != 2:
         raise TypeError(f"the rows must be a SciPy sparse matrix, not {type(matrix).__name__}")
     csr = matrix.tocsr()
-    patterns.check_offsets(csr.indptr, csr.shape[0], min(len(csr.indices), len(csr.data)))
-    used = slice(csr.indptr[0], csr.indptr[-1])
-    indices = csr.indices[used]
-    for index in (indices.min(), indices.max()) if len(indices) else ():
-        if not 0 <= index < csr.shape[1]:
-            raise IndexError(f"column {index} is outside 0 to {csr.shape[1] - 1}")
-    return Rows(csr.indptr - csr.indptr[0], indices, csr.data[used])
+    return Rows(*checked_arrays(csr.indptr, csr.indices, csr.data, csr.shape))
 
 
 def _checked_numbers(rows: Any, count: int, size: int) -> np.ndarray:

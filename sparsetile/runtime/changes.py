@@ -82,8 +82,6 @@ class ChangeDetector:
         key = id(indptr), id(indices), id(data), summed
         if self.snapshot and not self.snapshot.is_doubted and key in self.snapshot.diagonals:
             return self.snapshot.diagonals[key]
-        if indices.dtype.kind not in "iu" or indices.ndim != 1 or data.ndim != 1:
-            raise ValueError("a matrix's indices and data must have one axis, and integer indices")
         return patterns.diagonal(indptr, indices, data, summed, self.threads)
 
     def fingerprint(self, array: np.ndarray) -> Hashable:
