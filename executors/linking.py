@@ -5,24 +5,19 @@ arrange and link one costs more than to run it on a small matrix.
 """
 
 import math
-import struct
 from collections.abc import Hashable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from sparsetile.executors import worker
 from sparsetile.executors.program import Program, Stored, Transfer, link
 from sparsetile.inspectors.tiling.schedule import Schedule
 from sparsetile.inspectors.tiling.scheduler import Choice, Pass, Scheduler
-from sparsetile.inspectors.tiling.steps import Arrangement, Step
+from sparsetile.inspectors.tiling.steps import Arrangement
+from sparsetile.kernels.backend.convention import scalar_words
 from sparsetile.kernels.chain import Call, Value
 from sparsetile.runtime.arrays import address_of
-
-# An operation starts with its kernel and its numbering. Its arrays and scalars follow.
-_LEADING_WORDS = 3
-_TWO_REALS, _TWO_WORDS = struct.Struct("dd"), struct.Struct("qq")
 
 
 class Queue:
@@ -44,14 +39,8 @@ class Queue:
         number = numbers.setdefault
         first = calls[0].iteration if calls else 0
         for call in calls:
-            parts += (
-                call.kernel,
-                call.size,
-                call.where,
-                call.iteration_order,
-                call.iteration - first,
-            )
-            parts.append(call.maps and call.maps.key)
+            parts += call.kernel, call.size, call.where, call.iteration_order
+            parts += call.iteration - first, call.maps and call.maps.key
             if call.matrices:
                 parts += [stored[pair] for pair in call.products()]
             for value in call.inputs + call.outputs:
@@ -83,8 +72,11 @@ class Linked:
     is_reusable: bool
 
     def words(self, calls: list[Call]) -> list[int]:
-        """The scalars of the calls, then the addresses of new arrays for their partial results."""
-        words = _scalar_words(calls) if self.is_reusable else []
+        """The program's `variables`: the calls' scalars, then new arrays for their partials."""
+        words: list[int] = []
+        for call in calls if self.is_reusable else ():
+            if call.scalars:
+                words += scalar_words(call.kernel.scalar_kinds, call.scalars)
         for number, kinds in self.partials.items():
             made = calls[number].partials = [np.empty(length, dtype) for length, dtype in kinds]
             words += map(address_of, made)
@@ -119,19 +111,19 @@ def linked(
     passes: list[Pass],
     stored: Stored,
 ) -> Linked:
+    """The program of a queue, and how to give it the arrays of any queue of the same structure."""
     calls = queue.calls
     loaded = [value for value, _ in chain.sources if not value.buffer]
     transfers = [Transfer(chain.slot_of[v], k) for k, v in enumerate(loaded + queue.outputs)]
     loads, stores = transfers[: len(loaded)], transfers[len(loaded) :]
 
-    program = link(
-        chain.steps, chain.buffer_shapes, loads, stores, scheduler, choice, passes, stored
-    )
+    shapes = chain.buffer_shapes
+    program = link(chain.steps, shapes, loads, stores, scheduler, choice, passes, stored)
 
     # Tables are the user's own arrays, whose addresses are part of the program.
     is_reusable = not any(call.tables for call in calls)
     if is_reusable:
-        program = _opened(program, chain.steps, calls, len(chain.buffer_shapes) + len(transfers))
+        program = program.taking_variables(len(shapes) + len(transfers))
     number_of = {value: number for number, value in enumerate(queue.values)}
     partials = {
         number: [(len(array), array.dtype) for array in call.partials]
@@ -140,7 +132,7 @@ def linked(
     }
     return Linked(
         program,
-        [size * row_bytes for size, row_bytes in chain.buffer_shapes] + [program.scratch_bytes],
+        [size * row_bytes for size, row_bytes in shapes] + [program.scratch_bytes],
         [chain.slot_of[value] for value in queue.values],
         [number_of[value] for value, _ in chain.sources if value.buffer],
         [number_of[value] for value in loaded],
@@ -149,38 +141,3 @@ def linked(
         any(call.kernel.may_not_end for call in calls),
         is_reusable,
     )
-
-
-def _opened(program: Program, steps: list[Step], calls: list[Call], addresses: int) -> Program:
-    """The program with its scalars and partial results given at each run, as addresses are."""
-    template = program.template
-    places: list[int] = []
-    operations = [operation for step in steps for operation in step.operations]
-    starts = template[template[worker.OPERATIONS] :][: len(operations)].tolist()
-    for start, operation in zip(starts, operations, strict=True):
-        if operation.call is not None:
-            first = start + _LEADING_WORDS + len(operation.slots)
-            places += range(first, first + 2 * len(operation.call.scalars))
-    partials = [array.ctypes.data for call in calls for array in call.partials]
-    if partials:
-        places += np.flatnonzero(np.isin(template, partials)).tolist()
-    if template[places].tolist() != _scalar_words(calls) + partials:
-        raise AssertionError("the linker has put the scalars in other words")
-    words, sources = program.relocations
-    relocations = (
-        np.concatenate([words, np.array(places, np.int64)]),
-        np.concatenate([sources, addresses + np.arange(len(places))]),
-    )
-    return replace(program, relocations=relocations)
-
-
-def _scalar_words(calls: list[Call]) -> list[int]:
-    words: list[int] = []
-    for call in calls:
-        if call.scalars:
-            for kind, scalar in zip(call.kernel.scalar_kinds, call.scalars, strict=True):
-                if kind in "fc":
-                    words += _TWO_WORDS.unpack(_TWO_REALS.pack(scalar.real, scalar.imag))
-                else:
-                    words += (int(scalar) + 2**63) % 2**64 - 2**63, 0
-    return words

@@ -1,18 +1,20 @@
 """Link steps, schedules and kernels into a job that the workers can run, any number of times."""
 
-import struct
-from collections.abc import Callable
-from dataclasses import dataclass
+import functools
+import itertools
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from sparsetile.executors import thread_pool, worker
+from sparsetile.executors import thread_pool
 from sparsetile.executors.transfers import gather_kernel
 from sparsetile.inspectors.tiling.scheduler import Choice, Pass, Scheduler
 from sparsetile.inspectors.tiling.steps import Operation, Step
 from sparsetile.kernels import ir
-from sparsetile.kernels.backend import codegen
+from sparsetile.kernels.backend import convention
+from sparsetile.kernels.backend.convention import GatherRecord, PassRecord, StepRecord
 from sparsetile.kernels.chain import Call, IterationOrder, ProductType
 from sparsetile.kernels.formats.matrices import Matrix
 from sparsetile.kernels.formats.storage import StoredMatrix
@@ -22,7 +24,8 @@ Stored = dict[tuple[Matrix, ProductType], StoredMatrix]
 Supervisor = Callable[[Callable[[], None], Callable[[], None]], None]
 """Calls the first function, and the second if the first should return early."""
 
-_TWO_REALS, _TWO_WORDS = struct.Struct("dd"), struct.Struct("qq")
+_GATHER = GatherRecord(*range(len(GatherRecord._fields)))
+"""The place of each field."""
 
 
 class Fault(Exception):
@@ -48,7 +51,10 @@ class Transfer(NamedTuple):
 class Program:
     template: np.ndarray
     relocations: tuple[np.ndarray, np.ndarray]
-    """Which words take which address. The last address is that of the scratch memory."""
+    """Words of the job, and which of the addresses given to `run` each takes. The last address is
+    that of the scratch memory."""
+    variables: list[int]
+    """The words of all calls' scalars, then those of the addresses of their partial results."""
     choice: Choice
     passes: list[Pass]
     faults: list[tuple[str, Any]]
@@ -60,6 +66,12 @@ class Program:
     kept: list[Any]
     """Everything that the template has the address of."""
 
+    def taking_variables(self, first: int) -> "Program":
+        """This program, with its `variables` among each run's addresses, from `first` on."""
+        added = np.array([self.variables, range(first, first + len(self.variables))], np.int64)
+        words, sources = np.concatenate([self.relocations, added], axis=1)
+        return replace(self, relocations=(words, sources))
+
     def run(
         self,
         addresses: list[int],
@@ -70,15 +82,14 @@ class Program:
         job, (words, slots) = self.template.copy(), self.relocations
         job[words] = np.array(addresses)[slots]
         if trace is not None:
-            job[worker.TRACE] = trace.ctypes.data
+            job[convention.TRACE] = trace.ctypes.data
         if supervise is None:
             thread_pool.run(job, self.choice.threads)
         else:
-            supervise(
-                lambda: thread_pool.run(job, self.choice.threads), lambda: job.put(worker.STOP, 1)
-            )
-        if fault := job[worker.FAULT]:
-            where, errors = self.faults[job[worker.CULPRIT]]
+            stop = functools.partial(job.put, convention.STOP, 1)
+            supervise(lambda: thread_pool.run(job, self.choice.threads), stop)
+        if fault := job[convention.FAULT]:
+            where, errors = self.faults[job[convention.CULPRIT]]
             kind, message = errors[fault - 1]
             raise (Stopped if fault - 1 == ir.STOPPED else Fault)(kind, message, where)
 
@@ -98,132 +109,137 @@ def link(
     executor = "serial" if choice.threads == 1 else "doall"
     spread = scheduler.schedule(executor, choice.threads, (IterationOrder.ANY,))
     for step in steps:
-        linker.steps += len(linker.operations), step.iteration_order == IterationOrder.BACKWARD
+        first = len(linker.operations)
         for operation in step.operations:
             linker.operation(operation)
-    before = [Pass(spread, linker.transfers(load, True), 1) for load in _nonempty(loads)]
-    after = [Pass(spread, linker.transfers(store, False), 1) for store in _nonempty(stores)]
-    linker.steps.append(len(linker.operations))
-    return linker.program([*before, *passes, *after], passes, len(before), choice)
-
-
-def _nonempty(transfers: list[Transfer]) -> list[list[Transfer]]:
-    return [transfers] if transfers else []
+        linker.end_step(first, step.iteration_order == IterationOrder.BACKWARD)
+    before = [Pass(spread, linker.transfers(loads, inward=True), 1)] if loads else []
+    after = [Pass(spread, linker.transfers(stores, inward=False), 1)] if stores else []
+    return linker.program(before, passes, after, choice)
 
 
 class _Linker:
+    """Collects the parts of a job. Until `program`, places count from the start of `words`."""
+
     def __init__(
-        self,
-        buffer_shapes: list[tuple[int, int]],
-        scheduler: Scheduler,
-        stored: Stored,
+        self, buffer_shapes: list[tuple[int, int]], scheduler: Scheduler, stored: Stored
     ) -> None:
-        self.buffer_shapes, self.inspection, self.stored = (
-            buffer_shapes,
-            scheduler.inspection,
-            stored,
-        )
+        self.buffer_shapes, self.stored = buffer_shapes, stored
+        self.inspection = scheduler.inspection
         self.numberings = self.inspection.blocking.numberings
         self.words: list[int] = []
-        self.relocated: list[int] = []
-        self.targets: list[int] = []
-        self.steps: list[int] = []
+        """Each operation's kernel and arguments."""
+        self.relocations: dict[int, int] = {}
+        """The slot or host whose address each of these places takes."""
+        self.scalars: list[int] = []
+        self.partials: list[int] = []
+        self.steps: list[StepRecord] = []
         self.operations: list[int] = []
         self.faults: list[tuple[str, Any]] = []
         self.kept: list[Any] = [self.inspection]
-        self.scratch_bytes = codegen.SCRATCH_HEADER
+        self.scratch_bytes = convention.SCRATCH_HEADER
 
-    def address(self, slot: int) -> None:
-        self.relocated.append(len(self.words))
-        self.targets.append(slot)
-        self.words.append(0)
+    def end_step(self, first_operation: int, backward: bool = False) -> None:
+        self.steps.append(StepRecord(first_operation, len(self.operations), backward))
+
+    def add(self, kernel: int, arguments: Iterable[int], where: str = "", errors: Any = ()) -> int:
+        """Append an operation, and return the place of its first argument."""
+        self.operations.append(len(self.words))
+        self.faults.append((where, errors))
+        self.words += kernel, *arguments
+        return self.operations[-1] + 1
 
     def transfers(self, transfers: list[Transfer], inward: bool) -> int:
-        self.steps += len(self.operations), False
+        """Append a step that renumbers arrays, and return its number."""
+        first = len(self.operations)
         for slot, host in transfers:
             _, order, position = self.numberings[self.buffer_shapes[slot][0]].addresses
             ends = (len(self.buffer_shapes) + host, slot)
             self.gather(slot, *((order, *ends) if inward else (position, *ends[::-1])))
-        return len(self.steps) // 2 - 1
+        self.end_step(first)
+        return len(self.steps) - 1
 
-    def gather(self, like: int, index: int, source: int, target: int) -> None:
+    def gather(self, like: int, indices: int, source: int, target: int) -> None:
         size, row_bytes = self.buffer_shapes[like]
         kernel, width = gather_kernel(row_bytes)
-        self.operations.append(len(self.words))
-        self.faults.append(("", ()))
-        self.words += kernel, self.numberings[size].addresses[0], index
-        self.address(source)
-        self.address(target)
-        self.words.append(width)
+        starts, _, _ = self.numberings[size].addresses
+        at = self.add(kernel, GatherRecord(starts, indices, source=0, target=0, width=width))
+        self.relocations |= {at + _GATHER.source: source, at + _GATHER.target: target}
 
     def operation(self, operation: Operation) -> None:
         call, words = operation.call, self.words
         if call is None:
             self.gather(operation.slots[0], 0, *operation.slots)
             return
-        kernel = call.kernel
-        self.operations.append(len(words))
-        self.faults.append((call.where, kernel.loop.errors))
-        words += kernel.address, *self.numberings[call.size].addresses[:2]
+        kernel, places = call.kernel, call.kernel.arguments
+        at = self.add(kernel.address, [0] * places.size, call.where, kernel.loop.errors)
+        starts, order, _ = self.numberings[call.size].addresses
+        words[at + places.batch_starts], words[at + places.order] = starts, order
         for number, slot in enumerate(operation.slots):
             if number in call.tables:
                 self.kept.append(table := np.ascontiguousarray(call.tables[number]))
-                words += table.ctypes.data, len(table)
+                words[at + places.arrays[number]] = table.ctypes.data
+                words[at + places.lengths[number]] = len(table)
             else:
-                self.address(slot)
-        for kind, scalar in zip(kernel.scalar_kinds, call.scalars, strict=True):
-            if kind in "fc":
-                words += _TWO_WORDS.unpack(_TWO_REALS.pack(scalar.real, scalar.imag))
-            else:
-                words += (int(scalar) + 2**63) % 2**64 - 2**63, 0
-        self.structures(call)
+                self.relocations[at + places.arrays[number]] = slot
+        scalars = convention.scalar_words(kernel.scalar_kinds, call.scalars)
+        for place, word in zip(itertools.chain(*places.scalars), scalars, strict=True):
+            words[at + place] = word
+            self.scalars.append(at + place)
+        self.structures(call, at)
 
-    def structures(self, call: Call) -> None:
-        kernel, inspection = call.kernel, self.inspection
+    def structures(self, call: Call, at: int) -> None:
+        """Fill in the matrices, index tables and partial results of the arguments from `at` on."""
+        kernel, places, inspection = call.kernel, call.kernel.arguments, self.inspection
         if call.matrices:
-            for pair in call.products():
+            for place, pair in zip(places.matrices, call.products(), strict=True):
                 self.kept.append(matrix := self.stored[pair])
-                self.words.append(matrix.address)
+                self.words[at + place] = matrix.address
             sums = inspection.longest_batch * kernel.sum_bytes
-            sums += codegen.SCRATCH_HEADER + codegen.SCRATCH_SLACK * len(call.matrices)
+            sums += convention.SCRATCH_HEADER + convention.SCRATCH_SLACK * len(call.matrices)
             self.scratch_bytes = max(self.scratch_bytes, sums)
         if call.maps is not None:
-            self.words += inspection.tables[call.maps.key].words
+            for place, address in inspection.tables[call.maps.key].words(places):
+                self.words[at + place] = address
         if kernel.loop.reductions:
             batches = inspection.blocking.block_batches[-1]
             call.partials = [np.empty(batches, dtype_of(r.type)) for r in kernel.loop.reductions]
             self.kept.append(call.partials)
-            self.words += (partials.ctypes.data for partials in call.partials)
+            for place, partials in zip(places.partials, call.partials, strict=True):
+                self.words[at + place] = partials.ctypes.data
+                self.partials.append(at + place)
 
     def program(
-        self, everything: list[Pass], passes: list[Pass], skip: int, choice: Choice
+        self, before: list[Pass], passes: list[Pass], after: list[Pass], choice: Choice
     ) -> Program:
-        steps_at = worker.HEADER + worker.PASS_WORDS * len(everything)
-        operations_at = steps_at + len(self.steps)
+        everything, steps = [*before, *passes, *after], [*itertools.chain(*self.steps)]
+        steps_at = convention.HEADER + len(PassRecord._fields) * len(everything)
+        operations_at = steps_at + len(steps)
         words_at = operations_at + len(self.operations)
         stride = -(-self.scratch_bytes // 4096) * 4096
-        header = [0] * worker.HEADER
-        header[worker.PASSES], header[worker.THREADS] = len(everything), choice.threads
-        header[worker.STEPS], header[worker.OPERATIONS] = steps_at, operations_at
-        header[worker.BATCHES] = self.inspection.blocking.block_batches.ctypes.data
-        header[worker.SCRATCH_BYTES] = stride
-        state, tasks = words_at + len(self.words) + worker.STATE_STRIDE, 0
+        header = [0] * convention.HEADER
+        header[convention.PASSES], header[convention.THREADS] = len(everything), choice.threads
+        header[convention.STEPS], header[convention.OPERATIONS] = steps_at, operations_at
+        header[convention.BATCHES] = self.inspection.blocking.block_batches.ctypes.data
+        header[convention.SCRATCH_BYTES] = stride
+        state, tasks = words_at + len(self.words) + convention.STATE_STRIDE, 0
         for schedule, first_step, _ in everything:
-            header += schedule.address, first_step, state, tasks
-            state += worker.STATE_STRIDE * (schedule.tiles + 1)
+            header += PassRecord(schedule.address, state, first_task=tasks, first_step=first_step)
+            state += convention.STATE_STRIDE * (schedule.tiles + 1)
             tasks += len(schedule.task_step)
         template = np.zeros(state, np.int64)
-        filled = header + self.steps + [at + words_at for at in self.operations] + self.words
+        filled = header + steps + [at + words_at for at in self.operations] + self.words
         template[: len(filled)] = filled
-        relocated = np.array([worker.SCRATCH - words_at, *self.relocated]) + words_at
+        relocated = np.array([convention.SCRATCH - words_at, *self.relocations]) + words_at
         return Program(
             template,
-            (relocated, np.array([-1, *self.targets])),
+            (relocated, np.array([-1, *self.relocations.values()])),
+            [at + words_at for at in self.scalars + self.partials],
             choice,
             passes,
             self.faults,
             stride * choice.threads,
             tasks,
-            sum(len(each.schedule.task_step) for each in everything[:skip]),
+            sum(len(each.schedule.task_step) for each in before),
             [*self.kept, everything],
         )

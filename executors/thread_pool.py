@@ -7,14 +7,17 @@ import time
 
 import numpy as np
 
-from sparsetile.executors.worker import THREADS, work, work_alone
+from sparsetile.executors.worker import work, work_alone
 from sparsetile.kernels.backend.atomics import atomic_load, fetch_add
+from sparsetile.kernels.backend.convention import THREADS
 from sparsetile.kernels.backend.intrinsics import nanoseconds, pointer, yield_cpu
 from sparsetile.kernels.backend.jit import compiled
 from sparsetile.kernels.support.threads import start
 
-# A crew meets at a gate. Its round is odd while a job is open.
 _ROUND, _JOB, _SEATS, _INSIDE, _AWAKE = range(5)
+"""The words of a *gate*, through which a caller hands jobs to its helper threads: a counter that is
+odd while a job is open, the job's address, the next free thread number, how many helpers may be
+looking at the job, and how many are in machine code."""
 _LINGER_NANOSECONDS = 1_000_000
 
 _idle_gates: list[np.ndarray] = []

@@ -4,22 +4,22 @@ import functools
 
 from sparsetile.kernels.backend import modules
 
-# The words are: where each batch starts, an index for each row, the source, the target, and the
-# units in a row. Writing in order and reading at random suits both directions.
+# Writing in order and reading at random suits both directions.
 _SOURCE = """\
 import numpy as np
 
+from sparsetile.kernels.backend.convention import GatherRecord, record_at
 from sparsetile.kernels.backend.intrinsics import pointer, prefetch
 from sparsetile.kernels.backend.jit import kernel
 
 
 @kernel
 def run(words, first, last, scratch):
-    word = pointer(words, np.int64)
-    starts, index, width = pointer(word[0], np.int64), pointer(word[1], np.int32), word[4]
-    source, target = pointer(word[2], np.{unit}), pointer(word[3], np.{unit})
-    low, high = starts[first], starts[last]
-    if word[1] == 0:
+    given = record_at(words, 0, GatherRecord)
+    starts, index = pointer(given.batch_starts, np.int64), pointer(given.indices, np.int32)
+    source, target = pointer(given.source, np.{unit}), pointer(given.target, np.{unit})
+    low, high, width = starts[first], starts[last], given.width
+    if given.indices == 0:
         for at in range(low * width, high * width):
             target[at] = source[at]
     elif width == 1:
@@ -35,6 +35,6 @@ def run(words, first, last, scratch):
 
 @functools.cache
 def gather_kernel(row_bytes: int) -> tuple[int, int]:
-    """The address of a kernel for rows of this size, and its units in a row. Index 0 copies."""
+    """The address of a kernel for rows of this size, and the `width` of its `GatherRecord`."""
     unit = next(size for size in (8, 4, 1) if row_bytes % size == 0)
     return modules.compile_source(_SOURCE.format(unit=f"uint{8 * unit}")), row_bytes // unit

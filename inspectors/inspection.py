@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import logging
 import time
 from collections.abc import Hashable, Iterator
 from dataclasses import dataclass, field
@@ -12,10 +13,11 @@ import scipy.sparse as sp
 from sparsetile.inspectors.ordering.blocking import Blocking, blocking_of
 from sparsetile.inspectors.ordering.links import Link
 from sparsetile.inspectors.sharing import sharing_graph
-from sparsetile.kernels.chain import Call, IterationOrder, ProductType
+from sparsetile.kernels.chain import Call
+from sparsetile.kernels.formats.base import MatrixFormat, ProductType
 from sparsetile.kernels.formats.matrices import Csr, Matrix
 from sparsetile.kernels.formats.own_group import SKIP_DIAGONAL, SKIP_GROUP, SKIP_NOTHING, OwnGroup
-from sparsetile.kernels.formats.storage import LAYOUTS, Storage, StoredMatrix
+from sparsetile.kernels.formats.storage import FORMATS, StoredMatrix
 from sparsetile.kernels.maps import Tables
 from sparsetile.kernels.support.threads import threads_for
 
@@ -38,7 +40,7 @@ class Needs:
             self.keys.add(storage_key(matrix, kind))
         if call.maps is not None:
             self.keys.add(call.maps.key)
-        if call.iteration_order >= IterationOrder.FORWARD:
+        if call.iteration_order.is_ordered:
             carried = (matrix.pattern_key for matrix in carried_matrices(call))
             self.keys.add(("in order", call.size, call.maps and call.maps.key, *carried))
         if len(self.keys) > known:
@@ -54,13 +56,15 @@ def carried_matrices(call: Call) -> list[Matrix]:
 
 
 class Stages(dict[str, float]):
-    """Seconds spent in each stage."""
+    """Seconds spent in each stage. Each timing is also logged, at the level DEBUG."""
 
     @contextlib.contextmanager
     def timing(self, name: str) -> Iterator[None]:
         start = time.perf_counter()
         yield
-        self[name] = self.get(name, 0.0) + time.perf_counter() - start
+        seconds = time.perf_counter() - start
+        self[name] = self.get(name, 0.0) + seconds
+        logging.getLogger("sparsetile").debug("%s: %.3f ms", name, 1e3 * seconds)
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,7 +73,7 @@ class Inspection:
 
     keys: frozenset[Hashable]
     blocking: Blocking
-    storages: dict[Hashable, Storage]
+    storages: dict[Hashable, MatrixFormat]
     own_groups: dict[Hashable, OwnGroup]
     tables: dict[Hashable, Tables]
     block_bytes: np.ndarray
@@ -104,13 +108,12 @@ class Inspection:
         storage = self.storages[key := storage_key(matrix, kind)]
         own_group: tuple[np.ndarray, ...] = ()
         with self.stages.timing("pack values"):
-            values = storage.pack(
-                *csr, kind.value, threads_for(matrix.entries, self.threads), spare
-            )
+            threads = threads_for(matrix.entries, self.threads)
+            values = storage.pack(*csr, kind.value, threads, spare)
             if near := self.own_groups.get(key):
                 own_group = near.starts, near.columns, csr[1][near.entries].astype(kind.value)
         with self.stages.timing("compile"):
-            return StoredMatrix.of(storage, values, storage.source(*kind[:3]), own_group)
+            return StoredMatrix(storage, kind, values, *own_group)
 
 
 def inspect(
@@ -124,7 +127,7 @@ def inspect(
         csrs = {key: matrix.csr() for key, matrix in matrices.items()}
         tables = {call.maps.key: call.maps.tables() for call in calls if call.maps is not None}
     with stages.timing("renumber"):
-        ordered = {call.size for call in calls if call.iteration_order >= IterationOrder.FORWARD}
+        ordered = {call.size for call in calls if call.iteration_order.is_ordered}
         row_bytes = _vector_bytes(calls)
         weights = {size: size * each for size, each in row_bytes.items()}
         for matrix, kind in products.values():
@@ -136,20 +139,17 @@ def inspect(
             weights, links, ordered, block_bytes=block_bytes, reorder=reorder, threads=threads
         )
     with stages.timing("pack indices"):
-        storages = {
-            key: _storage(matrix, kind, csrs[matrix.pattern_key], blocking, threads)
-            for key, (matrix, kind) in products.items()
-        }
-        own_groups = {
-            key: OwnGroup.of(
-                csrs[matrix.pattern_key][0],
-                blocking.numberings[matrix.shape[0]],
-                matrix.skips_diagonal,
-                threads_for(matrix.entries, threads),
-            )
-            for key, (matrix, _) in products.items()
-            if storages[key].skipped == SKIP_GROUP
-        }
+        storages, own_groups = {}, {}
+        for key, (matrix, kind) in products.items():
+            pattern, useful = csrs[matrix.pattern_key][0], threads_for(matrix.entries, threads)
+            rows, columns = (blocking.numberings[size] for size in matrix.shape)
+            skipped = SKIP_DIAGONAL if matrix.skips_diagonal else SKIP_NOTHING
+            if kind.carried and rows.continues.any():
+                skipped = SKIP_GROUP
+                own_groups[key] = OwnGroup.of(pattern, rows, matrix.skips_diagonal, useful)
+            formats = (each for each in FORMATS if each.takes(kind))
+            built = (each.build(pattern, rows, columns, skipped, useful) for each in formats)
+            storages[key] = next(storage for storage in built if storage is not None)
         tables = {key: found.renumbered(blocking.numberings) for key, found in tables.items()}
 
     batch_bytes = sum(blocking.numberings[n].batch_starts * each for n, each in row_bytes.items())
@@ -159,9 +159,8 @@ def inspect(
         for touches in found.touches(blocking.numberings[found.size].batch_starts):
             batch_bytes = batch_bytes + touches.starts * touches.offsets.itemsize
     sizes = np.diff(np.asarray(batch_bytes)[blocking.block_batches])
-    inspection = Inspection(
-        frozenset(needs.keys), blocking, storages, own_groups, tables, sizes, threads, stages
-    )
+    keys = frozenset(needs.keys)
+    inspection = Inspection(keys, blocking, storages, own_groups, tables, sizes, threads, stages)
     return inspection, {key: (matrix, csrs[key]) for key, matrix in matrices.items()}
 
 
@@ -173,9 +172,8 @@ def _vector_bytes(calls: list[Call]) -> dict[int, int]:
         pairs = zip(call.inputs, call.outputs, strict=True)
         for value in {given or made for given, made in pairs}:
             if value is not None:
-                here[value.buffer_shape[0]] = (
-                    here.get(value.buffer_shape[0], 0) + value.buffer_shape[1]
-                )
+                size, row_bytes = value.buffer_shape
+                here[size] = here.get(size, 0) + row_bytes
         most |= {size: max(each, most.get(size, 1)) for size, each in here.items()}
     return most
 
@@ -183,34 +181,13 @@ def _vector_bytes(calls: list[Call]) -> dict[int, int]:
 def _links(
     calls: list[Call], csrs: dict[Hashable, Csr], tables: dict[Hashable, Tables]
 ) -> list[Link]:
-    in_order = [call for call in calls if call.iteration_order >= IterationOrder.FORWARD]
+    """Every pattern and index map through which one set reaches another."""
+    in_order = [call for call in calls if call.iteration_order.is_ordered]
     carried = {matrix.pattern_key for call in in_order for matrix in carried_matrices(call)}
     carried |= {call.maps.key for call in in_order if call.maps is not None}
     links = [Link(pattern, True, carried=key in carried) for key, (pattern, _) in csrs.items()]
     for key, found in tables.items():
-        links += [
-            Link(
-                found.pattern(column),
-                False,
-                column.map.written,
-                column.map.carried and key in carried,
-            )
-            for column in found.columns
-        ]
+        for column in found.columns:
+            is_carried = column.map.carried and key in carried
+            links.append(Link(found.pattern(column), False, column.map.written, is_carried))
     return links
-
-
-def _storage(
-    matrix: Matrix, kind: ProductType, csr: Csr, blocking: Blocking, threads: int
-) -> Storage:
-    rows, columns = (blocking.numberings[size] for size in matrix.shape)
-    threads = threads_for(matrix.entries, threads)
-    skipped = SKIP_DIAGONAL if matrix.skips_diagonal else SKIP_NOTHING
-    if kind.carried and rows.continues.any():
-        skipped = SKIP_GROUP
-    attempts = (
-        candidate.build(csr[0], rows, columns, skipped, threads)
-        for candidate in LAYOUTS
-        if candidate.takes(*kind[:3])
-    )
-    return next(storage for storage in attempts if storage is not None)

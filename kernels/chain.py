@@ -2,35 +2,27 @@
 
 import functools
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Container, Iterator
 from dataclasses import dataclass, field
 from enum import IntEnum
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from sparsetile.kernels import ir
 from sparsetile.kernels.backend import codegen, modules
+from sparsetile.kernels.backend.convention import Arguments
+from sparsetile.kernels.formats.base import ProductType
 from sparsetile.kernels.formats.matrices import Matrix
 from sparsetile.kernels.ir import accesses
 from sparsetile.kernels.ir.scalar_types import COMPARISONS, dtype_of, kinds
 from sparsetile.kernels.maps import Maps
 
-_CHEAP = {
-    *("add", "subtract", "multiply", "negative", "absolute", "square", "maximum", "minimum"),
-    *("cast", "where", "and", "or", "max", "min", "real", "imag", "unless", "like_math"),
-    *("narrow", "has_tag", "fit", "slice_bound"),
-    *COMPARISONS,
-}
-_SLOWER = {
-    "divide",
-    "sqrt",
-    "reciprocal",
-    "whole_power",
-    "logical_not",
-    "logical_and",
-    "logical_or",
-}
+_CHEAP = {"add", "subtract", "multiply", "negative", "absolute", "square", "maximum", "minimum"}
+_CHEAP |= {"cast", "narrow", "has_tag", "where", "and", "or", "max", "min", "real", "imag"}
+_CHEAP |= ir.CHECKS | COMPARISONS
+_SLOWER = {"divide", "sqrt", "reciprocal", "whole_power"}
+_SLOWER |= {"logical_not", "logical_and", "logical_or"}
 _CORRECTLY_ROUNDED = {*_CHEAP, *_SLOWER, "positive", "isfinite", "isnan", "isinf", "sign"}
 _CORRECTLY_ROUNDED |= {"bitwise_and", "bitwise_or", "bitwise_xor", "invert", "floor", "ceil"}
 
@@ -44,13 +36,9 @@ class IterationOrder(IntEnum):
     FORWARD = 2
     BACKWARD = 3
 
-
-class ProductType(NamedTuple):
-    value: np.dtype[Any]
-    x: np.dtype[Any]
-    width: int
-    carried: bool
-    """Whether the loop writes the vector that the product reads."""
+    @property
+    def is_ordered(self) -> bool:
+        return self >= IterationOrder.FORWARD
 
 
 class Kernel:
@@ -61,20 +49,15 @@ class Kernel:
         self.elementwise = elementwise
         """Whether the output may take the place of an input."""
         self.accesses = accesses.infer(loop)
+        self.arguments = Arguments(loop, self.accesses)
         self.scalar_kinds = [dtype_of(name).kind for name in loop.scalars]
-        self.sum_bytes = sum(
-            codegen.row_bytes(product.type, loop.arrays[product.array].row)
-            for product in loop.products
-        )
-        self.product_types = [
-            ProductType(
-                dtype_of(p.type),
-                dtype_of(x.type),
-                math.prod(x.row),
-                p.array in self.accesses.carried,
-            )
-            for p, x in ((p, loop.arrays[p.array]) for p in loop.products)
-        ]
+        self.product_types = []
+        for product in loop.products:
+            x, carried = loop.arrays[product.array], product.array in self.accesses.carried
+            dtypes = dtype_of(product.type), dtype_of(x.type)
+            self.product_types.append(ProductType(*dtypes, math.prod(x.row), carried))
+        self.sum_bytes = sum(kind.value.itemsize * kind.width for kind in self.product_types)
+        """Of scratch memory for one row's sums."""
         nodes = accesses.evaluated(loop, set(self.accesses.nests), *loop.body)
         self.operations = sum(map(_operations, nodes))
 
@@ -84,24 +67,25 @@ class Kernel:
 
     @functools.cached_property
     def may_not_end(self) -> bool:
-        """Whether it has a loop that runs for as long as its data says."""
-        helpers = (node for helper in self.loop.helpers for node in helper.body)
-        return any(
-            isinstance(node, ir.While)
-            or (isinstance(node, ir.JittedCall) and node.has_loop)
-            or (isinstance(node, ir.For) and accesses.is_unbounded(node, listed))
-            for nodes, listed in ((self.loop.body, self.accesses.nests), (helpers, ()))
-            for node in ir.walk(*nodes)
-        )
+        """Whether the inspector cannot bound its time, so that Ctrl-C must be able to stop it."""
+        return self._has_open_loop(accesses.is_unbounded)
 
     @functools.cached_property
     def may_spin_on_guess(self) -> bool:
-        """Whether values that the plain loop never computes could make it run for ever."""
+        """Whether the values in its arrays decide how long it runs.
+
+        Such a kernel must not run speculatively: on values that the plain loop never computes, it
+        might run for ever.
+        """
+        return self._has_open_loop(_has_bounds_from_arrays)
+
+    def _has_open_loop(self, is_open: Callable[[ir.For, Container[int]], bool]) -> bool:
+        """Whether it has a `while`, a loop in a numba function, or a `for` that `is_open`."""
         helpers = (node for helper in self.loop.helpers for node in helper.body)
         return any(
             isinstance(node, ir.While)
             or (isinstance(node, ir.JittedCall) and node.has_loop)
-            or (isinstance(node, ir.For) and node.level not in listed and _is_computed(node))
+            or (isinstance(node, ir.For) and is_open(node, listed))
             for nodes, listed in ((self.loop.body, self.accesses.nests), (helpers, ()))
             for node in ir.walk(*nodes)
         )
@@ -132,10 +116,11 @@ class Kernel:
         return modules.compile_source(self.source)
 
 
-def _is_computed(loop: ir.For) -> bool:
-    """Whether its bounds come from arrays. A slice's cannot exceed the array's length."""
+def _has_bounds_from_arrays(loop: ir.For, listed: Container[int]) -> bool:
+    """Not if the inspector has `listed` it, nor for a slice, which its array's length bounds."""
     ends = (e for e in (loop.start, loop.stop) if getattr(e, "function", "") != "slice_bound")
-    return any(isinstance(node, ir.Element | ir.Local | ir.RowSum) for node in ir.walk(*ends))
+    computed = ir.Element | ir.Local | ir.RowSum
+    return loop.level not in listed and any(isinstance(node, computed) for node in ir.walk(*ends))
 
 
 def _operations(node: ir.Node) -> float:

@@ -1,6 +1,5 @@
 """The indices of an explicit loop, worked out for every iteration before the loop runs."""
 
-import functools
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -8,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from sparsetile.kernels import ir
-from sparsetile.kernels.formats.numbering import Numbering, Touches, addresses
+from sparsetile.kernels.backend.convention import Arguments
+from sparsetile.kernels.formats.numbering import Numbering, Touches
 from sparsetile.kernels.formats.patterns import Pattern, concatenated_ranges
 from sparsetile.kernels.ir.accesses import WRITE, Accesses, Map
 from sparsetile.kernels.ir.index_evaluation import Evaluator
@@ -28,6 +28,8 @@ class Level:
 
 @dataclass(frozen=True, eq=False)
 class Column:
+    """An index map's target in each iteration of its level, in a set of `size`, or `NOWHERE`."""
+
     map: Map
     size: int
     targets: np.ndarray
@@ -35,6 +37,8 @@ class Column:
 
 @dataclass(frozen=True, eq=False)
 class Tables:
+    """The inner loops and index maps of a loop of `size` iterations."""
+
     size: int
     levels: dict[int, Level]
     columns: list[Column]
@@ -68,18 +72,18 @@ class Tables:
         return Tables(self.size, levels, columns)
 
     def touches(self, batch_starts: np.ndarray) -> list[Touches]:
-        bases = np.zeros_like(batch_starts)
         return [
-            Touches(self.starts(c.map.level)[batch_starts], c.targets, bases, c.size, c.map.written)
+            Touches.of(self.starts(c.map.level)[batch_starts], c.targets, c.size, c.map.written)
             for c in self.columns
         ]
 
-    @functools.cached_property
-    def words(self) -> list[int]:
-        words = []
-        for level in self.levels.values():
-            words += addresses(level.starts, level.starts if level.counts is None else level.counts)
-        return words + addresses(*(column.targets for column in self.columns))
+    def words(self, places: Arguments) -> list[tuple[int, int]]:
+        """The words of a kernel's arguments that these tables fill, each with its address."""
+        arrays = [(places.maps[slot], column.targets) for slot, column in enumerate(self.columns)]
+        for number, level in self.levels.items():
+            counts = level.starts if level.counts is None else level.counts
+            arrays += zip(places.nests[number], (level.starts, counts), strict=True)
+        return [(at, array.ctypes.data) for at, array in arrays]
 
 
 @dataclass(frozen=True, eq=False)

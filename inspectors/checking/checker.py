@@ -18,6 +18,7 @@ from sparsetile.inspectors.tiling.schedule import Schedule
 from sparsetile.inspectors.tiling.scheduler import Pass
 from sparsetile.inspectors.tiling.steps import Operation, Step
 from sparsetile.kernels.chain import Call, IterationOrder
+from sparsetile.kernels.formats.patterns import concatenated_ranges
 
 _NEVER = -1
 
@@ -176,10 +177,9 @@ class Checker:
             kept = timetable.precedes(first, a, second, b)
             if first.operation == second.operation:
                 reverse = timetable.precedes(second, b, first, a)
-                if first.iteration_order >= IterationOrder.FORWARD:
-                    kept = np.where(
-                        (a < b) == (first.iteration_order == IterationOrder.FORWARD), kept, reverse
-                    )
+                if first.iteration_order.is_ordered:
+                    forward = first.iteration_order == IterationOrder.FORWARD
+                    kept = np.where((a < b) == forward, kept, reverse)
                 else:
                     kept |= reverse
             if not kept.all():
@@ -201,9 +201,8 @@ class Checker:
                         require(earlier, access)
             for slot in {slot for slot, access in found if access.writes and access.is_own}:
                 # What came before a write to a block is now ordered through that write.
-                left = (
-                    a if a.operation == number else a.only(~runs[a.owners]) for a in history[slot]
-                )
+                past = history[slot]
+                left = (a if a.operation == number else a.only(~runs[a.owners]) for a in past)
                 history[slot] = [access for access in left if len(access.blocks)]
         for _, operation in _operations(steps):
             if operation.call is not None:
@@ -216,9 +215,8 @@ class Checker:
         if key in self._ordered:
             return
         numbering = self.blocking.numberings[call.size]
-        batch = np.repeat(
-            np.arange(len(numbering.batch_starts) - 1), np.diff(numbering.batch_starts)
-        )
+        lengths = np.diff(numbering.batch_starts)
+        batch = np.repeat(np.arange(len(lengths)), lengths)
         rank = np.argsort(self.blocking.sequences.get(call.size, numbering.order))[numbering.order]
         for near in filter(None, map(self.inspection.own_groups.get, keys)):
             rows = np.repeat(np.arange(call.size), np.diff(near.starts))
@@ -244,7 +242,7 @@ class Checker:
                 meet = (elements[early] == elements[late]) & (rows[early] != rows[late])
                 meet &= writes[early] | writes[late]
                 wrong = meet & (batch[rows[early]] >= batch[rows[late]])
-                if (meet if call.iteration_order < IterationOrder.FORWARD else wrong).any():
+                if (wrong if call.iteration_order.is_ordered else meet).any():
                     at = (wrong if wrong.any() else meet).argmax()
                     first, second = numbering.order[rows[[early[at], late[at]]]]
                     raise ScheduleError(
@@ -257,12 +255,8 @@ class Checker:
         self, number: int, step: int, operation: Operation, runs: np.ndarray
     ) -> Iterator[tuple[int, _Access]]:
         call = operation.call
-        common = (
-            number,
-            step,
-            call.iteration_order if call else IterationOrder.ANY,
-            _where(operation),
-        )
+        order = call.iteration_order if call else IterationOrder.ANY
+        common = number, step, order, _where(operation)
         for use in self.footprints.uses(call):
             blocks, owners = self.footprints.block_pairs(use.route)
             access = _Access(*common, blocks, owners, use.writes, use.route == OWN)
@@ -295,9 +289,7 @@ def _done_before(schedule: Schedule) -> np.ndarray:
 def _meetings(first: _Access, second: _Access) -> tuple[np.ndarray, np.ndarray]:
     """Every pair of a block of `first` and a block of `second` that touch the same owner."""
     order = np.argsort(first.owners, kind="stable")
-    low, high = (
-        np.searchsorted(first.owners[order], second.owners, side) for side in ("left", "right")
-    )
-    counts = high - low
-    partner = np.repeat(low - np.cumsum(counts) + counts, counts) + np.arange(counts.sum())
+    low = np.searchsorted(first.owners[order], second.owners, "left")
+    counts = np.searchsorted(first.owners[order], second.owners, "right") - low
+    _, partner = concatenated_ranges(low, counts)
     return first.blocks[order][partner], np.repeat(second.blocks, counts)

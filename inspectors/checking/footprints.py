@@ -20,6 +20,7 @@ from sparsetile.kernels.ir import accesses
 MATRIX, GROUP, TABLE = "matrix", "group", "table"
 Route = tuple[Any, ...]
 OWN: Route = ()
+Pairs = tuple[np.ndarray, np.ndarray]
 
 _ENTRIES_AT_ONCE = 1 << 20
 
@@ -45,7 +46,7 @@ class Footprints:
     def __init__(self, inspection: Inspection) -> None:
         self.inspection, self.blocking = inspection, inspection.blocking
         self._uses: dict[Hashable, list[Use]] = {}
-        self._entries: dict[Route, tuple[np.ndarray, np.ndarray]] = {}
+        self._entries: dict[Route, Pairs] = {}
         own = np.arange(self.blocking.blocks)
         self._block_pairs = {OWN: (own, own)}
 
@@ -64,7 +65,7 @@ class Footprints:
         starts = self.blocking.numberings[size].batch_starts[self.blocking.block_batches]
         return np.searchsorted(starts, np.arange(size), side="right") - 1
 
-    def entries(self, route: Route, size: int) -> tuple[np.ndarray, np.ndarray]:
+    def entries(self, route: Route, size: int) -> Pairs:
         """For each access of a loop of `size`, the positions of its iteration and element."""
         if route == OWN:
             return np.arange(size), np.arange(size)
@@ -81,15 +82,13 @@ class Footprints:
         found[rows[marked[elements]]] = True
         return found
 
-    def block_pairs(self, route: Route) -> tuple[np.ndarray, np.ndarray]:
+    def block_pairs(self, route: Route) -> Pairs:
         """Blocks, each with a block whose elements it touches."""
         if route not in self._block_pairs:
-            rows, elements = self.entries(route, route[1])
-            runner, owner, count = (
-                self.blocks(route[1]),
-                self.blocks(route[2]),
-                self.blocking.blocks,
-            )
+            _, loop_size, array_size, _ = route
+            rows, elements = self.entries(route, loop_size)
+            runner, owner = self.blocks(loop_size), self.blocks(array_size)
+            count = self.blocking.blocks
             pairs = [np.zeros(0, np.int64)]
             for first in range(0, len(rows), _ENTRIES_AT_ONCE):
                 part = slice(first, first + _ENTRIES_AT_ONCE)
@@ -125,7 +124,7 @@ class Footprints:
             found += [Use(product.array, (each, *matrix.shape, key), False) for each in kinds]
         return found
 
-    def _read(self, route: Route) -> tuple[np.ndarray, np.ndarray]:
+    def _read(self, route: Route) -> Pairs:
         kind, size, _, key = route
         if kind == MATRIX:
             return self.inspection.storages[key].entries()
@@ -145,9 +144,7 @@ class Footprints:
         return rows[targets >= 0], targets[targets >= 0]
 
 
-def _inner(
-    rows: np.ndarray, places: np.ndarray, starts: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
+def _inner(rows: np.ndarray, places: np.ndarray, starts: np.ndarray) -> Pairs:
     """The iterations of `for p in range(starts[place], starts[place + 1])`, each with its row."""
     counts = np.maximum(0, starts[places + 1] - starts[places])
     return np.repeat(rows, counts), concatenated_ranges(starts[places], counts)[1]

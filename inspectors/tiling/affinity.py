@@ -26,8 +26,7 @@ def with_affinity(
 ) -> Schedule:
     loads = np.bincount(schedule.task_tile, task_seconds)
     # Consecutive tiles run at the same time, so they start on different threads.
-    previous = (
-        schedule.affinity if schedule.affinity[0] >= 0 else np.arange(schedule.tiles) % threads
-    )
+    in_turn = np.arange(schedule.tiles) % threads
+    previous = schedule.affinity if schedule.affinity[0] >= 0 else in_turn
     affinity = balance(shared, loads, threads, previous=previous, method=method)
     return replace(schedule, affinity=affinity.astype(np.int64))

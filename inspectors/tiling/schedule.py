@@ -1,22 +1,21 @@
 """Full sparse tile growth, and the task graph of the tiles.
 
 Step s may run on a block once step s - 1 has run on all its neighbours. That rule does not depend
-on what the steps compute, so one schedule serves every chain with the same kinds of steps.
+on what the steps compute, so one schedule serves every chain whose steps have the same
+`orders`: an array with the `IterationOrder` of each step.
 """
 
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
+from sparsetile.kernels.backend.convention import ScheduleRecord
 from sparsetile.kernels.backend.jit import compiled
 from sparsetile.kernels.chain import IterationOrder
 
-_ANY, _FORWARD, _BACKWARD = (
-    int(IterationOrder.ANY),
-    int(IterationOrder.FORWARD),
-    int(IterationOrder.BACKWARD),
-)
+_ANY, _EXCLUSIVE, _FORWARD, _BACKWARD = map(int, IterationOrder)
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,7 +37,7 @@ class Schedule:
     affinity: np.ndarray
     """The thread that each tile prefers, or -1."""
     words: np.ndarray = field(init=False)
-    """For the workers: the number of tiles, then the address of each array above."""
+    """For the workers: a `ScheduleRecord`, which lies at `address`."""
     address: int = field(init=False)
 
     @property
@@ -46,8 +45,8 @@ class Schedule:
         return len(self.tile_tasks) - 1
 
     def __post_init__(self) -> None:
-        arrays = (getattr(self, part.name) for part in fields(self) if part.init)
-        words = np.array([self.tiles, *(array.ctypes.data for array in arrays)])
+        arrays = {name: array.ctypes.data for name, array in vars(self).items()}
+        words = np.array(ScheduleRecord(tiles=self.tiles, **arrays))
         object.__setattr__(self, "words", words)
         object.__setattr__(self, "address", words.ctypes.data)
 
@@ -80,15 +79,15 @@ class Schedule:
         return path[::-1]
 
 
-def grown(seeds: np.ndarray, graph: sp.csr_array, sequences: np.ndarray) -> np.ndarray:
+def grown(seeds: np.ndarray, graph: sp.csr_array, orders: np.ndarray) -> np.ndarray:
     """The tile of each step and block: its seed, or the latest tile that it depends on."""
     tiles = np.array(seeds, np.int32, order="C")
-    _grow(graph.indptr, graph.indices, sequences, tiles)
+    _grow(graph.indptr, graph.indices, orders, tiles)
     return tiles
 
 
 def schedule_of(
-    tiles: np.ndarray, graph: sp.csr_array | None, sequences: np.ndarray, bundle: np.ndarray | None
+    tiles: np.ndarray, graph: sp.csr_array | None, orders: np.ndarray, bundle: np.ndarray | None
 ) -> Schedule:
     """Tasks and their waits. An ordered step has a task for each `bundle` of blocks in a tile."""
     steps, blocks = tiles.shape
@@ -99,12 +98,12 @@ def schedule_of(
     # Runs of consecutive blocks in one task, listed in the order in which they run.
     is_first = np.ones((steps, blocks), bool)
     is_first[:, 1:] = tiles[:, 1:] != tiles[:, :-1]
-    is_first[sequences >= _FORWARD, 1:] |= bundle[1:] != bundle[:-1]
+    is_first[orders >= _FORWARD, 1:] |= bundle[1:] != bundle[:-1]
     flat = np.flatnonzero(is_first)
     (step, first), length = np.divmod(flat, blocks), np.diff(flat, append=tiles.size)
     tile = tiles.ravel()[flat]
-    order = np.lexsort((np.where(sequences[step] == _BACKWARD, -first, first), step, tile))
-    part = np.where(sequences[step] >= _FORWARD, bundle[first], 0)
+    order = np.lexsort((np.where(orders[step] == _BACKWARD, -first, first), step, tile))
+    part = np.where(orders[step] >= _FORWARD, bundle[first], 0)
     keys = np.stack([tile, step, part])[:, order]
     opens = np.append(True, (keys[:, 1:] != keys[:, :-1]).any(axis=0))
     task_tile, task_step = np.ascontiguousarray(keys[:2, opens])
@@ -118,7 +117,7 @@ def schedule_of(
         run_task[order] = np.cumsum(opens) - 1
         task_of = np.repeat(run_task, length).reshape(steps, blocks)
         tasks = task_tile, task_step, task_ranges, ranges
-        waits = _list_waits(graph.indptr, graph.indices, sequences, task_of, tasks, task_waits)
+        waits = _list_waits((graph.indptr, graph.indices), orders, task_of, tasks, task_waits)
     affinity = np.full(len(tile_tasks) - 1, -1)
     return Schedule(
         tile_tasks, task_tile, task_step, task_ranges, ranges, task_waits, waits, affinity
@@ -126,37 +125,30 @@ def schedule_of(
 
 
 @compiled
-def _grow(
-    indptr: np.ndarray, indices: np.ndarray, sequences: np.ndarray, tiles: np.ndarray
-) -> None:
+def _grow(indptr: np.ndarray, indices: np.ndarray, orders: np.ndarray, tiles: np.ndarray) -> None:
     steps, blocks = tiles.shape
     for step in range(steps):
-        now, before, sequence = tiles[step], tiles[step - 1], sequences[step]
+        now, before, iteration_order = tiles[step], tiles[step - 1], orders[step]
         for turn in range(blocks):
-            block = blocks - 1 - turn if sequence == _BACKWARD else turn
+            block = blocks - 1 - turn if iteration_order == _BACKWARD else turn
             latest = now[block]
             neighbours = range(np.uint64(indptr[block]), np.uint64(indptr[block + 1]))
             if step:
                 for k in neighbours:
                     latest = max(latest, before[np.uint32(indices[k])])
-            if sequence >= _FORWARD:
+            if iteration_order >= _FORWARD:
                 for k in neighbours:
-                    if (indices[k] < block) == (sequence == _FORWARD):
+                    if (indices[k] < block) == (iteration_order == _FORWARD):
                         latest = max(latest, now[indices[k]])
             now[block] = latest
 
 
 @compiled
 def _list_waits(
-    indptr: np.ndarray,
-    indices: np.ndarray,
-    sequences: np.ndarray,
-    task_of: np.ndarray,
-    tasks: tuple[np.ndarray, ...],
-    task_waits: np.ndarray,
+    graph: Any, orders: np.ndarray, task_of: np.ndarray, tasks: Any, task_waits: np.ndarray
 ) -> np.ndarray:
     """Each task waits for the last task that it needs of each earlier tile."""
-    task_tile, task_step, task_ranges, ranges = tasks
+    (indptr, indices), (task_tile, task_step, task_ranges, ranges) = graph, tasks
     tiles = task_tile[-1] + 1
     waits, at = np.empty(tiles, np.int64), 0
     entry_of = np.zeros(tiles, np.int64)
@@ -167,12 +159,11 @@ def _list_waits(
                 longer[k] = waits[k]
             waits = longer
         step, tile = task_step[task], task_tile[task]
-        for source in range(max(step - 1, 0), step + (sequences[step] != _ANY)):
+        for source in range(max(step - 1, 0), step + (orders[step] != _ANY)):
             others = task_of[source]
             for run in range(task_ranges[task], task_ranges[task + 1]):
-                for k in range(
-                    np.uint64(indptr[ranges[run, 0]]), np.uint64(indptr[ranges[run, 1]])
-                ):
+                first, last = indptr[ranges[run, 0]], indptr[ranges[run, 1]]
+                for k in range(np.uint64(first), np.uint64(last)):
                     other = others[np.uint32(indices[k])]
                     if task_tile[other] < tile:
                         entry = entry_of[task_tile[other]] - 1

@@ -38,7 +38,7 @@ _SINGLE_STEP = "a single step has nothing to reuse"
 _PIPELINE = "the steps follow each other as a pipeline"
 _NO_GRAPH = "too many blocks write to the same places for their conflicts to be listed"
 
-Kinds = tuple[IterationOrder, ...]
+Orders = tuple[IterationOrder, ...]
 
 
 @dataclass(frozen=True)
@@ -72,10 +72,11 @@ class Scheduler:
     def __init__(self, inspection: Inspection, tiling: Tiling) -> None:
         self.inspection, self.tiling = inspection, tiling
         self.tile_bytes = tiling.tile_bytes or self._default_tile_bytes()
-        self.schedules = BoundedCache[tuple[str, int, Kinds], Schedule](_KEPT_SCHEDULES)
+        self.schedules = BoundedCache[tuple[str, int, Orders], Schedule](_KEPT_SCHEDULES)
         self._parallelisms: dict[Hashable, float] = {}
 
     def choose(self, steps: list[Step], cost: float) -> Choice:
+        """The executor and threads for steps whose whole `cost` is given in matrix entries."""
         asked, threads = self.tiling.executor, self.tiling.threads
         if asked == "serial":
             return Choice("serial", 1, "asked for")
@@ -92,15 +93,15 @@ class Scheduler:
 
     def _choose_for(self, steps: list[Step], threads: int) -> Choice:
         inspection = self.inspection
-        kind = max((step.iteration_order for step in steps), default=IterationOrder.ANY)
+        strictest = max((step.iteration_order for step in steps), default=IterationOrder.ANY)
         fits = inspection.total_bytes <= 1.5 * machine.cache_for(threads)
         if threads == 1 and fits:
             return _untiled(threads, _FITS)
-        if kind == IterationOrder.EXCLUSIVE and threads > 1:
+        if strictest == IterationOrder.EXCLUSIVE and threads > 1:
             return self._choose_for_scatters(steps, threads)
         if len(steps) < 2:
             return _untiled(threads, _SINGLE_STEP)
-        if kind >= IterationOrder.FORWARD:
+        if strictest.is_ordered:
             return self._choose_for_ordered(steps, threads)
         if fits:
             return _untiled(threads, _FITS)
@@ -112,9 +113,8 @@ class Scheduler:
             return _untiled(threads, f"at this depth, {_SINGLE_STEP}")
         reuse = self._depth_and_reuse[1]
         if reuse < _LEAST_REUSE:
-            return _untiled(
-                threads, f"tiles would find only about {reuse:.0%} of their data cached"
-            )
+            reason = f"tiles would find only about {reuse:.0%} of their data cached"
+            return _untiled(threads, reason)
         return Choice("tiled", threads, f"{_EXCEEDS}, and tiles reuse about {reuse:.0%} of it")
 
     def _choose_for_scatters(self, steps: list[Step], threads: int) -> Choice:
@@ -140,23 +140,19 @@ class Scheduler:
         """The reason for many conflicts, if it is that one element takes many of the writes."""
         columns = (c for tables in self.inspection.tables.values() for c in tables.columns)
         written = (c.targets[c.targets >= 0] for c in columns if c.map.written)
-        busiest, total = max(
-            ((np.bincount(t).max(), len(t)) for t in written if len(t)), default=(0, 1)
-        )
+        counts = ((np.bincount(t).max(), len(t)) for t in written if len(t))
+        busiest, total = max(counts, default=(0, 1))
         if busiest < _HUB_SHARE * total:
             return None
         return f"{busiest:,} of the {total:,} writes through an index go to one place"
 
     def _choose_for_ordered(self, steps: list[Step], threads: int) -> Choice:
         """The order leaves only so much parallelism, within a sweep and between sweeps."""
-        ordered = [step for step in steps if step.iteration_order >= IterationOrder.FORWARD][:1]
-        within, across = (
-            min(
-                self._parallelism(each.schedule)
-                for each in self.passes(part, Choice(name, threads, ""))
-            )
-            for name, part in (("doall", ordered), ("tiled", steps))
-        )
+        ordered = [step for step in steps if step.iteration_order.is_ordered][:1]
+        sweep = self.passes(ordered, Choice("doall", threads, ""))
+        within = min(self._parallelism(each.schedule) for each in sweep)
+        sweeps = self.passes(steps, Choice("tiled", threads, ""))
+        across = min(self._parallelism(each.schedule) for each in sweeps)
         if max(within, across) < _LEAST_PARALLELISM:
             return Choice("serial", 1, "the order of the rows leaves no parallelism between blocks")
         ample = _AMPLE_PARALLELISM * threads
@@ -169,6 +165,7 @@ class Scheduler:
         return _untiled(threads, "the sections of one sweep already run side by side")
 
     def _parallelism(self, schedule: Schedule) -> float:
+        """Work over span: the bytes of all tasks, over those on the critical path."""
         if schedule not in self._parallelisms:
             sizes = schedule.task_sums(self.inspection.block_bytes)
             self._parallelisms[schedule] = sizes.sum() / sizes[schedule.critical_path(sizes)].sum()
@@ -214,27 +211,29 @@ class Scheduler:
         return best
 
     def passes(self, steps: list[Step], choice: Choice) -> list[Pass]:
+        """The steps, cut where all threads must meet, with a schedule for each part."""
         if choice.executor == "doall":
             cuts = list(range(len(steps) + 1))
         elif choice.executor == "serial":
             cuts = [*range(0, len(steps), _DEEPEST), len(steps)]
         else:
             cuts = self._tiled_cuts(steps)
-        kinds = tuple(step.iteration_order for step in steps)
+        orders = tuple(step.iteration_order for step in steps)
         return [
-            Pass(self.schedule(choice.executor, choice.threads, kinds[a:b]), a, b - a)
+            Pass(self.schedule(choice.executor, choice.threads, orders[a:b]), a, b - a)
             for a, b in itertools.pairwise(cuts)
         ]
 
-    def schedule(self, executor: str, threads: int, kinds: Kinds) -> Schedule:
-        found = self.schedules.get((executor, threads, kinds))
+    def schedule(self, executor: str, threads: int, orders: Orders) -> Schedule:
+        found = self.schedules.get((executor, threads, orders))
         if found is None:
-            if executor == "tiled" or (executor == "doall" and any(kinds)):
+            if executor == "tiled" or (executor == "doall" and any(orders)):
                 _ = self.inspection.graph  # timed as a stage of its own
             with self.inspection.stages.timing("schedule"):
-                found = getattr(self, f"_{executor}")(np.array(kinds, np.int64), threads)
+                make = {"serial": self._serial, "doall": self._doall, "tiled": self._tiled}
+                found = make[executor](np.array(orders, np.int64), threads)
                 self._parallelisms.clear()
-            self.schedules[executor, threads, kinds] = found
+            self.schedules[executor, threads, orders] = found
         return found
 
     def _default_tile_bytes(self) -> int:
@@ -243,18 +242,15 @@ class Scheduler:
         if self.inspection.blocking.second is None and self.tiling.partitioner == "levels":
             # Where levels are thin, half the room gives nearly the same reuse, more surely.
             levels = np.bincount(self.inspection.blocking.first, self.inspection.block_bytes)
-            share = int(
-                np.clip(_LEVELS_PER_TILE * levels @ levels / levels.sum(), share // 2, share)
-            )
+            wanted = _LEVELS_PER_TILE * levels @ levels / levels.sum()
+            share = int(np.clip(wanted, share // 2, share))
         return max(1, min(share, self.inspection.total_bytes // (_TILES_PER_THREAD * threads)))
 
     def _tiled_cuts(self, steps: list[Step]) -> list[int]:
+        """The first step of each tiled pass, then the number of steps."""
         turns, direction = [0], IterationOrder.ANY
         for number, step in enumerate(steps):
-            if (
-                step.iteration_order >= IterationOrder.FORWARD
-                and self.inspection.blocking.directional
-            ):
+            if step.iteration_order.is_ordered and self.inspection.blocking.directional:
                 # A backward sweep starts where the forward one ends, so no tile can span both.
                 if direction and step.iteration_order != direction:
                     turns.append(number)
@@ -269,26 +265,26 @@ class Scheduler:
                 cuts += (first + np.flatnonzero(np.diff(spans, prepend=-1))).tolist()
         return [*cuts, len(steps)]
 
-    def _serial(self, kinds: np.ndarray, threads: int) -> Schedule:
-        tiles = np.zeros((len(kinds), self.inspection.blocking.blocks), np.int32)
-        return schedule_of(tiles, None, kinds, None)
+    def _serial(self, orders: np.ndarray, threads: int) -> Schedule:
+        tiles = np.zeros((len(orders), self.inspection.blocking.blocks), np.int32)
+        return schedule_of(tiles, None, orders, None)
 
-    def _doall(self, kinds: np.ndarray, threads: int) -> Schedule:
+    def _doall(self, orders: np.ndarray, threads: int) -> Schedule:
         inspection = self.inspection
         each = int(np.clip(inspection.total_bytes // (threads * _CHUNK_BYTES), 1, 8))
-        if kinds[0] == IterationOrder.ANY:
-            schedule = schedule_of(self._chunks(threads * each)[None], None, kinds, None)
+        if orders[0] == IterationOrder.ANY:
+            schedule = schedule_of(self._chunks(threads * each)[None], None, orders, None)
             return replace(schedule, affinity=np.arange(schedule.tiles) * threads // schedule.tiles)
-        if kinds[0] == IterationOrder.EXCLUSIVE:
+        if orders[0] == IterationOrder.EXCLUSIVE:
 
             def coloured(parts: int) -> Schedule:
                 tiles = _by_colour(self._chunks(2 * threads * each * parts), inspection.graph)
-                return schedule_of(tiles[None], inspection.graph, kinds, None)
+                return schedule_of(tiles[None], inspection.graph, orders, None)
 
             return self._fine_enough(coloured, threads)
         section = inspection.blocking.section
-        tiles = section.max() - section if kinds[0] == IterationOrder.BACKWARD else section
-        return schedule_of(tiles[None], inspection.graph, kinds, self._bundles)
+        tiles = section.max() - section if orders[0] == IterationOrder.BACKWARD else section
+        return schedule_of(tiles[None], inspection.graph, orders, self._bundles)
 
     def _chunks(self, count: int) -> np.ndarray:
         """The chunk of each block, for chunks of equal bytes."""
@@ -296,48 +292,40 @@ class Scheduler:
         middles = np.maximum(0, np.cumsum(sizes) - sizes // 2 - 1)
         return middles * count // max(1, self.inspection.total_bytes)
 
-    def _tiled(self, kinds: np.ndarray, threads: int) -> Schedule:
-        if len(kinds) == 1 and self.tiling.depth is None:
-            return self._doall(kinds, threads)
+    def _tiled(self, orders: np.ndarray, threads: int) -> Schedule:
+        if len(orders) == 1 and self.tiling.depth is None:
+            return self._doall(orders, threads)
 
         def tiled(parts: int) -> Schedule:
-            tiles = self._tiles(kinds, max(1, self.tile_bytes // parts))
-            return schedule_of(tiles, self.inspection.graph, kinds, self._bundles)
+            tiles = self._tiles(orders, max(1, self.tile_bytes // parts))
+            return schedule_of(tiles, self.inspection.graph, orders, self._bundles)
 
         is_free = self.tiling.tile_bytes is None and self.tiling.partitioner == "levels"
-        if is_free and kinds.max() == IterationOrder.EXCLUSIVE:
+        if is_free and orders.max() == IterationOrder.EXCLUSIVE:
             return self._fine_enough(tiled, threads)
         return tiled(1)
 
-    def _tiles(self, kinds: np.ndarray, tile_bytes: int) -> np.ndarray:
+    def _tiles(self, orders: np.ndarray, tile_bytes: int) -> np.ndarray:
         inspection = self.inspection
-        backward = inspection.blocking.directional and IterationOrder.BACKWARD in kinds
+        backward = inspection.blocking.directional and IterationOrder.BACKWARD in orders
         if self.tiling.partitioner == "levels":
-            seeds = level_seeds(
-                *(inspection.blocking, inspection.graph, inspection.block_bytes),
-                steps=len(kinds),
-                tile_bytes=tile_bytes,
-                backward=backward,
-            )
+            seeds = level_seeds(inspection, len(orders), tile_bytes, backward)
         else:
             parts = self._parts.max() - self._parts if backward else self._parts
-            seeds = np.broadcast_to(parts, (len(kinds), len(parts)))
-        return grown(seeds, inspection.graph, kinds)
+            seeds = np.broadcast_to(parts, (len(orders), len(parts)))
+        return grown(seeds, inspection.graph, orders)
 
     @functools.cached_property
     def _bundles(self) -> np.ndarray:
+        """The blocks that share a task in an ordered step have the same number here."""
         return np.arange(self.inspection.blocking.blocks) // _BLOCKS_PER_ORDERED_TASK
 
     @functools.cached_property
     def _parts(self) -> np.ndarray:
-        inspection = self.inspection
-        return partition_seeds(
-            *(inspection.blocking, inspection.graph, inspection.block_bytes),
-            partitioner=self.tiling.partitioner,
-            parts=min(-(-inspection.total_bytes // self.tile_bytes), inspection.blocking.blocks),
-            coords=self.tiling.coords,
-            threads=self.tiling.threads,
-        )
+        """The seed partition: a part for each block."""
+        inspection, tiling = self.inspection, self.tiling
+        count = min(-(-inspection.total_bytes // self.tile_bytes), inspection.blocking.blocks)
+        return partition_seeds(inspection, tiling.partitioner, count, tiling.coords, tiling.threads)
 
     @functools.cached_property
     def _depth_and_reuse(self) -> tuple[int, float]:
@@ -359,9 +347,8 @@ class Scheduler:
         room, shares = 2 * machine.cache_for(threads) / threads, [0.0]
         for before, now in itertools.pairwise(tiles):
             fits = np.bincount(now, sizes)[now] <= room
-            shares.append(
-                (sizes * fits) @ np.maximum(0, 1 - (now - before) / threads) / sizes.sum()
-            )
+            recent = np.maximum(0, 1 - (now - before) / threads)
+            shares.append((sizes * fits) @ recent / sizes.sum())
         return np.array(shares)
 
 

@@ -1,4 +1,4 @@
-"""Seeds: the tile that each block would like to be in at each step, before growth."""
+"""Seeds: the tile that is proposed for each block at each step, before growth."""
 
 from collections.abc import Callable
 from typing import Any
@@ -7,26 +7,20 @@ import numpy as np
 import scipy.sparse as sp
 
 from sparsetile.inspectors.graph import Graph
+from sparsetile.inspectors.inspection import Inspection
 from sparsetile.inspectors.ordering.blocking import Blocking
 from sparsetile.inspectors.partitioners.dispatch import partition_graph
 
 Partitioner = str | Callable[[sp.csr_array, int], Any]
 
 
-def level_seeds(
-    blocking: Blocking,
-    graph: sp.csr_array,
-    block_bytes: np.ndarray,
-    *,
-    steps: int,
-    tile_bytes: int,
-    backward: bool,
-) -> np.ndarray:
+def level_seeds(inspection: Inspection, steps: int, tile_bytes: int, backward: bool) -> np.ndarray:
     """Windows that slide down the levels as fast as the dependences make them.
 
     Their size then stays the same for any number of steps. With a second coordinate they come in
-    bands, and are about as wide as long.
+    bands, and are about as wide as long. The result has the shape (steps, blocks).
     """
+    blocking, graph, block_bytes = inspection.blocking, inspection.graph, inspection.block_bytes
     step = np.arange(steps, dtype=np.int32)[:, None]
     first = blocking.first.max() - blocking.first if backward else blocking.first
     first_rate = _rate(first, graph)
@@ -51,16 +45,11 @@ def level_seeds(
 
 
 def partition_seeds(
-    blocking: Blocking,
-    graph: sp.csr_array,
-    block_bytes: np.ndarray,
-    *,
-    partitioner: Partitioner,
-    parts: int,
-    coords: np.ndarray | None,
-    threads: int,
+    inspection: Inspection, partitioner: Partitioner, parts: int, coords: Any, threads: int
 ) -> np.ndarray:
     """A part for each block. Parts are numbered along the levels, so neighbours run together."""
+    blocking, graph = inspection.blocking, inspection.graph
+    assert graph is not None
     if callable(partitioner):
         labels = np.asarray(partitioner(graph.astype(float), parts))
         if labels.shape != (blocking.blocks,) or labels.dtype.kind not in "iu":
@@ -70,7 +59,7 @@ def partition_seeds(
             )
     else:
         centres = None if coords is None else _centres(blocking, coords)
-        blocks = Graph(graph.indptr, graph.indices, block_bytes, centres)
+        blocks = Graph(graph.indptr, graph.indices, inspection.block_bytes, centres)
         labels = partition_graph(blocks, parts, partitioner, threads=threads)
     _, labels = np.unique(labels, return_inverse=True)
     mean_block = np.bincount(labels, np.arange(blocking.blocks)) / np.bincount(labels)

@@ -35,7 +35,11 @@ class Step:
 
 
 class Arrangement:
-    """A slot is a buffer to be. `live` values outlast the chain; `kept` buffers stay unchanged."""
+    """Register allocation for a chain: each value gets a *slot*, and each slot a buffer at launch.
+
+    A slot is reused after its value's last use, unless the value is `live`, that is, outlasts the
+    chain. With `keeps_buffers`, the buffers that the chain starts from stay unchanged as well.
+    """
 
     def __init__(self, calls: list[Call], live: set[Value], keeps_buffers: bool) -> None:
         self.steps: list[Step] = []
@@ -97,14 +101,10 @@ class Arrangement:
         return target
 
     def _open(
-        self,
-        iteration: int,
-        iteration_order: IterationOrder,
-        slots: list[int],
-        modes: tuple[int, ...],
+        self, iteration: int, order: IterationOrder, slots: list[int], modes: tuple[int, ...]
     ) -> None:
         """Start a new step unless these accesses can join the last, and note them."""
-        joins = bool(self.steps) and not (iteration_order and self.steps[-1].iteration_order)
+        joins = bool(self.steps) and not (order and self.steps[-1].iteration_order)
         seen = self._modes
         for slot, mode in zip(slots, modes, strict=True):
             if joins and (earlier := seen.get(slot)):
@@ -116,8 +116,8 @@ class Arrangement:
         if not joins:
             self.steps.append(Step(iteration))
             seen.clear()
-        if iteration_order:
-            self.steps[-1].iteration_order = iteration_order
+        if order:
+            self.steps[-1].iteration_order = order
         for slot, mode in zip(slots, modes, strict=True):
             if slot != NO_SLOT:
                 seen[slot] = seen.get(slot, 0) | mode

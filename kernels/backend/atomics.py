@@ -17,10 +17,8 @@ def _operands(context: Any, builder: Any, signature: Any, args: Any) -> list[Any
         array = context.make_array(array_type)(context, builder, args[0])
         address = cgutils.get_item_pointer(context, builder, array_type, array, [index])
     values = zip(args[2:], value_types, strict=True)
-    return [
-        address,
-        *(context.cast(builder, value, kind, array_type.dtype) for value, kind in values),
-    ]
+    casts = (context.cast(builder, value, kind, array_type.dtype) for value, kind in values)
+    return [address, *casts]
 
 
 @intrinsic

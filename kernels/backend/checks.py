@@ -1,10 +1,14 @@
-"""Run-time checks for generated code. A failed one notes its error and returns a harmless value."""
+"""Run-time checks for generated code. A failed one notes its error and returns a harmless value.
+
+`fault` points to the header of the thread's scratch memory.
+"""
 
 from typing import Any
 
 import numpy as np
 
 from sparsetile.kernels.backend.atomics import atomic_load
+from sparsetile.kernels.backend.convention import ERROR_CODE, STOP_ADDRESS
 from sparsetile.kernels.backend.intrinsics import pointer
 from sparsetile.kernels.backend.jit import inlined
 from sparsetile.kernels.ir import DOES_NOT_FIT, MATH_DOMAIN, OUT_OF_RANGE, OVERHANG, STOPPED
@@ -12,16 +16,16 @@ from sparsetile.kernels.ir import DOES_NOT_FIT, MATH_DOMAIN, OUT_OF_RANGE, OVERH
 
 @inlined
 def fail(fault: Any, error: int) -> None:
-    if fault[0] == 0:
-        fault[0] = error + 1
+    if fault[ERROR_CODE] == 0:
+        fault[ERROR_CODE] = error + 1
 
 
 @inlined
 def goes_on(fault: Any) -> bool:
-    """For loops that might never end. `fault[1]` is the address of the job's request to stop."""
-    if atomic_load(pointer(fault[1], np.int64), 0):
+    """For loops that might never end: False once the job has failed or is asked to stop."""
+    if atomic_load(pointer(fault[STOP_ADDRESS], np.int64), 0):
         fail(fault, STOPPED)
-    return bool(fault[0] == 0)
+    return bool(fault[ERROR_CODE] == 0)
 
 
 @inlined

@@ -1,18 +1,7 @@
-"""A loop as numba source.
+"""A loop as the numba source of a kernel. `convention` says how a kernel is called.
 
-The kernel `run(words, first, last, scratch)` does batches `first` to `last` of its set. `words` is
-the address of 64-bit integers, in this order:
-
-    0, 1         where each batch starts; the user's index at each position
-    arrays       an address each, and a length after each table
-    scalars      two words each: an integer, or the real and imaginary parts
-    products     the address of a stored matrix each
-    nests, maps  addresses of the inspector's tables
-    reductions   an address each, for one partial result a batch
-
-The first word of `scratch` takes an error code, and the second has the address of a word that asks
-endless loops to stop. The rest holds the row sums of one batch.
-A product is told its batch, or the complement of it if the batches are run backward.
+In the source, `p0` is the position of the iteration, and `p1`, `p2`, ... those of inner loops in
+the inspector's tables. `a0`, `s0`, `map0`, ... are the loop's arrays, scalars and index maps.
 """
 
 import math
@@ -22,13 +11,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sparsetile.kernels import ir
+from sparsetile.kernels.backend.convention import SCRATCH_HEADER, SCRATCH_SLACK, Arguments
 from sparsetile.kernels.backend.operations import Operations, literal, typed, zero
 from sparsetile.kernels.ir import accesses
 from sparsetile.kernels.ir.refusals import NeedsPython
 from sparsetile.kernels.ir.scalar_types import dtype_of, is_integer, stored
 
-SCRATCH_HEADER = 64
-SCRATCH_SLACK = 384
 _MOST_TRIPS = 1 << 27
 _DEEPEST_BLOCK = 95
 
@@ -40,6 +28,7 @@ import numpy as np
 from sparsetile.kernels.backend import floats, integers
 from sparsetile.kernels.backend.checks import between, fail, goes_on, like_math, mapped
 from sparsetile.kernels.backend.checks import slice_bound, unless, within
+from sparsetile.kernels.backend.convention import MatrixRecord, record_at
 from sparsetile.kernels.backend.intrinsics import add_in_any_order, call, call_jitted, pointer
 from sparsetile.kernels.backend.jit import inlined, kernel, subroutine, unaliased
 from sparsetile.kernels.formats.own_group import with_own_group
@@ -50,10 +39,6 @@ class Generated(NamedTuple):
     source: str
     may_fail: bool
     """Whether it can report a fault other than that it was stopped."""
-
-
-def row_bytes(type_name: str, row: tuple[int, ...]) -> int:
-    return dtype_of(type_name).itemsize * math.prod(row)
 
 
 def identity(reduction: ir.Reduction) -> bool | int | float:
@@ -89,7 +74,7 @@ def _pointer(address: str, type_name: str) -> str:
 
 class _Writer:
     def __init__(self, loop: ir.Loop, uses: accesses.Accesses) -> None:
-        self.loop, self.uses = loop, uses
+        self.loop, self.uses, self.words = loop, uses, Arguments(loop, uses)
         self.map_slots = {(m.index, m.set): slot for slot, m in enumerate(uses.maps)}
         self.leave = "return"
         self.listed: Container[int] = ()
@@ -106,58 +91,52 @@ class _Writer:
         return _HEADER + limit + "".join("\n\n" + "\n".join(lines) + "\n" for lines in functions)
 
     def arguments(self) -> Iterator[tuple[str, str]]:
-        """Names, and the code that fetches them, in the order of the words."""
-        loop, words = self.loop, iter(range(1, 1 << 20))
-
-        def address(type_name: str) -> str:
-            return _pointer(f"word[{next(words)}]", type_name)
-
-        yield "order", address("int32")
+        """The name of each argument, and the code that fetches it."""
+        loop, words = self.loop, self.words
+        yield "order", _pointer(f"word[{words.order}]", "int32")
         for slot, array in enumerate(loop.arrays):
             if self.uses.modes[slot] or array.table:
-                yield f"a{slot}", address(array.type)
-            else:
-                next(words)
+                yield f"a{slot}", _pointer(f"word[{words.arrays[slot]}]", array.type)
             if array.table:
-                yield f"length{slot}", f"word[{next(words)}]"
-        for slot, name in enumerate(loop.scalars):
-            at, kind = next(words), dtype_of(name).kind
-            whole = {"f": f"real[{at}]", "c": f"complex(real[{at}], real[{at + 1}])"}
-            next(words)
-            yield f"s{slot}", typed(name, whole.get(kind, f"word[{at}]"))
-        for slot in range(len(loop.products)):
-            yield f"matrix{slot}", f"word[{next(words)}]"
-        for level in self.uses.nests:
-            yield f"starts{level}", address("int64")
-            yield f"counts{level}", address("int64")
-        for slot in range(len(self.uses.maps)):
-            yield f"map{slot}", address("int32")
-        for slot, reduction in enumerate(loop.reductions):
-            yield f"partials{slot}", address(reduction.type)
+                yield f"length{slot}", f"word[{words.lengths[slot]}]"
+        for slot, (at, imaginary) in enumerate(words.scalars):
+            name = loop.scalars[slot]
+            inexact = {"f": f"real[{at}]", "c": f"complex(real[{at}], real[{imaginary}])"}
+            yield f"s{slot}", typed(name, inexact.get(dtype_of(name).kind, f"word[{at}]"))
+        for slot, at in enumerate(words.matrices):
+            yield f"matrix{slot}", f"word[{at}]"
+        for level, (starts, counts) in words.nests.items():
+            yield f"starts{level}", _pointer(f"word[{starts}]", "int64")
+            yield f"counts{level}", _pointer(f"word[{counts}]", "int64")
+        for slot, at in enumerate(words.maps):
+            yield f"map{slot}", _pointer(f"word[{at}]", "int32")
+        for slot, at in enumerate(words.partials):
+            yield f"partials{slot}", _pointer(f"word[{at}]", loop.reductions[slot].type)
 
     def run(self, arguments: dict[str, str]) -> list[str]:
+        """The kernel itself. For each batch it calls the products, and then `rows`."""
         loop = self.loop
         batch = ["low, high = starts[batch], starts[batch + 1]"]
         if loop.products:
             batch.append(f"at = scratch + {SCRATCH_HEADER}")
         for slot, product in enumerate(loop.products):
-            word = 2 + product.array + sum(array.table for array in loop.arrays[: product.array])
-            size = row_bytes(product.type, loop.arrays[product.array].row)
-            function = f"pointer(matrix{slot}, np.int64)[0]"
+            x = f"word[{self.words.arrays[product.array]}]"
+            size = dtype_of(product.type).itemsize * math.prod(loop.arrays[product.array].row)
             batch += [
-                f"call({function}, matrix{slot}, word[{word}], at, {'~' * loop.backward}batch)",
+                f"record = record_at(matrix{slot}, 0, MatrixRecord)",
+                f"call(record.code, matrix{slot}, {x}, at, {'~' * loop.backward}batch)",
                 f"sums{slot} = {_pointer('at', product.type)}",
                 f"at += (high - low) * {size} + {SCRATCH_SLACK}",
             ]
             if product.array in self.uses.carried:
-                before = f"pointer(matrix{slot}, np.int64)"
-                values = _pointer(f"{before}[-1]", product.type)
-                batch.append(f"group{slot} = {before}[-3], {before}[-2], {values}")
+                values = _pointer("record.group_values", product.type)
+                batch.append(f"group{slot} = record.group_starts, record.group_columns, {values}")
         batch.append(f"rows({self.parameters(list(arguments))})")
         batches = "range(last - 1, first - 1, -1)" if loop.backward else "range(first, last)"
         body = [
             "word, real = pointer(words, np.int64), pointer(words, np.float64)",
-            "starts, fault = pointer(word[0], np.int64), pointer(scratch, np.int64)",
+            f"starts = pointer(word[{self.words.batch_starts}], np.int64)",
+            "fault = pointer(scratch, np.int64)",
             *(f"{name} = {fetch}" for name, fetch in arguments.items()),
             f"for batch in {batches}:",
             *_indented(batch),
@@ -171,6 +150,7 @@ class _Writer:
         return ", ".join(["batch", "low", "high", "fault", *names, *sums, *groups])
 
     def rows(self, names: list[str]) -> list[str]:
+        """The function that runs the loop's body on the iterations of one batch."""
         loop, self.leave, self.listed = self.loop, "return", self.uses.nests
         body = loop.body if loop.active is None else (ir.If(loop.active, loop.body),)
         totals = list(enumerate(loop.reductions))
@@ -191,9 +171,7 @@ class _Writer:
         is_leaf = not any(isinstance(node, ir.Call) for node in ir.walk(*helper.body))
         return ["@inlined" if is_leaf else "@subroutine", head, *_indented([*lines, self.leave])]
 
-    def declarations(
-        self, body: tuple[ir.Node, ...], given: tuple[ir.Local, ...] = ()
-    ) -> list[str]:
+    def declarations(self, body: Iterable[ir.Node], given: Container[ir.Local] = ()) -> list[str]:
         targets = (node.target for node in ir.walk(*body) if isinstance(node, ir.Assign))
         fresh = dict.fromkeys(target for target in targets if target not in given)
         return [f"{self.expr(local)} = {zero(local.type)}" for local in fresh]
@@ -254,11 +232,8 @@ class _Writer:
                 trips = self.operations.new_name()
                 head = [*before, f"if not {condition}: break", f"{trips} += 1"]
                 head.append(f"if {trips} > MOST_TRIPS: fail(fault, {ir.ENDLESS})")
-                return [
-                    f"{trips} = 0",
-                    "while goes_on(fault):",
-                    *_indented(head + self.block(body)),
-                ]
+                inside = _indented(head + self.block(body))
+                return [f"{trips} = 0", "while goes_on(fault):", *inside]
             case ir.Jump(keyword):
                 return [keyword]
             case ir.Return(value):
@@ -272,9 +247,8 @@ class _Writer:
         if level in self.listed:
             at = f"p{self.uses.nests[level].parent}"
             return f"for p{level} in range(starts{level}[{at}], starts{level}[{at} + 1]):"
-        return (
-            f"for k{level} in range({self.expr(node.start)}, {self.expr(node.stop)}, {node.step}):"
-        )
+        start, stop = self.expr(node.start), self.expr(node.stop)
+        return f"for k{level} in range({start}, {stop}, {node.step}):"
 
     def combined(self, slot: int) -> str:
         reduction, operands = self.loop.reductions[slot], (f"total{slot}", f"term{slot}")

@@ -33,7 +33,6 @@ _FORMS = {
 }
 # Python's parser has a limit on nesting.
 _LONGEST_TEXT = 400
-_CHECKS = {"unless", "like_math", "slice_bound"}
 _OF_INTEGERS = {"floor_divide", "remainder", "fmod", "power", "left_shift", "right_shift"}
 _SOUND_ON_COMPLEX = {"add", "subtract", "multiply", "divide", "negative", "positive", "conjugate"}
 _SOUND_ON_COMPLEX |= {"absolute", "square", "equal", "not_equal", "isnan", "isinf", "isfinite"}
@@ -115,7 +114,7 @@ class Operations:
         if function in ("max", "min"):
             a, b = map(self.named, texts)
             return f"({b} if {b} {'>' if function == 'max' else '<'} {a} else {a})"
-        if function in _CHECKS:
+        if function in ir.CHECKS:
             return self.check(function, *texts)
         if ranges.may_overflow(node):
             return self.check(f"integers.exact_{function.removeprefix('whole_')}", *texts)
@@ -151,10 +150,8 @@ class Operations:
             return _field(text, source, target if is_narrowing else _fields(source)[0])
         name = self.named(text)
         if is_union(target):
-            fields = (
-                _field(name, source, f) if f in _fields(source) else zero(f)
-                for f in _fields(target)
-            )
+            known = _fields(source)
+            fields = (_field(name, source, f) if f in known else zero(f) for f in _fields(target))
             return f"({name}[0], {', '.join(fields)})"
         *cases, last = (typed(target, _field(name, source, t)) for t in alternatives(source))
         tests = (f"{name}[0] == {TAGS.index(t)}" for t in alternatives(source))

@@ -29,11 +29,8 @@ def slice_sums(_: Any, arrays: Any, shape: Any, rows: Any, span: Any) -> Any:
     """
     if not (isinstance(rows, types.IntegerLiteral) and isinstance(span, types.IntegerLiteral)):
         return None
-    count, width, is_shifted = (
-        rows.literal_value,
-        span.literal_value or 1,
-        span.literal_value == SHIFTED,
-    )
+    count, width = rows.literal_value, span.literal_value or 1
+    is_shifted = span.literal_value == SHIFTED
     x_type, dtype = arrays[1].dtype, arrays[2].dtype
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
@@ -48,9 +45,8 @@ def slice_sums(_: Any, arrays: Any, shape: Any, rows: Any, span: Any) -> Any:
 
         totals = [cgutils.alloca_once_value(builder, vector(None)) for _ in range(count)]
         with cgutils.for_range(builder, runs) as run:
-            first = builder.gep(
-                offsets, [builder.mul(run.index, _INT64(2) if is_shifted else lanes)]
-            )
+            stride = _INT64(2) if is_shifted else lanes
+            first = builder.gep(offsets, [builder.mul(run.index, stride)])
             places = (builder.gep(first, [_INT64(k)]) for k in range(1 if is_shifted else LANES))
             starts = [builder.gep(x, [builder.sext(builder.load(at), _INT64)]) for at in places]
             if is_shifted and x_type == dtype:
@@ -88,9 +84,8 @@ def matches(_: Any, array: Any, start: Any, value: Any) -> Any:
         elements = _load(builder, builder.gep(data, [args[1]]), SEARCH_LANES)
         wanted = context.cast(builder, args[2], types.int64, array.dtype)
         one = builder.insert_element(elements.type(ir.Undefined), wanted, _INT32(0))
-        equal = builder.icmp_unsigned(
-            "==", elements, _shuffle(builder, one, one, [0] * SEARCH_LANES)
-        )
+        everywhere = _shuffle(builder, one, one, [0] * SEARCH_LANES)
+        equal = builder.icmp_unsigned("==", elements, everywhere)
         return builder.zext(builder.bitcast(equal, ir.IntType(SEARCH_LANES)), _INT64)
 
     return types.int64(array, types.int64, types.int64), emit
@@ -113,9 +108,8 @@ def _gathered(builder: Any, starts: list[Any], width: int, converted: Any) -> li
             columns.append(column)
         elif left == 2:
             pairs = [_load(builder, place, 2) for place in places]
-            columns += _unzipped(
-                builder, _joined(builder, pairs[::2]), _joined(builder, pairs[1::2])
-            )
+            even, odd = _joined(builder, pairs[::2]), _joined(builder, pairs[1::2])
+            columns += _unzipped(builder, even, odd)
         else:
             quads = [_load(builder, place, 4) for place in places]
             halves = [_joined(builder, [quads[lane], quads[lane + 4]]) for lane in range(4)]

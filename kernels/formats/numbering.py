@@ -40,6 +40,11 @@ class Touches:
     """The size of the set that is touched."""
     written: bool = False
 
+    @staticmethod
+    def of(starts: np.ndarray, targets: np.ndarray, size: int, written: bool = False) -> "Touches":
+        """Batch b touches positions `targets[starts[b]:starts[b + 1]]`."""
+        return Touches(starts, targets, np.zeros_like(starts), size, written)
+
 
 def addresses(*arrays: np.ndarray) -> list[int]:
     return [array.ctypes.data for array in arrays]

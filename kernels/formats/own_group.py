@@ -12,11 +12,29 @@ import numpy as np
 from sparsetile.kernels.backend.intrinsics import pointer
 from sparsetile.kernels.backend.jit import compiled, inlined
 from sparsetile.kernels.formats.numbering import Numbering
-from sparsetile.kernels.formats.patterns import Pattern
+from sparsetile.kernels.formats.patterns import Pattern, concatenated_ranges
 from sparsetile.kernels.support.threads import on_threads
 
-# Which entries of a row a layout leaves out.
+# Which entries of a row a format leaves out.
 SKIP_NOTHING, SKIP_DIAGONAL, SKIP_GROUP = range(3)
+
+
+def kept_entries(pattern: Pattern, rows: Numbering, skipped: int) -> tuple[np.ndarray, np.ndarray]:
+    """The entries that are not `skipped`, with the rows by position, and each in stored order.
+
+    Returns an int64 `indptr` of shape (rows + 1,), and each entry's place in the user's `indices`
+    and `data`. So the entries' column positions are `columns.position[pattern.indices[places]]`.
+    """
+    counts = np.diff(pattern.indptr)[rows.order]
+    indptr, entries = concatenated_ranges(pattern.indptr[rows.order], counts)
+    if not skipped:
+        return indptr, entries
+    columns, owners = pattern.indices[entries], np.repeat(rows.order, counts)
+    if skipped == SKIP_GROUP:
+        group = np.cumsum(~rows.continues)
+        columns, owners = group[columns], group[owners]
+    kept = columns != owners
+    return np.concatenate([[0], np.cumsum(kept)])[indptr], entries[kept]
 
 
 @dataclass(frozen=True, eq=False)

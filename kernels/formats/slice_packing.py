@@ -1,4 +1,7 @@
-"""Fill the arrays of the sliced layout, batch by batch, on threads."""
+"""Fill the arrays of the SELL-C-sigma format, batch by batch, on threads.
+
+In `source`, `widths` has the number of runs in each slice, and `spans` the columns in a run.
+"""
 
 from typing import Any
 
@@ -9,8 +12,10 @@ from sparsetile.kernels.backend.jit import compiled, inlined
 from sparsetile.kernels.backend.vector import LANES, SHIFTED
 from sparsetile.kernels.formats.own_group import SKIP_DIAGONAL, SKIP_GROUP
 
-# The columns of `starts`, which has a row for each batch and one more.
-BASE, SLICE, VALUE, OFFSET, MASK, LINE = range(6)
+COLUMNS = {"BASE": 0, "SLICE": 1, "VALUE": 2, "OFFSET": 3, "MASK": 4, "LINE": 5}
+"""Of `starts`, which has a row for each batch and one more: the position in x that the batch's
+offsets count from, and its first slice, value, offset, mask and line to prefetch."""
+BASE, SLICE, VALUE, OFFSET, MASK, LINE = COLUMNS.values()
 LINE_ELEMENTS = 8
 
 _MOST_PADDING = 1.2
@@ -71,9 +76,7 @@ def measure(
     thread: int, threads: int, source: Any, position: np.ndarray, continues: np.ndarray
 ) -> None:
     """Choose the span of each slice, and count its runs and what each batch stores."""
-    indptr, indices, order, batch_starts, slice_lanes, slice_rows, slice_runs, spans, starts = (
-        source
-    )
+    indptr, indices, order, batch_starts, slice_lanes, slice_rows, widths, spans, starts = source
     batches = len(starts) - 1
     for batch in range(batches * thread // threads, batches * (thread + 1) // threads):
         at, sizes = batch_starts[batch], starts[batch + 1]
@@ -91,7 +94,7 @@ def measure(
                 at += rows
             has_runs = rows > 1 and most_runs * rows <= _MOST_PADDING * longest
             runs, span = (most_runs, rows) if has_runs else (longest, 1)
-            slice_runs[s], spans[s] = runs, SHIFTED if is_shifted else span
+            widths[s], spans[s] = runs, SHIFTED if is_shifted else span
             sizes[VALUE] += runs * span * rows * lanes
             sizes[OFFSET] += runs * (2 if is_shifted else lanes)
             sizes[MASK] += runs * span * rows
@@ -111,9 +114,7 @@ def pack_columns(
     masks: np.ndarray,
 ) -> bool:
     """Fill in offsets and masks, or return False at an offset that does not fit."""
-    indptr, indices, order, batch_starts, slice_lanes, slice_rows, slice_runs, spans, starts = (
-        source
-    )
+    indptr, indices, order, batch_starts, slice_lanes, slice_rows, widths, spans, starts = source
     batches, most = len(starts) - 1, np.iinfo(offsets.dtype).max
     slots = np.empty(0, np.int64)
     for batch in range(batches * thread // threads, batches * (thread + 1) // threads):
@@ -123,8 +124,8 @@ def pack_columns(
             lanes, rows, span = np.int64(slice_lanes[s]), np.int64(slice_rows[s]), max(spans[s], 1)
             # A shifted slice keeps its first and last lane's offsets, which bound what it reads.
             stride = 2 if spans[s] == SHIFTED else lanes
-            if len(slots) < slice_runs[s] * span:
-                slots = np.empty(2 * slice_runs[s] * span, np.int64)
+            if len(slots) < widths[s] * span:
+                slots = np.empty(2 * widths[s] * span, np.int64)
             for lane in range(lanes):
                 _fetch_rows(indptr, order, at, indices)
                 first, length = _longest_row(indptr, order[at], rows)
@@ -154,8 +155,8 @@ def pack_columns(
                                 continue
                         masks[np.uint64(slots[np.uint64(k)] + row)] |= 1 << lane
                 at += rows
-            offset += slice_runs[s] * stride
-            mask += slice_runs[s] * span * rows
+            offset += widths[s] * stride
+            mask += widths[s] * span * rows
     return True
 
 
@@ -169,15 +170,13 @@ def pack_values(
     data: np.ndarray,
     values: np.ndarray,
 ) -> None:
-    indptr, indices, order, batch_starts, slice_lanes, slice_rows, slice_runs, spans, starts = (
-        source
-    )
+    indptr, indices, order, batch_starts, slice_lanes, slice_rows, widths, spans, starts = source
     batches = len(starts) - 1
     for batch in range(batches * thread // threads, batches * (thread + 1) // threads):
         at, value, mask = batch_starts[batch], starts[batch, VALUE], starts[batch, MASK]
         for s in range(starts[batch, SLICE], starts[batch + 1, SLICE]):
             lanes, rows = np.int64(slice_lanes[s]), np.int64(slice_rows[s])
-            columns = slice_runs[s] * max(spans[s], 1)
+            columns = widths[s] * max(spans[s], 1)
             for lane in range(lanes):
                 for row in range(rows):
                     _fetch_rows(indptr, order, at, data)

@@ -1,4 +1,7 @@
-"""The vector layout: eight rows side by side, or eight groups of rows that share their columns.
+"""The vector format, a variant of SELL-C-sigma (sliced ELLPACK) with C = 8.
+
+A slice holds eight rows side by side, one in each vector lane, or eight groups of rows that share
+their columns. The inspector has sorted the rows of each block by length, so a block is sigma.
 
 A slice is a list of runs of consecutive columns. Each run has one offset a lane and, for each of
 its columns and each of a lane's rows, a vector of values and a byte that says which lanes really
@@ -13,6 +16,7 @@ import numpy as np
 
 from sparsetile.kernels.backend.vector import LANES, SHIFTED
 from sparsetile.kernels.formats import slice_packing as packing
+from sparsetile.kernels.formats.base import MatrixFormat, ProductType
 from sparsetile.kernels.formats.numbering import Numbering, Touches, aligned_zeros
 from sparsetile.kernels.formats.patterns import Pattern, concatenated_ranges, frozen
 from sparsetile.kernels.formats.slice_packing import BASE, LINE, MASK, OFFSET, SLICE, VALUE
@@ -24,42 +28,32 @@ _BATCHES_AT_ONCE = 64
 # In bytes. A backward sweep still goes up through each batch, so it must look past a whole one.
 _PREFETCH_AHEAD, _PREFETCH_BEHIND = 12 << 10, 96 << 10
 
-_SOURCE = """\
-import numpy as np
-
-from sparsetile.kernels.backend.intrinsics import pointer, prefetch
-from sparsetile.kernels.backend.jit import kernel
-from sparsetile.kernels.backend.vector import slice_sums
-
-
-@kernel
-def run(matrix, x_address, out, turn):
-    word, batch = pointer(matrix, np.int64), max(turn, ~turn)
-    ahead = {ahead} if turn >= 0 else -{behind}
-    starts = pointer(word[2] + 48 * batch, np.int64)
-    x = pointer(x_address + starts[0] * {x_bytes}, np.{x_type})
-    values = word[1] + starts[2] * {value_bytes}
-    offsets = word[3] + starts[3] * {offset_bytes}
-    masks = word[4] + starts[4]
-    slice_runs, slice_spans = pointer(word[5], np.int32), pointer(word[6], np.uint8)
-    slice_lanes, slice_rows = pointer(word[7], np.uint8), pointer(word[8], np.uint8)
-    lines, line = pointer(word[9], np.int32), starts[5 if turn >= 0 else 11]
-    pace = (starts[11] - line) // max(1, starts[7] - starts[1]) + 1
-    for s in range(starts[1], starts[7]):
-        for k in range(line, min(line + pace, starts[11])):
-            prefetch(pointer(x_address, np.{x_type}), {line_elements} * lines[k])
+_IMPORTS = "from sparsetile.kernels.backend.vector import slice_sums\n"
+_BODY = """\
+    ahead = -{behind} if backward else {ahead}
+    start = pointer(starts + 8 * {NEXT} * batch, np.int64)
+    near_x = pointer(x + start[{BASE}] * {x_bytes}, np.{x_type})
+    values += start[{VALUE}] * {value_bytes}
+    offsets += start[{OFFSET}] * {offset_bytes}
+    masks += start[{MASK}]
+    line = start[{NEXT} + {LINE} if backward else {LINE}]
+    pace = (start[{NEXT} + {LINE}] - line) // max(1, start[{NEXT} + {SLICE}] - start[{SLICE}]) + 1
+    for s in range(start[{SLICE}], start[{NEXT} + {SLICE}]):
+        for k in range(line, min(line + pace, start[{NEXT} + {LINE}])):
+            prefetch(pointer(x, np.{x_type}), {line_elements} * pointer(lines, np.int32)[k])
         line += pace
-        runs, lanes = np.int64(slice_runs[s]), np.int64(slice_lanes[s])
-        rows, span = {rows}, np.int64(slice_spans[s])
+        runs = np.int64(pointer(slice_runs, np.int32)[s])
+        lanes = np.int64(pointer(slice_lanes, np.uint8)[s])
+        rows, span = {rows}, np.int64(pointer(slice_spans, np.uint8)[s])
         arrays = (
-            pointer(out, np.{value_type}),
-            x,
+            pointer(sums, np.{value_type}),
+            near_x,
             pointer(values, np.{value_type}),
             pointer(offsets, np.{offset_type}),
             pointer(masks, np.uint8),
         )
 {branches}
-        out += lanes * rows * {value_bytes}
+        sums += lanes * rows * {value_bytes}
         values += runs * max(span, 1) * rows * lanes * {value_bytes}
         offsets += runs * (lanes if span else 2) * {offset_bytes}
         masks += runs * max(span, 1) * rows
@@ -70,9 +64,10 @@ _BRANCH = """\
 
 
 @dataclass(frozen=True, eq=False)
-class Sliced:
+class Sliced(MatrixFormat):
     rows: Numbering
     starts: np.ndarray
+    """For each batch, where it starts in the other arrays: see `slice_packing.COLUMNS`."""
     offsets: np.ndarray
     masks: np.ndarray
     slice_runs: np.ndarray
@@ -84,17 +79,17 @@ class Sliced:
     stored_entries: int
 
     @staticmethod
-    def takes(value_type: np.dtype[Any], x_type: np.dtype[Any], width: int) -> bool:
-        return width == 1 and value_type.kind in "iuf" and x_type.kind in "iuf"
+    def takes(kind: ProductType) -> bool:
+        return kind.width == 1 and kind.value.kind in "iuf" and kind.x.kind in "iuf"
 
     @staticmethod
     def build(
         pattern: Pattern, rows: Numbering, columns: Numbering, skipped: int, threads: int
     ) -> "Sliced | None":
-        """The layout, unless its lanes would be mostly idle."""
+        """None if the lanes would be mostly idle."""
         runs, spans = np.empty(len(rows.slice_rows), np.int32), np.empty_like(rows.slice_rows)
-        starts = np.zeros((len(rows.batch_starts), 6), np.int64)
-        source = _source(pattern, rows, runs, spans, starts)
+        starts = np.zeros((len(rows.batch_starts), len(packing.COLUMNS)), np.int64)
+        source = _to_pack(pattern, rows, runs, spans, starts)
         starts[:, SLICE] = rows.batch_slices
         on_threads(threads, packing.measure, source, columns.position, columns.continues)
         np.cumsum(starts[:, VALUE:], axis=0, out=starts[:, VALUE:])
@@ -109,9 +104,8 @@ class Sliced:
                 break
         shares = on_threads(threads, packing.list_lines, starts, offsets, pattern.columns)
         np.cumsum(starts[:, LINE], out=starts[:, LINE])
-        touches = Touches(
-            starts[:, OFFSET].copy(), offsets, starts[:, BASE].copy(), pattern.columns
-        )
+        firsts, bases = starts[:, OFFSET].copy(), starts[:, BASE].copy()
+        touches = Touches(firsts, offsets, bases, pattern.columns)
         arrays = starts, offsets, masks, runs, spans, np.concatenate(shares)
         return Sliced(rows, *arrays, touches, skipped, len(pattern.indices))
 
@@ -119,20 +113,20 @@ class Sliced:
         self, pattern: Pattern, data: np.ndarray, dtype: Any, threads: int, spare: Any
     ) -> np.ndarray:
         values = aligned_zeros(self.starts[-1, VALUE] + LANES, dtype) if spare is None else spare
-        source = _source(pattern, self.rows, self.slice_runs, self.slice_spans, self.starts)
+        source = _to_pack(pattern, self.rows, self.slice_runs, self.slice_spans, self.starts)
         given = self.masks, self.skipped, frozen(np.ascontiguousarray(data))
         on_threads(threads, packing.pack_values, source, *given, values)
         return values
 
     def bytes_before(self, value_bytes: int) -> np.ndarray:
-        """The size of all batches before each."""
         return self.starts[:, VALUE:] @ np.array([value_bytes, self.offsets.itemsize, 1, 4])
 
-    def arrays(self) -> tuple[np.ndarray, ...]:
-        shapes = self.slice_runs, self.slice_spans, self.rows.slice_lanes, self.rows.slice_rows
-        return self.starts, self.offsets, self.masks, *shapes, self.lines
+    def arrays(self) -> dict[str, np.ndarray]:
+        own = "starts", "offsets", "masks", "slice_runs", "slice_spans", "lines"
+        shapes = {"slice_lanes": self.rows.slice_lanes, "slice_rows": self.rows.slice_rows}
+        return {name: getattr(self, name) for name in own} | shapes
 
-    def source(self, value_type: np.dtype[Any], x_type: np.dtype[Any], width: int) -> str:
+    def source(self, kind: ProductType) -> tuple[str, str]:
         most = int(self.rows.slice_rows.max(initial=1))
         # Only three variants for all matrices, so that a new one seldom needs compiling.
         most = next(limit for limit in (1, 3, MOST_ROWS) if limit >= most)
@@ -144,19 +138,20 @@ class Sliced:
             _BRANCH.format(keyword="elif" if number else "if", rows=rows, span=span, lanes=lanes)
             for number, (rows, span, lanes) in enumerate(shapes)
         )
-        types = {"value": value_type, "x": x_type, "offset": self.offsets.dtype}
-        return _SOURCE.format(
+        types = {"value": kind.value, "x": kind.x, "offset": self.offsets.dtype}
+        return _IMPORTS, _BODY.format(
             branches="\n".join(branches),
             ahead=_PREFETCH_AHEAD,
             behind=_PREFETCH_BEHIND,
             line_elements=packing.LINE_ELEMENTS,
-            rows="np.int64(slice_rows[s])" if most > 1 else "1",
+            rows="np.int64(pointer(slice_rows, np.uint8)[s])" if most > 1 else "1",
+            NEXT=len(packing.COLUMNS),  # from a batch's row of `starts` to that of the next
+            **packing.COLUMNS,
             **{f"{role}_type": dtype.name for role, dtype in types.items()},
             **{f"{role}_bytes": dtype.itemsize for role, dtype in types.items()},
         )
 
     def entries(self) -> tuple[np.ndarray, np.ndarray]:
-        """The row and column position of every entry that joins a sum, as the kernel finds them."""
         cuts = [*range(0, len(self.starts) - 1, _BATCHES_AT_ONCE), len(self.starts) - 1]
         rows, columns = np.concatenate([self._entries(*ends) for ends in pairwise(cuts)], axis=1)
         return rows, columns
@@ -194,6 +189,7 @@ class Sliced:
         return f"{kind}, {8 * self.offsets.itemsize}-bit offsets, {fill:.0%} of lanes in use"
 
 
-def _source(pattern: Pattern, rows: Numbering, *shapes: np.ndarray) -> tuple[np.ndarray, ...]:
+def _to_pack(pattern: Pattern, rows: Numbering, *shapes: np.ndarray) -> tuple[np.ndarray, ...]:
+    """The `source` that the functions of `slice_packing` take."""
     numbering = rows.order, rows.batch_starts, rows.slice_lanes, rows.slice_rows
     return pattern.indptr, pattern.indices, *numbering, *shapes

@@ -1,37 +1,49 @@
-"""The table of matrix layouts, and a matrix stored in one of them."""
+"""The table of matrix formats, and a matrix stored in one of them."""
 
-from dataclasses import dataclass
+import pkgutil
 
 import numpy as np
 
 from sparsetile.kernels.backend import modules
+from sparsetile.kernels.backend.convention import MatrixRecord
+from sparsetile.kernels.formats.base import MatrixFormat, ProductType
 from sparsetile.kernels.formats.numbering import addresses
-from sparsetile.kernels.formats.rowwise import Rowwise
-from sparsetile.kernels.formats.sliced import Sliced
 
-Storage = Sliced | Rowwise
-# Fastest first. The last takes everything.
-LAYOUTS: tuple[type[Storage], ...] = (Sliced, Rowwise)
+_TABLE = (
+    "sparsetile.kernels.formats.sliced:Sliced",
+    "sparsetile.kernels.formats.rowwise:Rowwise",
+)
+FORMATS: list[type[MatrixFormat]] = [pkgutil.resolve_name(name) for name in _TABLE]
+"""A matrix gets the first that takes it, so the fastest comes first. The last takes everything."""
+
+# The body is written into `run`. As a function of its own, LLVM would optimize it twice, and the
+# inner loop of the sliced format would then spill registers.
+_MODULE = """\
+import numpy as np
+
+from sparsetile.kernels.backend.intrinsics import pointer, prefetch
+from sparsetile.kernels.backend.jit import inlined, kernel, unaliased
+{definitions}
+
+@kernel
+def run(matrix, x, sums, turn):
+    word, batch, backward = pointer(matrix, np.int64), max(turn, ~turn), turn < 0
+{addresses}{body}"""
 
 
-@dataclass(frozen=True, eq=False)
 class StoredMatrix:
-    """The words at `address` hold the addresses of the product's code, the values and the layout.
+    """A packed pattern with its values and its compiled product, ready for kernels to call.
 
-    The three words before them are for `own_group.with_own_group`.
+    `own_group` is empty, or has the starts, columns and values of an `OwnGroup`.
     """
 
-    storage: Storage
-    values: np.ndarray
-    source: str
-    address: int
-    kept: tuple[np.ndarray, ...]
-
-    @staticmethod
-    def of(
-        storage: Storage, values: np.ndarray, source: str, own_group: tuple[np.ndarray, ...]
-    ) -> "StoredMatrix":
-        before = addresses(*own_group) or [0, 0, 0]
-        code = modules.compile_source(source)
-        words = np.array([*before, code, *addresses(values, *storage.arrays())])
-        return StoredMatrix(storage, values, source, words[3:].ctypes.data, (words, *own_group))
+    def __init__(
+        self, storage: MatrixFormat, kind: ProductType, values: np.ndarray, *own_group: np.ndarray
+    ) -> None:
+        self.storage, self.values, arrays = storage, values, storage.arrays()
+        fields, (definitions, body) = [*MatrixRecord._fields, *arrays], storage.source(kind)
+        given = "".join(f"    {n} = word[{fields.index(n)}]\n" for n in ("values", *arrays))
+        self.source = _MODULE.format(definitions=definitions, addresses=given, body=body)
+        record = MatrixRecord(modules.compile_source(self.source), *addresses(values, *own_group))
+        words = np.array([*record, *addresses(*arrays.values())])
+        self.address, self._kept = words.ctypes.data, (words, arrays, own_group)

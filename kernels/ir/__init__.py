@@ -71,7 +71,11 @@ class RowSum(Expr):
 
 @dataclass(frozen=True)
 class Apply(Expr):
-    """A NumPy ufunc, or one of `codegen.FORMS`, on arguments that already have its input types."""
+    """A function of arguments that already have its input types.
+
+    It is a NumPy ufunc, one of `CHECKS`, or a form of our own such as "cast", "where" or "and".
+    `backend/operations.py` and `backend/codegen.py` give each its meaning.
+    """
 
     function: str
     args: tuple[Expr, ...]
@@ -206,36 +210,28 @@ class Inexact(Exception):
     """No error of the user's: compiled code has met a value that only plain Python can handle."""
 
 
-BUILT_IN_ERRORS: tuple[Error, ...] = (
-    (IndexError, "an index is out of bounds"),
-    (ZeroDivisionError, "division by zero"),
-    (ValueError, "math domain error"),
-    (OverflowError, "math range error"),
-    (Inexact, "an integer has a negative power or shift"),
-    (Inexact, "a Python integer needs more bits than compiled code has"),
-    (Inexact, "a number does not fit the type that it is converted to"),
-    (Inexact, "a slice hangs over an end of its array"),
-    (Inexact, "a NaN or an infinity needs Python's own rules"),
-    (Inexact, "a function that numba has compiled raises an error"),
-    (Inexact, "an operation does not take the type that its operand has this time"),
-    (Inexact, "a `while` does not seem to end, and an earlier iteration might raise"),
-    (Inexact, "it was stopped"),
-)
-(
-    OUT_OF_RANGE,
-    ZERO_DIVISION,
-    MATH_DOMAIN,
-    MATH_RANGE,
-    NEGATIVE_POWER,
-    BEYOND_64_BITS,
-    DOES_NOT_FIT,
-    OVERHANG,
-    NOT_FINITE,
-    JITTED_ERROR,
-    WRONG_TYPE,
-    ENDLESS,
-    STOPPED,
-) = range(len(BUILT_IN_ERRORS))
+BUILT_IN_ERRORS: list[Error] = []
+"""The errors that any kernel may report, by number. A loop adds those that it raises itself."""
+
+
+def _error(kind: type[Exception], message: str) -> int:
+    BUILT_IN_ERRORS.append((kind, message))
+    return len(BUILT_IN_ERRORS) - 1
+
+
+OUT_OF_RANGE = _error(IndexError, "an index is out of bounds")
+ZERO_DIVISION = _error(ZeroDivisionError, "division by zero")
+MATH_DOMAIN = _error(ValueError, "math domain error")
+MATH_RANGE = _error(OverflowError, "math range error")
+NEGATIVE_POWER = _error(Inexact, "an integer has a negative power or shift")
+BEYOND_64_BITS = _error(Inexact, "a Python integer needs more bits than compiled code has")
+DOES_NOT_FIT = _error(Inexact, "a number does not fit the type that it is converted to")
+OVERHANG = _error(Inexact, "a slice hangs over an end of its array")
+NOT_FINITE = _error(Inexact, "a NaN or an infinity needs Python's own rules")
+JITTED_ERROR = _error(Inexact, "a function that numba has compiled raises an error")
+WRONG_TYPE = _error(Inexact, "an operation does not take the type that its operand has this time")
+ENDLESS = _error(Inexact, "a `while` does not seem to end, and an earlier iteration might raise")
+STOPPED = _error(Inexact, "it was stopped")
 
 
 @dataclass(frozen=True)
@@ -246,13 +242,15 @@ class Loop:
     products: tuple[Product, ...] = ()
     reductions: tuple[Reduction, ...] = ()
     helpers: tuple[Helper, ...] = ()
-    errors: tuple[Error, ...] = BUILT_IN_ERRORS
+    errors: tuple[Error, ...] = tuple(BUILT_IN_ERRORS)
     backward: bool = False
     active: Expr | None = None
     """Which elements of set 0 the loop visits, if not all."""
 
 
 OWN_INDEX = Counter("int", 0)
+CHECKS = frozenset({"fit", "unless", "slice_bound", "like_math"})
+"""The functions of `Apply` that give their first argument, or else report an error."""
 _CHEAP_TO_REPEAT = 4
 
 

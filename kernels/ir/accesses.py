@@ -117,9 +117,7 @@ def infer(loop: ir.Loop) -> Accesses:
         for (index, set_), users in uses.items()
     )
     counted = {node.level for node in nodes if isinstance(node, ir.Counter)}
-    nests = {
-        level: Nest(inner[level], parents[level], level in counted) for level in sorted(listed)
-    }
+    nests = {k: Nest(inner[k], parents[k], k in counted) for k in sorted(listed)}
     return Accesses(tuple(modes), carried, _overwritten(loop, modes), maps, nests)
 
 

@@ -11,7 +11,7 @@ from sparsetile.kernels.ir.refusals import NeedsPython
 from sparsetile.kernels.ir.scalar_types import TAGS, dtype_of, is_union
 
 _FUNCTIONS: dict[str, Callable[..., Any]] = {
-    **dict.fromkeys(("cast", "narrow", "fit", "unless", "slice_bound"), lambda value, *_: value),
+    **dict.fromkeys({"cast", "narrow", *ir.CHECKS} - {"like_math"}, lambda value, *_: value),
     "whole_power": np.power,
     "power": lambda base, exponent: np.power(base, np.maximum(exponent, 0)),
     "real": np.real,

@@ -48,7 +48,7 @@ def _unwrapped(node: ir.Expr) -> Bounds:
             return value, value
         case ir.Counter(_, 0):
             return 0, 2**31
-        case ir.Apply(_, "cast" | "fit" | "unless" | "slice_bound", (value, *_)):
+        case ir.Apply(_, function, (value, *_)) if function == "cast" or function in ir.CHECKS:
             return bounds(value)
         case ir.Apply(_, "where" | "max" | "min", (*_, first, second)):
             (a, b), (c, d) = bounds(first), bounds(second)

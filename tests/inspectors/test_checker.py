@@ -180,9 +180,9 @@ def test_a_layout_that_misreports_what_it_touches(layout, lie, monkeypatch):
             made = layout.build(*args)
             return replace(made, touches=LIES[lie](made.touches))
 
-    monkeypatch.setattr(inspecting, "LAYOUTS", (layout,))
+    monkeypatch.setattr(inspecting, "FORMATS", (layout,))
     assert new_plan("gather").check()
-    monkeypatch.setattr(inspecting, "LAYOUTS", (Liar,))
+    monkeypatch.setattr(inspecting, "FORMATS", (Liar,))
     with pytest.raises(ScheduleError, match="dependence is broken"):
         new_plan("gather").check()
 
