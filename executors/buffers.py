@@ -2,13 +2,24 @@
 
 import itertools
 from collections import defaultdict
+from ctypes import addressof, c_char
+from typing import Any
 
 import numpy as np
 
 from sparsetile.kernels.formats.numbering import aligned_zeros
 
 _SLACK = 64
+_first_byte: Any = c_char.from_buffer
 _serial = itertools.count()
+
+
+def address_of(array: np.ndarray) -> int:
+    """Of a contiguous array. `array.ctypes` takes three times as long."""
+    try:
+        return addressof(_first_byte(array))
+    except TypeError:  # it is read-only
+        return array.ctypes.data
 
 
 class Buffer:

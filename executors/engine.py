@@ -77,8 +77,8 @@ class Engine:
         if (job := target.cached_job(work, entry, self._stored)) is None:
             with target.interrupts.abandonable():
                 chain = _arrange(work)
-                schedule = target.schedule(work, chain, entry)
-                job = target.link(chain, schedule, entry, self._stored)
+                graphs = target.schedule(work, chain, entry)
+                job = target.link(work, chain, graphs, entry, self._stored)
             _logger.debug("link: %d calls in %d steps", len(work.calls), len(chain.steps))
         _logger.debug("launch: %d calls, %d outputs", len(work.calls), len(work.outputs))
         return job

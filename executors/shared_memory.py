@@ -1,5 +1,6 @@
 """The target of one process: all rows are here, and a chain is one program for its threads."""
 
+import math
 import time
 from collections.abc import Hashable
 from typing import Any, NamedTuple
@@ -8,16 +9,15 @@ import numpy as np
 import scipy.sparse as sp
 
 from sparsetile.executors import thread_pool
-from sparsetile.executors.buffers import Buffer
+from sparsetile.executors.buffers import Buffer, address_of
 from sparsetile.executors.inspections import Entry, InspectionCache
-from sparsetile.executors.linking import Linked, Queue, linked, scheduled
+from sparsetile.executors.linking import Linked, Scheduled, linked, structure_of
 from sparsetile.executors.log import Launch
 from sparsetile.executors.program import Fault, Stored
 from sparsetile.executors.target import Job, Target, Work
 from sparsetile.inspectors.inspection import Needs
 from sparsetile.inspectors.tiling.steps import Arrangement
-from sparsetile.kernels.chain import Call
-from sparsetile.runtime.arrays import address_of
+from sparsetile.kernels.chain import Call, Value
 
 
 class Run(NamedTuple):
@@ -56,30 +56,32 @@ class SharedMemory(Target):
         return entry
 
     def cached_job(self, work: Work, entry: Entry, stored: Stored) -> Job | None:
-        environment, outputs = self.environment, [value for value, _ in work.outputs]
-        self._queue = Queue(work.calls, work.live, outputs, work.undoable, stored)
-        self._affinity = environment.snapshot.affinity if environment.snapshot else {}
-        self._key = self._queue.structure, environment.tiling, *self._affinity.values()
-        found = None if environment.log else entry.programs.get(self._key)
-        return found and self._job(found)
+        values, key = self._keyed(work, stored)
+        found = None if self.environment.log else entry.programs.get(key)
+        return found and _job(found, values, None)
 
-    def schedule(self, work: Work, chain: Arrangement, entry: Entry) -> Any:
-        scheduler = entry.scheduler(self.environment.tiling)
-        return scheduler, *scheduled(self._queue, chain, scheduler, self._affinity)
+    def schedule(self, work: Work, chain: Arrangement, entry: Entry) -> Scheduled:
+        """Renumbering the vectors in and out counts as work too."""
+        moved = [v for v, _ in chain.sources if not v.buffer] + [v for v, _ in work.outputs]
+        cost = sum(call.cost for call in work.calls) + 2 * sum(math.prod(v.shape) for v in moved)
+        scheduler, affinity = entry.scheduler(self.environment.tiling), self._affinity()
+        choice = scheduler.choose(chain.steps, cost)
+        passes = scheduler.passes(chain.steps, choice)
+        passes = [p._replace(schedule=affinity.get(p.schedule, p.schedule)) for p in passes]
+        return scheduler, choice, passes
 
-    def link(self, chain: Arrangement, schedule: Any, entry: Entry, stored: Stored) -> Job:
-        scheduler, choice, passes = schedule
-        found, log = (
-            linked(self._queue, chain, scheduler, choice, passes, stored),
-            self.environment.log,
-        )
-        thread_pool.prepare(choice.threads > 1)
+    def link(
+        self, work: Work, chain: Arrangement, schedule: Any, entry: Any, stored: Stored
+    ) -> Job:
+        (values, key), log = self._keyed(work, stored), self.environment.log
+        found = linked(work, values, chain, graphs, stored)
+        thread_pool.prepare(found.program.choice.threads > 1)
         trace = np.zeros((found.program.tasks, 3), np.int64) if log and not log.dry else None
-        if log and self._queue.calls:
-            log.launches.append(Launch(scheduler, chain.steps, found.program, trace))
+        if log and work.calls:
+            log.launches.append(Launch(graphs[0], chain.steps, found.program, trace))
         if found.is_reusable and not log:
-            entry.programs[self._key] = found
-        return self._job(found, trace)
+            entry.programs[key] = found
+        return _job(found, values, trace)
 
     def launch(self, job: Job, work: Work, entry: Entry, buffers: list[Buffer]) -> None:
         (found, values, trace), calls = job.code, work.calls
@@ -112,15 +114,21 @@ class SharedMemory(Target):
         entries = (entry for cache in self._caches() for entry in cache.entries)
         return next((entry.maps[key] for entry in entries if key in entry.maps), None)
 
-    def _job(self, found: Linked, trace: np.ndarray | None = None) -> Job:
-        values = self._queue.values
-        del self._queue  # it holds the user's arrays
-        slot_of = dict(zip(values, found.slots, strict=True))
-        return Job(found.slot_bytes, slot_of, (found, values, trace))
+    def _keyed(self, work: Work, stored: Stored) -> tuple[list[Value], Hashable]:
+        values, structure = structure_of(work, stored)
+        return values, (structure, self.environment.tiling, *self._affinity().values())
+
+    def _affinity(self) -> dict[Any, Any]:
+        return self.environment.snapshot.affinity if self.environment.snapshot else {}
 
     def _caches(self) -> list[InspectionCache]:
         own, snapshot = self.environment.inspections, self.environment.snapshot
         return [snapshot.planned, snapshot.widened, own] if snapshot else [own]
+
+
+def _job(found: Linked, values: list[Value], trace: np.ndarray | None) -> Job:
+    slot_of = dict(zip(values, found.slots, strict=True))
+    return Job(found.slot_bytes, slot_of, (found, values, trace))
 
 
 def _is_plain(array: np.ndarray) -> bool:

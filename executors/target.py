@@ -85,7 +85,9 @@ class Target(ABC):
         """The task graphs of the chain's steps."""
 
     @abstractmethod
-    def link(self, chain: Arrangement, schedule: Any, entry: Any, stored: Stored) -> Job:
+    def link(
+        self, work: Work, chain: Arrangement, schedule: Any, entry: Any, stored: Stored
+    ) -> Job:
         """Nothing that follows may fail, other than in a kernel."""
 
     def share_failure(self, error: Exception) -> None:  # noqa: B027

@@ -109,22 +109,24 @@ class Ranks(Target):
             scheduled = [entry.scheduled(superstep, scheduler) for superstep in supersteps]
         return _Schedule(supersteps, holds, scheduled)
 
-    def link(self, chain: Arrangement, schedule: _Schedule, entry: Any, stored: Stored) -> Job:
+    def link(
+        self, work: Work, chain: Arrangement, schedule: Any, entry: Any, stored: Stored
+    ) -> Job:
         """Each phase is only linked as it runs, so that its calls get partials of their own."""
 
         def program(each: Scheduled, passes: list[Any]) -> Program:
             steps, shapes = each.superstep.steps, chain.buffer_shapes
             return link(steps, shapes, [], [], each.scheduler, each.choice, passes, stored)
 
-        for k, each in enumerate(schedule.scheduled):
+        for k, each in enumerate(graphs.scheduled):
             if log := self.environment.log:  # it reports the whole, and checks the two phases
-                split = entry.split(each, *schedule.holds[k : k + 2])
+                split = entry.split(each, *graphs.holds[k : k + 2])
                 whole = program(each, each.whole)
                 log.launches.append(
                     Launch(each.scheduler, each.superstep.steps, whole, None, split)
                 )
         sizes = [size * row_bytes for size, row_bytes in chain.buffer_shapes]
-        return Job(sizes, chain.slot_of, (schedule, program))
+        return Job(sizes, chain.slot_of, (graphs, program))
 
     def share_failure(self, error: Exception) -> None:
         self._meet("prepares some loops", error)

@@ -1,6 +1,5 @@
 """NumPy arrays as the runtime sees them: where they are, and whether they overlap."""
 
-from ctypes import addressof, c_char
 from typing import Any
 
 import numpy as np
@@ -8,7 +7,6 @@ import numpy as np
 from sparsetile.kernels.chain import Value
 
 _OVERLAP_EFFORT: Any = 1000
-_first_byte: Any = c_char.from_buffer
 
 
 class Vector:
@@ -38,14 +36,6 @@ def owner_of(array: Any) -> Any:
     ) is not None:
         array = base
     return array
-
-
-def address_of(array: np.ndarray) -> int:
-    """Of a contiguous array. `array.ctypes` takes three times as long."""
-    try:
-        return addressof(_first_byte(array))
-    except TypeError:  # it is read-only
-        return array.ctypes.data
 
 
 def memory_key(array: np.ndarray) -> tuple[Any, ...]:

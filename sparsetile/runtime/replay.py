@@ -12,11 +12,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from sparsetile.executors.buffers import Buffer, Pool
+from sparsetile.executors.buffers import Buffer, Pool, address_of
 from sparsetile.executors.inspections import Entry
 from sparsetile.executors.interrupts import Interrupts
 from sparsetile.executors.program import Fault, Program, Supervisor
-from sparsetile.runtime.arrays import Vector, address_of, memory_key, overlap
+from sparsetile.runtime.arrays import Vector, memory_key, overlap
 from sparsetile.runtime.cells import UNBOUND, contents, fill
 from sparsetile.runtime.context import Context
 from sparsetile.runtime.operands import Operands
