@@ -2,23 +2,42 @@
 
 import functools
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from sparsetile.frontend.loops import rows, scalars
 from sparsetile.frontend.loops.rows import LONGEST_ROW, CannotLower, Kind, Row, Span, Value, View
 from sparsetile.frontend.loops.scalars import as_type, constant
-from sparsetile.frontend.loops.subscripts import INNER_LOOP
+from sparsetile.frontend.loops.state import Lowering
+from sparsetile.frontend.loops.subscripts import INNER_LOOP, extent, operand, places
 from sparsetile.kernels import ir
 from sparsetile.kernels.ir import scalar_types as types
 
-if TYPE_CHECKING:
-    from sparsetile.frontend.loops.expressions import Expressions
+
+def total(at: Lowering, terms: Span, start: ir.Expr | None = None) -> ir.Expr:
+    """Sum a slice in an inner loop. Without a start, the sum has the type of its terms."""
+    variables, counter = at.variables, at.counter(terms.start, terms.stop)
+    outer_level, at.level = at.level, counter.level
+    try:
+        term = rows.elementwise(lambda number: number, terms).at(counter)  # type: ignore[union-attr]
+    finally:
+        at.level = outer_level
+    name, first_type = variables.temporary(), types.alternatives(term.type)[0]
+    at.before(variables.bind(name, start or as_type(constant(0), first_type)))
+    variables.changed(name)
+    while True:
+        held, total = variables.holds[name], rows.add(variables.number(name), term)
+        body = variables.bind(name, total)
+        variables.holds[name] = types.union(held, total.type)
+        if variables.holds[name] == held:
+            break
+    at.before([ir.For(counter.level, terms.start, terms.stop, 1, (*body,), at.certain)])
+    return variables.number(name)
 
 
-def _items(at: "Expressions", value: Value) -> np.ndarray:
-    return at.operand(at.places(value)).items  # type: ignore[union-attr]
+def _items(at: Lowering, value: Value) -> np.ndarray:
+    return operand(at, places(at, value)).items  # type: ignore[union-attr]
 
 
 def _whole_number(value: Any) -> int:
@@ -31,10 +50,10 @@ def _type_name(dtype: Any, default: str | None) -> str | None:
     return default if dtype is None else types.name_of(dtype)
 
 
-def _length(at: "Expressions", a: Value) -> ir.Expr:
+def _length(at: Lowering, a: Value) -> ir.Expr:
     if isinstance(a, Span):
         return scalars.extreme("max", rows.subtract(a.stop, a.start), constant(0))
-    return at.extent(a) if isinstance(a, View) else constant(len(at.places(a).items))
+    return extent(at, a) if isinstance(a, View) else constant(len(places(at, a).items))
 
 
 def _widened(item: ir.Expr) -> ir.Expr:
@@ -49,83 +68,83 @@ def _as_float(item: ir.Expr) -> ir.Expr:
     )
 
 
-def _each(function: Callable[[ir.Expr], ir.Expr], at: "Expressions", a: Value) -> Any:
+def _each(function: Callable[[ir.Expr], ir.Expr], at: Lowering, a: Value) -> Any:
     """Of the array that NumPy would make of a row, a slice or a tuple."""
     typed = functools.partial(scalars.for_each_type, function)
     return rows.elementwise(typed, a if isinstance(a, Span) else Row(_as_array(at, a)))
 
 
-def _as_array(at: "Expressions", a: Value) -> np.ndarray:
+def _as_array(at: Lowering, a: Value) -> np.ndarray:
     items = _items(at, a)
     return rows.of_one_type(items).items if getattr(a, "kind", None) is Kind.TUPLE else items
 
 
-def _sum(at: "Expressions", a: Value, axis: Any = None) -> Value:
+def _sum(at: Lowering, a: Value, axis: Any = None) -> Value:
     if isinstance(a, Span) and axis is None:
-        return at.total(_each(_widened, at, a))
-    items = _each(_widened, at, at.places(a)).items
+        return total(at, _each(_widened, at, a))
+    items = _each(_widened, at, places(at, a)).items
     return rows.new(rows.folded(rows.add, items, axis and _whole_number(axis)))
 
 
-def _built_in_sum(at: "Expressions", a: Value) -> Value:
+def _built_in_sum(at: Lowering, a: Value) -> Value:
     zero: ir.Expr = constant(0)
     if at.body.overload is not None:
-        at.body.overload.check_rows([at.operand(a)])
+        at.body.overload.check_rows([operand(at, a)])
         zero = as_type(zero, "int64")
     if isinstance(a, Span):
-        return at.total(a, zero)
+        return total(at, a, zero)
     items = _items(at, a)
     zeros = np.full((1, *items.shape[1:]), zero, object)
     return rows.new(rows.folded(rows.add, np.concatenate([zeros, items]), 0))
 
 
-def _mean(at: "Expressions", a: Value, axis: Any = None) -> Value:
-    total: Any = _sum(at, _each(_as_float, at, a), axis)
+def _mean(at: Lowering, a: Value, axis: Any = None) -> Value:
+    summed: Any = _sum(at, _each(_as_float, at, a), axis)
     if isinstance(a, Span):
-        return rows.divide(total, _length(at, a))
-    count = constant(_items(at, a).size // np.size(getattr(total, "items", 0)))
-    return rows.elementwise(rows.divide, total, count)
+        return rows.divide(summed, _length(at, a))
+    count = constant(_items(at, a).size // np.size(getattr(summed, "items", 0)))
+    return rows.elementwise(rows.divide, summed, count)
 
 
-def dot(at: "Expressions", a: Value, b: Value) -> Value:
+def dot(at: Lowering, a: Value, b: Value) -> Value:
     if isinstance(a, Span) and isinstance(b, Span):
-        return at.total(rows.elementwise(rows.multiply, a, b))
+        return total(at, rows.elementwise(rows.multiply, a, b))
     return rows.matmul(_as_array(at, a), _as_array(at, b))
 
 
-def _norm(at: "Expressions", x: Value) -> Value:
+def _norm(at: Lowering, x: Value) -> Value:
     def square(item: ir.Expr) -> ir.Expr:
         return types.ufunc("square", types.ufunc("absolute", _as_float(item)))
 
     return scalars.ufunc("sqrt", _sum(at, _each(square, at, x)))  # type: ignore[arg-type]
 
 
-def _fold(name: str, at: "Expressions", a: Value) -> Value:
+def _fold(name: str, at: Lowering, a: Value) -> Value:
     return rows.folded(functools.partial(scalars.ufunc, name), _as_array(at, a))
 
 
-def _truth(name: str, at: "Expressions", a: Value) -> Value:
+def _truth(name: str, at: Lowering, a: Value) -> Value:
     return _fold(name, at, rows.of_one_type(_items(at, a), "bool_"))
 
 
-def _array(at: "Expressions", a: Value, dtype: Any = None) -> Row:
+def _array(at: Lowering, a: Value, dtype: Any = None) -> Row:
     return rows.of_one_type(_items(at, a), _type_name(dtype, None))
 
 
-def _filled(fill: int, at: "Expressions", shape: Any, dtype: Any = None) -> Row:
+def _filled(fill: int, at: Lowering, shape: Any, dtype: Any = None) -> Row:
     sizes = [*map(_whole_number, shape.items if isinstance(shape, Row) else [shape])]
     if not 0 < np.prod(sizes) <= LONGEST_ROW:
         raise CannotLower(f"an array is empty, or has more than {LONGEST_ROW} items", INNER_LOOP)
     return rows.of_one_type(np.full(sizes, constant(fill), object), _type_name(dtype, "float64"))
 
 
-def _filled_like(fill: int, at: "Expressions", a: Value) -> Row:
+def _filled_like(fill: int, at: Lowering, a: Value) -> Row:
     items = _items(at, a)
     model = rows.of_one_type(items).items.flat[0]
     return rows.of_one_type(np.full(items.shape, constant(fill), object), model.type)
 
 
-def _outer(at: "Expressions", a: Value, b: Value) -> Row:
+def _outer(at: Lowering, a: Value, b: Value) -> Row:
     return Row(
         rows.mapped(rows.multiply, _as_array(at, a).reshape(-1, 1), _as_array(at, b).ravel())
     )

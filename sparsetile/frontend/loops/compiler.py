@@ -9,11 +9,12 @@ from typing import Any, NamedTuple
 
 from sparsetile.frontend.loops import scalars
 from sparsetile.frontend.loops.dataflow import read_before_set, without_dead_code
-from sparsetile.frontend.loops.helpers import Body
+from sparsetile.frontend.loops.expressions import value_of
 from sparsetile.frontend.loops.rowsums import DiagonalSpec, MatrixSpec, RowSums
-from sparsetile.frontend.loops.statements import Lowering
+from sparsetile.frontend.loops.state import Body, Lowering
+from sparsetile.frontend.loops.statements import block
 from sparsetile.frontend.loops.tallies import Tally
-from sparsetile.frontend.loops.variables import SetSize, Unit
+from sparsetile.frontend.loops.variables import SetSize, Unit, Variables
 from sparsetile.frontend.source import Source, Unsupported
 from sparsetile.kernels import ir
 from sparsetile.kernels.chain import Kernel
@@ -73,7 +74,8 @@ def compile_loop(
     kinds, operands = signature.arrays, list(signature.operands)
     given = signature.scalars + ("int",) * (3 if signature.stride else 0)
     unit = Unit([kind.array for kind in kinds], [kind.length for kind in kinds], len(given))
-    lowering = Lowering(unit, Body(source, set()), operands, reductions)
+    variables = Variables(unit, is_helper=False)
+    lowering = Lowering(unit, variables, Body(source, set()), operands, block, value_of, reductions)
     lowered = without_dead_code(lowering.lowered(body, {ast.unparse(node.target): ir.OWN_INDEX}))
 
     for slot in unit.tables:

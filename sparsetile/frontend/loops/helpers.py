@@ -7,8 +7,10 @@ index or returns several values is written out where it is called.
 import ast
 import copy
 import inspect
-from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from dataclasses import replace
+from typing import Any
+
+from numba.extending import is_jitted
 
 from sparsetile.frontend.interpreter import callees
 from sparsetile.frontend.loops import jitted, rows, scalars
@@ -16,53 +18,47 @@ from sparsetile.frontend.loops.headers import with_private_generators
 from sparsetile.frontend.loops.inputs import Helper
 from sparsetile.frontend.loops.rows import CannotLower, Kind, Row, Several, Value, View
 from sparsetile.frontend.loops.scalars import constant
+from sparsetile.frontend.loops.state import OUTER, Body, Lowering
+from sparsetile.frontend.loops.variables import Variables
 from sparsetile.frontend.source import Source, Unsupported, contains, names_in
 from sparsetile.kernels import ir
 from sparsetile.kernels.ir import scalar_types as types
 from sparsetile.kernels.ir.refusals import NeedsPython, NotTileable
 
-if TYPE_CHECKING:
-    from sparsetile.frontend.loops.statements import Lowering
-
 # A tree of calls that is written out grows exponentially with its depth.
 _MOST_WRITTEN_OUT, _MOST_WRITTEN_OUT_BY_CHOICE = 512, 32
-OUTER = "0_outer_"
-"""A compiled helper has a parameter of this prefix for each variable of the loop that it reads."""
 
 
-@dataclass(frozen=True)
-class Body:
-    """The code that is being lowered, and how the names from outside it are found."""
-
-    source: Source
-    locals: set[str]
-    first_operand: int = 0
-    captured: frozenset[str] = frozenset()
-    overload: jitted.Overload | None = None
-    """If numba's rules hold in it."""
+def is_helper(function: Any) -> bool:
+    return isinstance(function, Helper) or is_jitted(function)
 
 
-def call(at: "Lowering", node: ast.Call, function: Any, args: Any, keywords: Any) -> Any:
-    """The value of the call, or None if the function returns nothing."""
+def call(at: Lowering, node: ast.Call, function: Any, args: Any, keywords: Any) -> Any:
+    """The value of the call. Only one that is a statement of its own may have none."""
     if function in at.unit.callers:
         raise CannotLower("a function calls itself", "write it with a loop")
     lower = _python if isinstance(function, Helper) else _under_numba
+    is_ignored = node is at.ignored_call
     at.unit.callers.append(function)
     try:
-        return lower(at, node, function, args, keywords)
+        value = lower(at, node, function, args, keywords)
     finally:
         at.unit.callers.pop()
+    if value is None and not is_ignored:
+        raise CannotLower("a function returns nothing", "return a number")
+    return value
 
 
-def _current(at: "Lowering", given: dict[str, Any]) -> dict[str, Value]:
+def _current(at: Lowering, given: dict[str, Any]) -> dict[str, Value]:
     return {k: at.variables.current(v) if isinstance(v, ir.Expr) else v for k, v in given.items()}
 
 
-def _python(at: "Lowering", node: ast.Call, helper: Helper, args: Any, keywords: Any) -> Any:
+def _python(at: Lowering, node: ast.Call, helper: Helper, args: Any, keywords: Any) -> Any:
     form, first_default = helper.form, helper.first + len(helper.form.operands)
     slots = {name: first_default + k for k, name in enumerate(helper.defaults)}
     given = callees.bound(form.callee, args, keywords, slots)
-    given = {k: at.input(v, f"`{k}`") if type(v) is int else v for k, v in given.items()}
+    left_out = {name: slot for name, slot in given.items() if type(slot) is int}
+    given |= {k: at.as_value(at.outer_operand(slot), f"`{k}`") for k, slot in left_out.items()}
     body = Body(form.callee.scope.source, set(), helper.first, form.captured)
     reached = _reached(at, helper, {})
     captured = {
@@ -75,7 +71,7 @@ def _python(at: "Lowering", node: ast.Call, helper: Helper, args: Any, keywords:
     return _compiled(at, helper, body, given | captured)
 
 
-def _reached(at: "Lowering", helper: Helper, found: dict[Helper, None]) -> dict[Helper, None]:
+def _reached(at: Lowering, helper: Helper, found: dict[Helper, None]) -> dict[Helper, None]:
     found[helper] = None
     for value in at.operands[helper.first :][: len(helper.form.operands) + len(helper.defaults)]:
         if isinstance(value, Helper) and value not in found:
@@ -83,7 +79,7 @@ def _reached(at: "Lowering", helper: Helper, found: dict[Helper, None]) -> dict[
     return found
 
 
-def _is_written_out(at: "Lowering", body: list[ast.stmt], given: dict[str, Value]) -> bool:
+def _is_written_out(at: Lowering, body: list[ast.stmt], given: dict[str, Value]) -> bool:
     *steps, last = body
     numbers = [value for value in given.values() if isinstance(value, ir.Expr)]
     if len(numbers) < len(given):
@@ -95,7 +91,7 @@ def _is_written_out(at: "Lowering", body: list[ast.stmt], given: dict[str, Value
     return isinstance(last.value, ast.Tuple) or (may_be_index and has_room)
 
 
-def _under_numba(at: "Lowering", node: ast.Call, dispatcher: Any, args: Any, keywords: Any) -> Any:
+def _under_numba(at: Lowering, node: ast.Call, dispatcher: Any, args: Any, keywords: Any) -> Any:
     function = dispatcher.py_func
     try:
         bound = inspect.signature(function).bind(*args, **keywords)
@@ -158,11 +154,12 @@ def _each_number(function: Any, value: Any) -> Any:
     return function(value) if isinstance(value, ir.Expr) else value
 
 
-def _compiled(at: "Lowering", helper: Helper, body: Body, given: dict[str, Any]) -> ir.Call:
+def _compiled(at: Lowering, helper: Helper, body: Body, given: dict[str, Any]) -> ir.Call:
     unit, key = at.unit, (helper, *(value.type for value in given.values()))
     if key not in unit.helper_slots:
         parameters = {name: ir.Local(value.type, f"0_{name}") for name, value in given.items()}
-        inner, tree = type(at)(unit, body, at.operands, None), body.source.tree
+        variables, tree = Variables(unit, is_helper=True), body.source.tree
+        inner = Lowering(unit, variables, body, at.operands, at.lower_block, at.lower_value)
         nodes = inner.lowered(helper.form.body, dict(parameters))
         if not _always_returns(nodes):
             reason = "it may end without returning a number"
@@ -172,7 +169,7 @@ def _compiled(at: "Lowering", helper: Helper, body: Body, given: dict[str, Any])
         passed = {scalar: ir.Local(scalar.type, f"0_scalar_{scalar.slot}") for scalar in used}
         nodes = ir.rewritten(nodes, lambda n: passed[n] if isinstance(n, ir.Scalar) else n)
         names = *parameters.values(), *passed.values()
-        result = inner.variables.types.get("return", "int")
+        result = variables.types.get("return", "int")
         unit.helpers.append(ir.Helper(tree.name, names, nodes, result))
         unit.helper_slots[key] = len(unit.helpers) - 1, tuple(used)
     slot, used_scalars = unit.helper_slots[key]
@@ -180,7 +177,7 @@ def _compiled(at: "Lowering", helper: Helper, body: Body, given: dict[str, Any])
 
 
 def _written_out(
-    at: "Lowering", node: ast.Call, body: Body, steps: list[ast.stmt], given: dict[str, Value]
+    at: Lowering, node: ast.Call, body: Body, steps: list[ast.stmt], given: dict[str, Value]
 ) -> Any:
     """`steps` is a copy of the function's statements, which is changed."""
     variables, prefix, source = at.variables, at.variables.temporary() + "_", body.source
@@ -207,18 +204,20 @@ def _written_out(
     is_unpacked = may_write and at.unpacks
     at.body = replace(body, locals={prefix + name for name in own})
     try:
-        nodes = list(at.block(steps))
+        nodes = list(at.lower_block(at, steps))
         _check_effects(source, nodes, may_write, outer.locals)
         if nodes:
             at.before(nodes)
         if isinstance(result, ast.Tuple) and is_unpacked:
-            return Several([_as_result(at, at.value(part), prefix) for part in result.elts])
-        return _as_result(at, result and at.value(result), prefix)
+            return Several(
+                [_as_result(at, at.lower_value(at, part), prefix) for part in result.elts]
+            )
+        return _as_result(at, result and at.lower_value(at, result), prefix)
     finally:
         at.body = outer
 
 
-def _as_result(at: "Lowering", value: Any, prefix: str) -> Any:
+def _as_result(at: Lowering, value: Any, prefix: str) -> Any:
     """A temporary array of the function's own is a new one for its caller."""
     first = value.items.flat[0] if isinstance(value, Row) and value.kind is Kind.VIEW else None
     if isinstance(first, ir.Local) and first.name.partition("_of_")[2].startswith(prefix):

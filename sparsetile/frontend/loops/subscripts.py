@@ -8,7 +8,8 @@ import numpy as np
 from sparsetile.frontend.loops import rows, scalars
 from sparsetile.frontend.loops.rows import LONGEST_ROW, CannotLower, Kind, Row, Span, Value, View
 from sparsetile.frontend.loops.scalars import as_type, constant, uncast
-from sparsetile.frontend.loops.variables import SetSize, Unit, Variables
+from sparsetile.frontend.loops.state import Lowering
+from sparsetile.frontend.loops.variables import SetSize
 from sparsetile.kernels import ir
 from sparsetile.kernels.ir import scalar_types as types
 from sparsetile.runtime.speculation import attempted
@@ -21,146 +22,149 @@ class Slice(NamedTuple):
     stop: ir.Expr | None
 
 
-class Subscripts:
-    def __init__(self, unit: Unit, is_helper: bool) -> None:
-        self.unit, self.variables = unit, Variables(unit, is_helper)
-        self.level = 0
-        self.certain = True
-        """Whether every iteration of the loop at this level comes here."""
+def known_length(at: Lowering, view: View) -> int | None:
+    """Its length, if that is the same in every call of the kernel."""
+    return (at.unit.lengths[view.slot], *at.unit.arrays[view.slot].row)[len(view.indices)]
 
-    def length(self, view: View) -> int | None:
-        return (self.unit.lengths[view.slot], *self.unit.arrays[view.slot].row)[len(view.indices)]
 
-    def extent(self, view: View) -> ir.Expr:
-        """Its length, also where that is only known at run time."""
-        if (length := self.length(view)) is not None:
-            return constant(length)
-        return self.unit.extra_scalar(SetSize(self.unit.arrays[view.slot].set))
+def extent(at: Lowering, view: View) -> ir.Expr:
+    """The length of a view, also where that is only known at run time."""
+    if (length := known_length(at, view)) is not None:
+        return constant(length)
+    return at.unit.extra_scalar(SetSize(at.unit.arrays[view.slot].set))
 
-    def subscript(self, base: Value, parts: list[Any]) -> Value:
-        """Each part is a value, a `Slice` or None."""
-        while parts and parts[-1] == Slice(None, None) and not isinstance(base, ir.Expr):
-            parts = parts[:-1]
-        if not parts:
-            return base
-        first, *rest = parts
-        if isinstance(base, View) and isinstance(first, ir.Expr):
-            return self.subscript(self.at(base, first), rest)
-        if isinstance(base, View) and isinstance(first, View | Row | Span):
-            return self._picked(base, self.operand(first), rest)
-        if isinstance(base, View) and isinstance(first, Slice) and not rest:
-            return self._sliced(base, first)
-        if isinstance(base, Span) and not rest:
-            return self._part_of_span(base, first)
-        if isinstance(base, View | Row):
-            row = self.places(base)
-            items = attempted(row.items.__getitem__, tuple(map(_literal, parts)))
-            return Row(items, row.kind) if isinstance(items, np.ndarray) else items
-        raise CannotLower("it has more indices than axes", INNER_LOOP)
 
-    def at(self, view: View, index: ir.Expr) -> ir.Element | View:
-        indices = (*view.indices, integer(self.variables.current(index)))
-        array = self.unit.arrays[view.slot]
-        if len(indices) <= len(array.row):
-            return View(view.slot, indices)
-        index = indices[0]
-        if not self.variables.is_static(index):
-            if view.slot in self.unit.written:
-                self.unit.refuse_lost_index()
-                raise CannotLower(
-                    "the index of an array that the loop writes depends on the loop's own data",
-                    "compute the indices before the loop; count with `for`, not with `while`",
-                )
-            self.unit.tables.add(view.slot)
-        while isinstance(index, ir.Apply) and index.function == "cast" and index.type == "int":
-            if types.is_union(inner := index.args[0].type) or not types.is_integer(inner):
-                break
-            index = index.args[0]
-        levels = [node.level for node in ir.walk(index) if isinstance(node, ir.Counter)]
-        certain = self.certain and max(levels, default=0) == self.level
-        return ir.Element(array.type, view.slot, index, indices[1:], certain)
+def subscript(at: Lowering, base: Value, parts: list[Any]) -> Value:
+    """`base[*parts]`, where each part is a value, a `Slice` or None."""
+    while parts and parts[-1] == Slice(None, None) and not isinstance(base, ir.Expr):
+        parts = parts[:-1]
+    if not parts:
+        return base
+    first, *rest = parts
+    if isinstance(base, View) and isinstance(first, ir.Expr):
+        return subscript(at, element(at, base, first), rest)
+    if isinstance(base, View) and isinstance(first, View | Row | Span):
+        return _picked(at, base, operand(at, first), rest)
+    if isinstance(base, View) and isinstance(first, Slice) and not rest:
+        return _sliced(at, base, first)
+    if isinstance(base, Span) and not rest:
+        return _part_of_span(at, base, first)
+    if isinstance(base, View | Row):
+        row = places(at, base)
+        items = attempted(row.items.__getitem__, tuple(map(_literal, parts)))
+        return Row(items, row.kind) if isinstance(items, np.ndarray) else items
+    raise CannotLower("it has more indices than axes", INNER_LOOP)
 
-    def places(self, value: Value) -> Row:
-        """An array of a known size, item by item."""
-        if isinstance(value, Row):
-            return value
-        length = self.length(value) if isinstance(value, View) else None
-        if not isinstance(value, View) or length is None:
-            raise CannotLower("it uses a whole array, or a slice of varying length", INNER_LOOP)
-        return self._row([self.at(value, constant(k)) for k in range(length)], Kind.VIEW)
 
-    def operand(self, value: Value) -> ir.Expr | Row | Span:
-        """The value, ready for arithmetic."""
-        if isinstance(value, View | Row):
-            row = self.places(value)
-            return Row(rows.mapped(self.variables.current, row.items), row.kind)
-        return self.variables.current(value) if isinstance(value, ir.Expr) else value
+def element(at: Lowering, view: View, index: ir.Expr) -> ir.Element | View:
+    """`view[index]`"""
+    indices = (*view.indices, integer(at.variables.current(index)))
+    array = at.unit.arrays[view.slot]
+    if len(indices) <= len(array.row):
+        return View(view.slot, indices)
+    index = indices[0]
+    if not at.variables.is_static(index):
+        if view.slot in at.unit.written:
+            at.unit.refuse_lost_index()
+            raise CannotLower(
+                "the index of an array that the loop writes depends on the loop's own data",
+                "compute the indices before the loop; count with `for`, not with `while`",
+            )
+        at.unit.tables.add(view.slot)
+    while isinstance(index, ir.Apply) and index.function == "cast" and index.type == "int":
+        if types.is_union(inner := index.args[0].type) or not types.is_integer(inner):
+            break
+        index = index.args[0]
+    levels = [node.level for node in ir.walk(index) if isinstance(node, ir.Counter)]
+    certain = at.certain and max(levels, default=0) == at.level
+    return ir.Element(array.type, view.slot, index, indices[1:], certain)
 
-    def span(self, value: Value) -> Span:
-        """The value, ready for an inner loop to run over."""
-        if isinstance(value, Span):
-            return value
-        if isinstance(value, View) and (length := self.length(value)) is not None:
-            return Span(constant(0), constant(length), lambda k: self.at(value, k), True)
-        raise CannotLower("an inner loop runs over a whole array, or a temporary one", INNER_LOOP)
 
-    def _row(self, parts: list[Any], kind: Kind) -> Row:
-        items = rows.objects([p if isinstance(p, ir.Expr) else self.places(p).items for p in parts])
-        if not 0 < items.size <= LONGEST_ROW:
-            raise CannotLower(f"a row is empty, or has more than {LONGEST_ROW} items", INNER_LOOP)
-        return Row(items, kind)
+def places(at: Lowering, value: Value) -> Row:
+    """An array of a known size, item by item."""
+    if isinstance(value, Row):
+        return value
+    length = known_length(at, value) if isinstance(value, View) else None
+    if not isinstance(value, View) or length is None:
+        raise CannotLower("it uses a whole array, or a slice of varying length", INNER_LOOP)
+    return _row(at, [element(at, value, constant(k)) for k in range(length)], Kind.VIEW)
 
-    def _picked(self, base: View, index: Any, rest: list[Any]) -> Row | Span:
-        if not all(isinstance(part, ir.Expr | Slice) for part in rest):
-            raise CannotLower("it indexes by several arrays", INNER_LOOP)
 
-        def pick(position: Any) -> Value:
-            if not isinstance(position, ir.Expr):
-                raise CannotLower("it indexes by an array of several axes", INNER_LOOP)
-            return self.subscript(self.at(base, position), rest)
+def operand(at: Lowering, value: Value) -> ir.Expr | Row | Span:
+    """The value, ready for arithmetic."""
+    if isinstance(value, View | Row):
+        row = places(at, value)
+        return Row(rows.mapped(at.variables.current, row.items), row.kind)
+    return at.variables.current(value) if isinstance(value, ir.Expr) else value
 
-        if isinstance(index, Span):
-            return Span(index.start, index.stop, lambda k: pick(index.at(k)))
-        if index.kind is Kind.TUPLE:
-            raise CannotLower("it indexes by a tuple or a list", "write the indices out")
-        return self._row([pick(position) for position in index.items], Kind.PICKED)
 
-    def _sliced(self, base: View, part: Slice) -> Row | Span:
-        length, start, stop = self.length(base), part.start or constant(0), part.stop
-        if length is not None and all(isinstance(end, ir.Constant | None) for end in part):
-            picked = range(length)[_literal(part)]
-            return self._row([self.at(base, constant(k)) for k in picked], Kind.VIEW)
-        if stop is None and length is not None:
-            stop = constant(length)
-        # A slice that hangs over sends the loop to plain Python. Offsets from arrays seldom do.
-        if stop is None or not (_is_offset(start) and _is_offset(stop)):
-            raise CannotLower("a slice may hang over an end of its array", INNER_LOOP)
-        extent = self.extent(base)
-        match stop:
-            case ir.Apply(_, "add", (same, ir.Constant(_, int(count)))) if uncast(same) == start:
-                first = rows.bounded(start, rows.subtract(extent, constant(count)))
-                return self._row(
-                    [self.at(base, rows.shifted(first, k)) for k in range(count)], Kind.VIEW
-                )
-        ends = rows.bounded(start, extent), rows.bounded(stop, extent)
-        return Span(*ends, lambda k: self.at(base, k), True)
+def span_of(at: Lowering, value: Value) -> Span:
+    """The value, ready for an inner loop to run over."""
+    if isinstance(value, Span):
+        return value
+    if isinstance(value, View) and (length := known_length(at, value)) is not None:
+        return Span(constant(0), constant(length), lambda k: element(at, value, k), True)
+    raise CannotLower("an inner loop runs over a whole array, or a temporary one", INNER_LOOP)
 
-    def _part_of_span(self, span: Span, part: Any) -> Value:
-        if isinstance(part, Slice):
-            ends = _literal(part)
-            if (ends.start or 0) < 0 or (ends.stop is not None and ends.stop >= 0):
-                raise CannotLower("it takes a slice of a slice", INNER_LOOP)
-            start = rows.shifted(span.start, ends.start or 0)
-            return replace(span, start=start, stop=rows.shifted(span.stop, ends.stop or 0))
-        if not isinstance(part, ir.Expr):
-            raise CannotLower("it indexes a slice by an array", INNER_LOOP)
-        return span.at(
-            ir.shared(_position, span.start, span.stop, integer(self.variables.current(part)))
-        )
+
+def _row(at: Lowering, parts: list[Any], kind: Kind) -> Row:
+    items = rows.objects([p if isinstance(p, ir.Expr) else places(at, p).items for p in parts])
+    if not 0 < items.size <= LONGEST_ROW:
+        raise CannotLower(f"a row is empty, or has more than {LONGEST_ROW} items", INNER_LOOP)
+    return Row(items, kind)
+
+
+def _picked(at: Lowering, base: View, index: Any, rest: list[Any]) -> Row | Span:
+    if not all(isinstance(part, ir.Expr | Slice) for part in rest):
+        raise CannotLower("it indexes by several arrays", INNER_LOOP)
+
+    def pick(position: Any) -> Value:
+        if not isinstance(position, ir.Expr):
+            raise CannotLower("it indexes by an array of several axes", INNER_LOOP)
+        return subscript(at, element(at, base, position), rest)
+
+    if isinstance(index, Span):
+        return Span(index.start, index.stop, lambda k: pick(index.at(k)))
+    if index.kind is Kind.TUPLE:
+        raise CannotLower("it indexes by a tuple or a list", "write the indices out")
+    return _row(at, [pick(position) for position in index.items], Kind.PICKED)
+
+
+def _sliced(at: Lowering, base: View, part: Slice) -> Row | Span:
+    length, start, stop = known_length(at, base), part.start or constant(0), part.stop
+    if length is not None and all(isinstance(end, ir.Constant | None) for end in part):
+        picked = range(length)[_literal(part)]
+        return _row(at, [element(at, base, constant(k)) for k in picked], Kind.VIEW)
+    if stop is None and length is not None:
+        stop = constant(length)
+    # A slice that hangs over sends the loop to plain Python. Offsets from arrays seldom do.
+    if stop is None or not (_is_offset(start) and _is_offset(stop)):
+        raise CannotLower("a slice may hang over an end of its array", INNER_LOOP)
+    size = extent(at, base)
+    match stop:
+        case ir.Apply(_, "add", (same, ir.Constant(_, int(count)))) if uncast(same) == start:
+            first = rows.bounded(start, rows.subtract(size, constant(count)))
+            return _row(
+                at, [element(at, base, rows.shifted(first, k)) for k in range(count)], Kind.VIEW
+            )
+    ends = rows.bounded(start, size), rows.bounded(stop, size)
+    return Span(*ends, lambda k: element(at, base, k), True)
+
+
+def _part_of_span(at: Lowering, span: Span, part: Any) -> Value:
+    if isinstance(part, Slice):
+        ends = _literal(part)
+        if (ends.start or 0) < 0 or (ends.stop is not None and ends.stop >= 0):
+            raise CannotLower("it takes a slice of a slice", INNER_LOOP)
+        start = rows.shifted(span.start, ends.start or 0)
+        return replace(span, start=start, stop=rows.shifted(span.stop, ends.stop or 0))
+    if not isinstance(part, ir.Expr):
+        raise CannotLower("it indexes a slice by an array", INNER_LOOP)
+    return span.at(ir.shared(_position, span.start, span.stop, integer(at.variables.current(part))))
 
 
 def _position(start: ir.Expr, stop: ir.Expr, index: ir.Expr) -> ir.Expr:
-    """Of an item of a slice, in the sliced array."""
+    """Where an item of a slice lies in the sliced array."""
     index = as_type(index, "int")
     position = rows.add(scalars.either(types.ufunc("less", index, constant(0)), stop, start), index)
     is_before, is_after = (
