@@ -1,14 +1,16 @@
 """An array whose rows are spread over the ranks. It behaves as the whole array would in NumPy."""
 
-import functools
 import math
 import operator
 from collections.abc import Callable
-from typing import Any
+from functools import partial
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.lib.mixins import NDArrayOperatorsMixin
 
+from sparsetile.frontend import library
+from sparsetile.frontend.library.primitives import Primitives
 from sparsetile.mpi.distribution import Distributed, Distribution, out_of_scope
 
 _OWN_PART = "use this rank's part, `.local`, or call `mpi.gather`"
@@ -16,9 +18,28 @@ _REDUCING = np.add, np.multiply, np.maximum, np.minimum, np.logical_and, np.logi
 
 
 class DistributedVector(Distributed, NDArrayOperatorsMixin):
-    """A copy of `local`, which has a value (or a row of values) for each of `like.rows`.
+    """A vector, or a block of vectors, of which each rank holds some rows.
 
-    Collective, as are reductions. Elementwise operations need no other rank.
+    Building one is collective, as are reductions: every rank must make the same call. Elementwise
+    operations need no other rank.
+
+    Parameters
+    ----------
+    local : array_like, shape (len(like.rows),) or (len(like.rows), m)
+        This rank's values, one (or one row) for each of `like.rows`. They are copied.
+    like : DistributedMatrix or DistributedVector
+        Says which rows each rank holds.
+
+    Examples
+    --------
+    >>> import scipy.sparse as sp
+    >>> from sparsetile import mpi
+    >>> A = mpi.scatter(sp.eye_array(4, format="csr"))
+    >>> x = mpi.DistributedVector(2.0 * A.rows, like=A)
+    >>> x.shape, float(x.sum())
+    ((4,), 12.0)
+    >>> mpi.gather(A @ x + 1, root=None)
+    array([1., 3., 5., 7.])
     """
 
     _local: np.ndarray
@@ -131,27 +152,9 @@ class DistributedVector(Distributed, NDArrayOperatorsMixin):
     def clip(self, min: Any = None, max: Any = None) -> Any:
         return _elementwise(np.clip, self, min, max)
 
-    def dot(self, other: Any) -> Any:
-        return _dot(self, other)
-
-    def sum(self, axis: int | None = None, dtype: Any = None) -> Any:
-        return _reduced(np.add, self, axis, dtype)
-
     def mean(self, axis: int | None = None) -> Any:
-        total = self.sum(axis, None if self.dtype.kind in "fc" else float)
+        total = _reduced(np.add, self, axis, None if self.dtype.kind in "fc" else float)
         return total / (self.size if axis is None else self.shape[axis])
-
-    def max(self, axis: int | None = None) -> Any:
-        return _reduced(np.maximum, self, axis)
-
-    def min(self, axis: int | None = None) -> Any:
-        return _reduced(np.minimum, self, axis)
-
-    def any(self, axis: int | None = None) -> Any:
-        return _reduced(np.logical_or, self, axis, bool)
-
-    def all(self, axis: int | None = None) -> Any:
-        return _reduced(np.logical_and, self, axis, bool)
 
     def argmin(self) -> Any:
         return _first_extreme(np.argmin, self)
@@ -161,6 +164,10 @@ class DistributedVector(Distributed, NDArrayOperatorsMixin):
 
     conjugate = conj
     _replica = __copy__ = copy
+
+    if TYPE_CHECKING:  # the library's other methods are added at the end of the file
+
+        def __getattr__(self, name: str) -> Callable[..., Any]: ...
 
     def __deepcopy__(self, _: Any) -> "DistributedVector":
         return self.copy()
@@ -300,16 +307,6 @@ def _dot(a: Any, b: Any, product: Any = np.dot) -> Any:
     return _from_all(distribution, "dot product", part).sum(dtype=part.dtype)
 
 
-def _norm(x: DistributedVector, ord: Any = None, axis: int | None = None) -> Any:
-    sizes = abs(x if x.dtype.kind in "fc" else x.astype(float))
-    of_vectors = x.ndim == 1 or axis is not None
-    if ord is None or ord == (2 if of_vectors else "fro"):
-        return np.sqrt((sizes * sizes).sum(axis))
-    if of_vectors and ord in (1, math.inf):
-        return sizes.sum(axis) if ord == 1 else sizes.max(axis)
-    raise out_of_scope(f"it takes the norm of order {ord}", "take order 1, 2 or inf")
-
-
 def _like(function: Any, vector: DistributedVector, *args: Any, **keywords: Any) -> Any:
     if keywords.get("shape") is not None:
         raise out_of_scope(f"{function.__name__} gets another shape", "use np.zeros(shape)")
@@ -332,24 +329,50 @@ def _of_parts(function: Any, *args: Any) -> Any:
     return function(*(arg.local if isinstance(arg, DistributedVector) else arg for arg in args))
 
 
-_METHODS = "sum", "mean", "max", "min", "any", "all", "argmin", "argmax", "copy"
+class _AcrossRanks(Primitives):
+    """An array is a `DistributedVector`, and a reduction gives the same number on every rank."""
+
+    unknown_norm = "it takes the norm of order {}"
+    reduce, dot, refusal = staticmethod(_reduced), staticmethod(_dot), staticmethod(out_of_scope)  # type: ignore[assignment]
+    shape, full_like = staticmethod(np.shape), staticmethod(np.full_like)  # type: ignore[assignment]
+
+    def apply(self, function: Any, *values: Any, **keywords: Any) -> Any:
+        return function(*values, **keywords)
+
+    def cast(self, a: Any, dtype: Any = None) -> Any:
+        return a.copy() if dtype is None else a.astype(dtype)
+
+    def scalar(self, kind: type, value: Any) -> Any:
+        return kind(value)
+
+    def kinds(self, a: Any) -> set[str]:
+        return {np.result_type(a).kind}
+
+    def option(self, value: Any, what: str) -> Any:
+        return value
+
+
+def _method(function: Any) -> Callable[..., Any]:
+    return lambda x, *args, **keywords: x.__array_function__(function, (), (x, *args), keywords)
+
+
 _FUNCTIONS: dict[Any, Callable[..., Any]] = {
-    **{getattr(np, name): getattr(DistributedVector, name) for name in _METHODS},
+    **{f: partial(entry.definition, _AcrossRanks()) for f, entry in library.ENTRIES.items()},
+    **{f: partial(_elementwise, f) for f, entry in library.ENTRIES.items() if entry.each},
+    # These do more than the library's: they give views, take blocks or take further arguments.
     **{getattr(np, name): operator.attrgetter(name) for name in ("shape", "ndim", "real", "imag")},
-    **{
-        f: functools.partial(_elementwise, f)
-        for f in (np.clip, np.isclose, np.nan_to_num, np.round)
-    },
-    **{f: functools.partial(_like, f) for f in (np.zeros_like, np.ones_like, np.empty_like)},
-    **{f: functools.partial(_of_parts, f) for f in (np.result_type, np.iscomplexobj, np.isrealobj)},
-    **{f: functools.partial(_dot, product=f) for f in (np.dot, np.inner, np.vdot)},
-    np.amax: DistributedVector.max,
-    np.amin: DistributedVector.min,
-    np.size: lambda a, axis=None: a.size if axis is None else a.shape[axis],
-    np.full_like: functools.partial(_like, np.full_like),
+    **{f: partial(_like, f) for f in (np.zeros_like, np.ones_like, np.empty_like, np.full_like)},
+    **{f: partial(_dot, product=f) for f in (np.inner, np.vdot)},
     np.where: _where,
-    np.copyto: functools.partial(_written, np.copyto),
-    np.linalg.norm: _norm,
-    np.allclose: lambda *args, **given: bool(_elementwise(np.isclose, *args, **given).all()),
+    np.mean: DistributedVector.mean,  # sums integers as NumPy does, without a copy in floats
+    # The rest are not in the library.
+    **{f: partial(_of_parts, f) for f in (np.result_type, np.iscomplexobj, np.isrealobj)},
+    np.argmin: DistributedVector.argmin,
+    np.argmax: DistributedVector.argmax,
+    np.nan_to_num: partial(_elementwise, np.nan_to_num),
+    np.size: lambda a, axis=None: a.size if axis is None else a.shape[axis],
+    np.copyto: partial(_written, np.copyto),
     np.may_share_memory: _shares_memory,
 }
+for _name in library.METHODS.keys() - vars(DistributedVector).keys():
+    setattr(DistributedVector, _name, _method(library.METHODS[_name]))

@@ -1,6 +1,7 @@
 """Calls of the functions and methods that the interpreter knows."""
 
 import cmath
+import functools
 import inspect
 import math
 import sys
@@ -14,6 +15,7 @@ import numpy as np
 from sparsetile.frontend.interpreter import arrays, functions, iterators, lookups, matrices
 from sparsetile.frontend.interpreter.arrays import ARRAYS
 from sparsetile.frontend.interpreter.frame import Frame
+from sparsetile.frontend.interpreter.functions import QueuedArrays
 from sparsetile.frontend.interpreter.lookups import CONSTANTS, is_constant
 from sparsetile.kernels.ir.refusals import NeedsPython, NotTileable
 from sparsetile.kernels.ir.scalar_types import NAME_OF_CLASS, UFUNCS
@@ -33,10 +35,12 @@ Keywords = dict[str, Any]
 def method(frame: Frame, base: Any, name: str, args: Arguments, given: Keywords, text: str) -> Any:
     kind = type(base)
     if kind in ARRAYS and name in functions.METHODS:
-        if arrays.is_queued(frame.session, (base, *args)):
-            return functions.call(functions.METHODS[name], frame, (base, *args), given)
-        if len(args) <= 1 + (name == "clip") and "out" not in given:
-            return arrays.eagerly(frame, getattr(np.ndarray, name), base, *args, **given)
+        called, args = functions.METHODS[name], [base, *args]
+        if arrays.is_queued(frame.session, args):
+            return functions.call(functions.FUNCTIONS[called], QueuedArrays(frame), args, given)
+        if len(args) <= _inputs_of(called) and "out" not in given:
+            return arrays.eagerly(frame, called, *args, **given)
+        raise NotTileable(f"it calls {text}")
     elif kind in CONSTANTS and name in _PURE_METHODS:
 
         def call(value: Any, *args: Any, **given: Any) -> Any:
@@ -69,8 +73,8 @@ def function(frame: Frame, called: Any, args: Arguments, given: Keywords, text: 
         return frame.compute(with_keywords(called, given) if given else called, *values)
     if called in functions.FUNCTIONS and "out" not in given:
         if arrays.is_queued(session, args):
-            return functions.call(functions.FUNCTIONS[called], frame, args, given)
-        if len(args) <= (3 if called in (np.where, np.clip) else 2):  # a later one may be `out`
+            return functions.call(functions.FUNCTIONS[called], QueuedArrays(frame), args, given)
+        if len(args) <= _inputs_of(called):
             return arrays.eagerly(frame, called, *args, **given)
     elif called is np.matmul:
         return functions.call(matrices.matmul, frame, args, given)
@@ -87,12 +91,21 @@ def function(frame: Frame, called: Any, args: Arguments, given: Keywords, text: 
     elif called in iterators.FUNCTIONS:
         return iterators.iterator(frame, called, args, given)
     elif called in functions.CONSTRUCTORS:
-        return functions.call(functions.CONSTRUCTORS[called], frame, args, given)
+        return functions.call(functions.CONSTRUCTORS[called], QueuedArrays(frame), args, given)
     elif _is_norm_of_scipy(called) and arrays.is_queued(session, args):
-        return functions.call(functions.scaled_norm, frame, args, given)
+        return functions.call(functions.scaled_norm, QueuedArrays(frame), args, given)
     else:
         return frame.call_inline(frame, called, args, given, text)
     raise NotTileable(f"it calls {text}")
+
+
+@functools.cache
+def _inputs_of(called: Any) -> int:
+    """How many positional arguments it can be given before one might be `out`."""
+    try:
+        return list(inspect.signature(called).parameters).index("out")
+    except ValueError:  # it has no `out`, or no signature
+        return max(2, len(inspect.signature(functions.FUNCTIONS[called]).parameters) - 1)
 
 
 def _is_norm_of_scipy(called: Any) -> bool:

@@ -106,7 +106,7 @@ def matmul(frame: Frame, left: Any, right: Any) -> Any:
     if type(left) in ARRAYS or not is_matrix(left):
         if not arrays.is_queued(session, (left, right)):
             return arrays.eagerly(frame, operator.matmul, left, right)
-        return functions.dot(frame, left, right)
+        return functions.QueuedArrays(frame).dot(left, right)
     if type(right) not in ARRAYS:
         return Operator(_derived(frame, operator.matmul, left, right))
 

@@ -1,12 +1,15 @@
-"""The functions of NumPy and Python that take or make rows and slices inside an explicit loop."""
+"""NumPy's functions inside an explicit loop: the library's primitives, and a few more."""
 
 import functools
+import inspect
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from sparsetile.frontend.loops import rows, scalars
+from sparsetile.frontend import library
+from sparsetile.frontend.library.primitives import Primitives
+from sparsetile.frontend.loops import jitted, rows, scalar_functions, scalars
 from sparsetile.frontend.loops.rows import LONGEST_ROW, CannotLower, Kind, Row, Span, Value, View
 from sparsetile.frontend.loops.scalars import as_type, constant
 from sparsetile.frontend.loops.state import Lowering
@@ -14,8 +17,146 @@ from sparsetile.frontend.loops.subscripts import INNER_LOOP, extent, operand, pl
 from sparsetile.kernels import ir
 from sparsetile.kernels.ir import scalar_types as types
 
+MOVE_OUT = "move it out of the loop over elements"
 
-def total(at: Lowering, terms: Span, start: ir.Expr | None = None) -> ir.Expr:
+
+def call(at: Lowering, function: Any, args: list[Any], keywords: dict[str, Any]) -> Value:
+    """Call a function of NumPy's or Python's. An argument is a value, a dtype, a string or None."""
+    if function in _OF_ARRAYS:
+        if not library.takes(_OF_ARRAYS[function], len(args), *keywords):
+            raise unknown_function()
+        return _OF_ARRAYS[function](RowsAndSlices(at), *args, **keywords)
+    if keywords and function not in library.ENTRIES:
+        raise unknown_function()
+    args = [operand(at, arg) for arg in args]
+    if function in (max, min) and len(args) == 1 and isinstance(args[0], Row):
+        args = list(args[0].items)
+    is_numpys = getattr(np, getattr(function, "__name__", ""), None) is function
+    takes_arrays = is_numpys or function is abs or function in library.ENTRIES
+    if not (takes_arrays or all(isinstance(arg, ir.Expr) for arg in args)):
+        raise CannotLower("an array is passed to a function of numbers", INNER_LOOP)
+    if at.body.overload is not None:
+        args = [rows.elementwise(jitted.strong, a) if isinstance(a, Value) else a for a in args]
+    return RowsAndSlices(at).apply(_AS_UFUNC.get(function, function), *args, **keywords)
+
+
+def unknown_function() -> CannotLower:
+    return CannotLower(
+        "it calls a function that cannot be compiled",
+        "call math, NumPy's ufuncs or plain functions of numbers; or " + MOVE_OUT,
+    )
+
+
+class RowsAndSlices(Primitives):
+    """An array is a `View`, a `Row` or a `Span`, and a number is an expression."""
+
+    def __init__(self, at: Lowering) -> None:
+        self.at = at
+
+    def apply(self, function: Any, *values: Any, **keywords: Any) -> Any:
+        def built_in(*numbers: ir.Expr) -> ir.Expr:
+            if keywords or (result := scalar_functions.call(function, list(numbers))) is None:
+                raise unknown_function()
+            return result
+
+        if function in scalar_functions.KNOWN or function not in library.ENTRIES:
+            return rows.elementwise(built_in, *map(self._operand, values)) if values else built_in()
+        definition = library.ENTRIES[function].definition
+        if not library.takes(definition, len(values), *keywords):
+            raise unknown_function()
+        _, *given = inspect.signature(definition).bind(self, *values, **keywords).arguments.items()
+        options = {
+            name: v for name, v in given if isinstance(v, str | None) and name != given[0][0]
+        }
+        operands = {name: self._operand(v) for name, v in given if name not in options}
+
+        def defined(*numbers: ir.Expr) -> ir.Expr:
+            return definition(self, **options, **dict(zip(operands, numbers, strict=True)))
+
+        typed = functools.partial(scalars.for_each_type, defined)
+        return rows.elementwise(typed, *operands.values())
+
+    def reduce(self, ufunc: np.ufunc, a: Any, axis: Any = None, dtype: Any = None) -> Value:
+        if dtype is not None:
+            raise unknown_function()
+        if ufunc is np.add and isinstance(a, Span) and axis is None:
+            return _total(self.at, self._each(_widened, a))
+        if ufunc is np.add:
+            items = self._each(_widened, places(self.at, a)).items
+        elif ufunc in (np.logical_or, np.logical_and):
+            items = rows.of_one_type(self.items(a), "bool_").items
+        else:
+            items = self.array(a)
+        combine = functools.partial(scalars.ufunc, ufunc.__name__)
+        return rows.new(rows.folded(combine, items, None if axis is None else _whole_number(axis)))
+
+    def dot(self, a: Any, b: Any) -> Value:
+        if isinstance(a, Span) and isinstance(b, Span):
+            return _total(self.at, rows.elementwise(rows.multiply, a, b))
+        return rows.matmul(self.array(a), self.array(b))
+
+    def cast(self, a: Any, dtype: Any = None) -> Value:
+        if dtype is None or isinstance(a, View | Row):
+            return _array(self, a, dtype)
+        return self._each(lambda item: scalars.fitted(item, types.name_of(dtype)), a)
+
+    def full_like(self, a: Any, fill: int, dtype: Any = None) -> Row:
+        items = self.items(a)
+        name = rows.of_one_type(items).items.flat[0].type if dtype is None else types.name_of(dtype)
+        return rows.of_one_type(np.full(items.shape, constant(fill), object), name)
+
+    def scalar(self, kind: type, value: Any) -> ir.Expr:
+        return as_type(value, types.NAME_OF_CLASS[kind])
+
+    def shape(self, a: Any) -> tuple[Any, ...]:
+        return (_length(self, a),) if isinstance(a, Span) else self.items(a).shape
+
+    def kinds(self, a: Any) -> set[str]:
+        if isinstance(a, Span):
+            return self.kinds(rows.sample(a))
+        items = [a] if isinstance(a, ir.Expr) else self.items(a).flat
+        return {kind for item in items for kind in types.kinds(item.type)}
+
+    def option(self, value: Any, what: str) -> Any:
+        if isinstance(value, Value) and not isinstance(value, ir.Constant):
+            raise CannotLower(f"{what} is not a literal number", "write one, such as 1")
+        return value.value if isinstance(value, ir.Constant) else value
+
+    def refusal(self, reason: str, remedy: str) -> Exception:
+        return CannotLower(reason, remedy)
+
+    def inexact(self, a: Any) -> Value:
+        return self._each(lambda x: x if self.kinds(x) <= set("fc") else as_type(x, "float64"), a)
+
+    def promoted(self, *values: Any) -> tuple[Any, ...]:
+        first, *others = self.alias(values[0]), *values[1:]
+        name = types.promoted(first.type, *(x.type for x in others if x is not None))
+        return tuple(x and as_type(scalars.operand(x, name), name) for x in (first, *others))
+
+    def alias(self, a: Any) -> ir.Expr:
+        return as_type(a, types.stored(a.type))  # NumPy makes one of its own of a Python number
+
+    def items(self, a: Value) -> np.ndarray:
+        """The current values of an array of a known size."""
+        return operand(self.at, places(self.at, a)).items  # type: ignore[union-attr]
+
+    def array(self, a: Value) -> np.ndarray:
+        """The same, with a tuple converted to one type, as NumPy would convert it."""
+        items = self.items(a)
+        return rows.of_one_type(items).items if getattr(a, "kind", None) is Kind.TUPLE else items
+
+    def _each(self, function: Callable[[ir.Expr], ir.Expr], a: Value) -> Any:
+        """Map a function, which need not take unions of types, over the items."""
+        typed = functools.partial(scalars.for_each_type, function)
+        return rows.elementwise(typed, a if isinstance(a, Span | ir.Expr) else Row(self.array(a)))
+
+    def _operand(self, value: Any) -> Any:
+        if isinstance(value, View | Row):
+            return operand(self.at, value)
+        return value if isinstance(value, Value) else constant(value)
+
+
+def _total(at: Lowering, terms: Any, start: ir.Expr | None = None) -> ir.Expr:
     """Sum a slice in an inner loop. Without a start, the sum has the type of its terms."""
     variables, counter = at.variables, at.counter(terms.start, terms.stop)
     outer_level, at.level = at.level, counter.level
@@ -36,145 +177,62 @@ def total(at: Lowering, terms: Span, start: ir.Expr | None = None) -> ir.Expr:
     return variables.number(name)
 
 
-def _items(at: Lowering, value: Value) -> np.ndarray:
-    return operand(at, places(at, value)).items  # type: ignore[union-attr]
-
-
 def _whole_number(value: Any) -> int:
-    if not (isinstance(value, ir.Constant) and isinstance(value.value, int)):
+    if not isinstance(number := value.value if isinstance(value, ir.Constant) else value, int):
         raise CannotLower("a size or an axis is not a literal number", "write one, such as 3")
-    return value.value
-
-
-def _type_name(dtype: Any, default: str | None) -> str | None:
-    return default if dtype is None else types.name_of(dtype)
-
-
-def _length(at: Lowering, a: Value) -> ir.Expr:
-    if isinstance(a, Span):
-        return scalars.extreme("max", rows.subtract(a.stop, a.start), constant(0))
-    return extent(at, a) if isinstance(a, View) else constant(len(places(at, a).items))
+    return number
 
 
 def _widened(item: ir.Expr) -> ir.Expr:
+    """In the type in which NumPy sums it."""
     kind = types.dtype_of(item.type).kind
     wide = {"f": item.type, "c": item.type, "u": "uint64"}.get(kind, "int64")
     return as_type(item, types.stored(wide))
 
 
-def _as_float(item: ir.Expr) -> ir.Expr:
-    return as_type(
-        item, types.stored(item.type) if types.kinds(item.type) & {"f", "c"} else "float64"
-    )
+def _length(xp: RowsAndSlices, a: Value) -> ir.Expr:
+    if isinstance(a, Span):
+        return scalars.extreme("max", rows.subtract(a.stop, a.start), constant(0))
+    return extent(xp.at, a) if isinstance(a, View) else constant(len(places(xp.at, a).items))
 
 
-def _each(function: Callable[[ir.Expr], ir.Expr], at: Lowering, a: Value) -> Any:
-    """Of the array that NumPy would make of a row, a slice or a tuple."""
-    typed = functools.partial(scalars.for_each_type, function)
-    return rows.elementwise(typed, a if isinstance(a, Span) else Row(_as_array(at, a)))
-
-
-def _as_array(at: Lowering, a: Value) -> np.ndarray:
-    items = _items(at, a)
-    return rows.of_one_type(items).items if getattr(a, "kind", None) is Kind.TUPLE else items
-
-
-def _sum(at: Lowering, a: Value, axis: Any = None) -> Value:
-    if isinstance(a, Span) and axis is None:
-        return total(at, _each(_widened, at, a))
-    items = _each(_widened, at, places(at, a)).items
-    return rows.new(rows.folded(rows.add, items, axis and _whole_number(axis)))
-
-
-def _built_in_sum(at: Lowering, a: Value) -> Value:
+def _built_in_sum(xp: RowsAndSlices, a: Value) -> Value:
     zero: ir.Expr = constant(0)
-    if at.body.overload is not None:
-        at.body.overload.check_rows([operand(at, a)])
+    if xp.at.body.overload is not None:
+        xp.at.body.overload.check_rows([operand(xp.at, a)])
         zero = as_type(zero, "int64")
     if isinstance(a, Span):
-        return total(at, a, zero)
-    items = _items(at, a)
+        return _total(xp.at, a, zero)
+    items = xp.items(a)
     zeros = np.full((1, *items.shape[1:]), zero, object)
     return rows.new(rows.folded(rows.add, np.concatenate([zeros, items]), 0))
 
 
-def _mean(at: Lowering, a: Value, axis: Any = None) -> Value:
-    summed: Any = _sum(at, _each(_as_float, at, a), axis)
-    if isinstance(a, Span):
-        return rows.divide(summed, _length(at, a))
-    count = constant(_items(at, a).size // np.size(getattr(summed, "items", 0)))
-    return rows.elementwise(rows.divide, summed, count)
+def _array(xp: RowsAndSlices, a: Value, dtype: Any = None) -> Row:
+    return rows.of_one_type(xp.items(a), None if dtype is None else types.name_of(dtype))
 
 
-def dot(at: Lowering, a: Value, b: Value) -> Value:
-    if isinstance(a, Span) and isinstance(b, Span):
-        return total(at, rows.elementwise(rows.multiply, a, b))
-    return rows.matmul(_as_array(at, a), _as_array(at, b))
-
-
-def _norm(at: Lowering, x: Value) -> Value:
-    def square(item: ir.Expr) -> ir.Expr:
-        return types.ufunc("square", types.ufunc("absolute", _as_float(item)))
-
-    return scalars.ufunc("sqrt", _sum(at, _each(square, at, x)))  # type: ignore[arg-type]
-
-
-def _fold(name: str, at: Lowering, a: Value) -> Value:
-    return rows.folded(functools.partial(scalars.ufunc, name), _as_array(at, a))
-
-
-def _truth(name: str, at: Lowering, a: Value) -> Value:
-    return _fold(name, at, rows.of_one_type(_items(at, a), "bool_"))
-
-
-def _array(at: Lowering, a: Value, dtype: Any = None) -> Row:
-    return rows.of_one_type(_items(at, a), _type_name(dtype, None))
-
-
-def _filled(fill: int, at: Lowering, shape: Any, dtype: Any = None) -> Row:
+def _filled(fill: int, xp: RowsAndSlices, shape: Any, dtype: Any = None) -> Row:
     sizes = [*map(_whole_number, shape.items if isinstance(shape, Row) else [shape])]
     if not 0 < np.prod(sizes) <= LONGEST_ROW:
         raise CannotLower(f"an array is empty, or has more than {LONGEST_ROW} items", INNER_LOOP)
-    return rows.of_one_type(np.full(sizes, constant(fill), object), _type_name(dtype, "float64"))
+    return rows.of_one_type(np.full(sizes, constant(fill), object), types.name_of(dtype))
 
 
-def _filled_like(fill: int, at: Lowering, a: Value) -> Row:
-    items = _items(at, a)
-    model = rows.of_one_type(items).items.flat[0]
-    return rows.of_one_type(np.full(items.shape, constant(fill), object), model.type)
+def _outer(xp: RowsAndSlices, a: Value, b: Value) -> Row:
+    return Row(rows.mapped(rows.multiply, xp.array(a).reshape(-1, 1), xp.array(b).ravel()))
 
 
-def _outer(at: Lowering, a: Value, b: Value) -> Row:
-    return Row(
-        rows.mapped(rows.multiply, _as_array(at, a).reshape(-1, 1), _as_array(at, b).ravel())
-    )
-
-
-_partial = functools.partial
-FUNCTIONS: dict[Any, Callable[..., Value]] = {
+# The functions that take whole rows and slices. Each takes a `RowsAndSlices`, then the arguments.
+_OF_ARRAYS: dict[Any, Callable[..., Value]] = {
+    **{spelling: entry.definition for spelling, entry in library.ENTRIES.items() if not entry.each},
+    **{f: functools.partial(_filled, int(f is np.ones)) for f in (np.zeros, np.empty, np.ones)},
     len: _length,
     sum: _built_in_sum,
-    np.sum: _sum,
-    np.mean: _mean,
-    np.dot: dot,
-    np.matmul: dot,
-    np.outer: _outer,
-    np.cross: lambda at, a, b: rows.cross(_as_array(at, a), _as_array(at, b)),
-    np.linalg.norm: _norm,
-    np.max: _partial(_fold, "maximum"),
-    np.min: _partial(_fold, "minimum"),
-    np.any: _partial(_truth, "logical_or"),
-    np.all: _partial(_truth, "logical_and"),
     np.array: _array,
-    np.copy: _array,
-    np.zeros: _partial(_filled, 0),
-    np.empty: _partial(_filled, 0),
-    np.ones: _partial(_filled, 1),
-    np.zeros_like: _partial(_filled_like, 0),
-    np.empty_like: _partial(_filled_like, 0),
-    np.ones_like: _partial(_filled_like, 1),
+    np.matmul: RowsAndSlices.dot,
+    np.outer: _outer,
+    np.cross: lambda xp, a, b: rows.cross(xp.array(a), xp.array(b)),
 }
-METHODS = {
-    name: getattr(np, name)
-    for name in ("sum", "mean", "dot", "max", "min", "any", "all", "copy", "conj", "conjugate")
-}
+# Python's own numbers have `conjugate` too, and the method of arrays would treat `True` wrongly.
+_AS_UFUNC = dict.fromkeys((np.ndarray.conj, np.ndarray.conjugate), np.conjugate)

@@ -8,26 +8,19 @@ from typing import Any
 
 import numpy as np
 
+from sparsetile.frontend import library
 from sparsetile.frontend.interpreter.expressions import OPERATORS
-from sparsetile.frontend.interpreter.functions import takes
-from sparsetile.frontend.loops import calls, helpers, jitted, library, rows, scalars
+from sparsetile.frontend.loops import calls, helpers, rows, scalars, subscripts
+from sparsetile.frontend.loops.calls import MOVE_OUT
 from sparsetile.frontend.loops.hoisting import Operand
 from sparsetile.frontend.loops.inputs import Helper
 from sparsetile.frontend.loops.rows import CannotLower, Kind, Row, Span, Value
 from sparsetile.frontend.loops.scalars import constant, truth
 from sparsetile.frontend.loops.state import Lowering
-from sparsetile.frontend.loops.subscripts import (
-    INNER_LOOP,
-    Slice,
-    integer,
-    operand,
-    places,
-    subscript,
-)
+from sparsetile.frontend.loops.subscripts import INNER_LOOP, Slice, operand, places, subscript
 from sparsetile.kernels import ir
 from sparsetile.kernels.ir.refusals import NeedsPython
 
-MOVE_OUT = "move it out of the loop over elements"
 # Operations on rows repeat their operands' items, so larger ones are put in locals.
 _LARGEST_REPEATED, _LARGEST_EXPRESSION = 24, 20_000
 
@@ -53,7 +46,7 @@ def number_of(at: Lowering, node: ast.expr) -> ir.Expr:
 
 
 def integer_of(at: Lowering, node: ast.expr) -> ir.Expr:
-    return integer(number_of(at, node))
+    return subscripts.integer(number_of(at, node))
 
 
 def test_of(at: Lowering, node: ast.expr) -> ir.Expr:
@@ -80,7 +73,7 @@ def _conditionally(at: Lowering, lower: Callable[..., ir.Expr], node: ast.expr) 
 
 def operate(at: Lowering, op: ast.AST, *args: Value) -> Value:
     if isinstance(op, ast.MatMult):
-        return calls.dot(at, *args)
+        return calls.RowsAndSlices(at).dot(*args)
     if type(op) not in OPERATORS:
         raise CannotLower("`is` and `in` do not work on the loop's numbers", "compare with ==")
     operands, operation = [operand(at, each) for each in args], scalars.operation
@@ -184,39 +177,30 @@ def outside(at: Lowering, node: ast.expr) -> Any:
 def _call(at: Lowering, node: ast.Call) -> Value:
     function, nodes = outside(at, node.func), node.args
     if isinstance(node.func, ast.Attribute) and function is None:
-        function, nodes = calls.METHODS.get(node.func.attr), [node.func.value, *nodes]
+        function, nodes = library.METHODS.get(node.func.attr), [node.func.value, *nodes]
     if not (callable(function) or isinstance(function, Helper)):
-        raise _unknown_function()
+        raise calls.unknown_function()
     if function is sum and len(nodes) == 1 and hasattr(nodes[0], "generators"):
         return _total_of_generator(at, nodes[0])
-    args = [value_of(at, arg) for arg in nodes]
+    is_helper = helpers.is_helper(function)
+    lower = _argument if not is_helper and function in library.ENTRIES else value_of
+    args = [lower(at, arg) for arg in nodes]
     keywords = {
-        str(k.arg): _data_type(at, k.value) if k.arg == "dtype" else value_of(at, k.value)
+        str(k.arg): _data_type(at, k.value) if k.arg == "dtype" else lower(at, k.value)
         for k in node.keywords
     }
-    if function in calls.FUNCTIONS:
-        if not takes(calls.FUNCTIONS[function], len(args), *keywords):
-            raise _unknown_function()
-        return calls.FUNCTIONS[function](at, *args, **keywords)
-    if helpers.is_helper(function):
+    if is_helper:
         return helpers.call(at, node, function, args, keywords)
-    if keywords:
-        raise _unknown_function()
-    operands: list[Any] = [operand(at, each) for each in args]
-    if function in (max, min) and len(args) == 1 and isinstance(row := operands[0], Row):
-        operands = list(row.items)
-    is_numpys = getattr(np, getattr(function, "__name__", ""), None) is function
-    if not (is_numpys or function is abs or _are_numbers(operands)):
-        raise CannotLower("an array is passed to a function of numbers", INNER_LOOP)
+    return calls.call(at, function, args, keywords)
 
-    def apply(*numbers: ir.Expr) -> ir.Expr:
-        if at.body.overload is not None:
-            numbers = tuple(map(jitted.strong, numbers))
-        if (result := library.call(function, list(numbers))) is None:
-            raise _unknown_function()
-        return result
 
-    return rows.elementwise(apply, *operands) if operands else apply()
+def _argument(at: Lowering, node: ast.expr) -> Any:
+    """A value, or an option of a NumPy function, as in `norm(x, np.inf)` or `x.astype(float)`."""
+    if isinstance(node, ast.Constant) and isinstance(node.value, str | None):
+        return node.value
+    if isinstance(node, Operand) and node.text in ("np.inf", "numpy.inf", "math.inf"):
+        return constant(np.inf)
+    return found if isinstance(found := outside(at, node), type | np.dtype) else value_of(at, node)
 
 
 def _data_type(at: Lowering, node: ast.expr) -> Any:
@@ -234,14 +218,3 @@ def _unchained(node: ast.expr) -> ast.expr:
         raise NeedsPython("it nests too many chained comparisons")  # each doubles the code
     pairs = zip([node.left, *node.comparators], node.ops, node.comparators, strict=False)
     return ast.BoolOp(ast.And(), [ast.Compare(a, [op], [b]) for a, op, b in pairs])
-
-
-def _are_numbers(values: list[Any]) -> bool:
-    return all(isinstance(value, ir.Expr) for value in values)
-
-
-def _unknown_function() -> CannotLower:
-    return CannotLower(
-        "it calls a function that cannot be compiled",
-        "call math, NumPy's ufuncs or plain functions of numbers; or " + MOVE_OUT,
-    )

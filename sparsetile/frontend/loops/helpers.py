@@ -1,7 +1,7 @@
 """Calls of the user's own functions from an explicit loop.
 
 A function of numbers is compiled once for each set of types. One that takes arrays, computes an
-index or returns several values is written out where it is called.
+index or returns several values is inlined ("written out") where it is called.
 """
 
 import ast
@@ -72,6 +72,7 @@ def _python(at: Lowering, node: ast.Call, helper: Helper, args: Any, keywords: A
 
 
 def _reached(at: Lowering, helper: Helper, found: dict[Helper, None]) -> dict[Helper, None]:
+    """The helper, and all those that it may call, in a fixed order."""
     found[helper] = None
     for value in at.operands[helper.first :][: len(helper.form.operands) + len(helper.defaults)]:
         if isinstance(value, Helper) and value not in found:
@@ -155,6 +156,7 @@ def _each_number(function: Any, value: Any) -> Any:
 
 
 def _compiled(at: Lowering, helper: Helper, body: Body, given: dict[str, Any]) -> ir.Call:
+    """Call it as a function of the kernel, which is made once for each set of argument types."""
     unit, key = at.unit, (helper, *(value.type for value in given.values()))
     if key not in unit.helper_slots:
         parameters = {name: ir.Local(value.type, f"0_{name}") for name, value in given.items()}
@@ -179,7 +181,7 @@ def _compiled(at: Lowering, helper: Helper, body: Body, given: dict[str, Any]) -
 def _written_out(
     at: Lowering, node: ast.Call, body: Body, steps: list[ast.stmt], given: dict[str, Value]
 ) -> Any:
-    """`steps` is a copy of the function's statements, which is changed."""
+    """Inline a function. `steps` is a copy of the function's statements, which is changed."""
     variables, prefix, source = at.variables, at.variables.temporary() + "_", body.source
     at.unit.written_out += 1
     if at.unit.written_out > _MOST_WRITTEN_OUT:

@@ -4,9 +4,10 @@ import ast
 import copy
 from typing import Any
 
+from sparsetile.frontend.library import METHODS
 from sparsetile.frontend.source import contains, names_in, subscripts_in
 
-_ROW_METHODS = "sum", "mean", "dot", "max", "min", "any", "all", "copy", "conj", "conjugate"
+_PATHS = ast.Name, ast.Attribute, ast.Subscript
 
 
 class Operand(ast.expr):
@@ -17,8 +18,8 @@ class Operand(ast.expr):
     text: str
 
 
-class ModuleMember(ast.Attribute):
-    """An operand such as `np.sum`, which is None where the text means a row's method."""
+class Member(ast.Attribute):
+    """A function named like a method of arrays, such as `np.sum`; or None, if it is the method."""
 
 
 class Hoister(ast.NodeTransformer):
@@ -38,10 +39,10 @@ class Hoister(ast.NodeTransformer):
             case ast.Assert():
                 node.test = self.visit(node.test)  # type: ignore[assignment]
                 return node
-            case ast.Call(ast.Attribute(base, name)) if name in _ROW_METHODS:
+            case ast.Call(ast.Attribute(base, name)) if name in METHODS:
                 method, node.func = node.func, base
-                if isinstance(base, ast.Name | ast.Attribute) and self._is_invariant(base):
-                    member = ast.copy_location(ModuleMember(base, name, ast.Load()), node)
+                if isinstance(base, _PATHS) and self._is_invariant(base):
+                    member = ast.copy_location(Member(base, name, ast.Load()), node)
                     method.member = self._operand(member, ast.unparse(method))  # type: ignore[attr-defined]
                 self.generic_visit(node)
                 method.value, node.func = node.func, method  # type: ignore[attr-defined]

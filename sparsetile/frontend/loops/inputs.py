@@ -16,9 +16,10 @@ from sparsetile.frontend.interpreter import callees, lookups
 from sparsetile.frontend.interpreter.expressions import Evaluator, evaluator
 from sparsetile.frontend.interpreter.frame import Frame, Scope
 from sparsetile.frontend.loops.headers import with_private_generators
-from sparsetile.frontend.loops.hoisting import Hoister, ModuleMember
+from sparsetile.frontend.loops.hoisting import Hoister, Member
 from sparsetile.frontend.source import names_in, root_of
 from sparsetile.kernels.ir.refusals import NeedsPython, NotTileable, OutOfDate
+from sparsetile.runtime.inert import is_stored_attribute
 
 
 class Unavailable(NamedTuple):
@@ -46,18 +47,18 @@ class Helper(NamedTuple):
 
 
 def evaluators(scope: Scope, nodes: list[ast.expr]) -> list[Evaluator]:
-    def member(node: ModuleMember) -> Evaluator:
+    def member(node: Member) -> Evaluator:
         base = evaluator(scope, node.value)
 
         def evaluate(frame: Frame) -> Any:
-            module = base(frame)
-            return (
-                lookups.attribute(frame, module, node.attr) if type(module) is ModuleType else None
-            )
+            holder = base(frame)
+            if type(holder) is not ModuleType and not is_stored_attribute(holder, node.attr):
+                return None
+            return lookups.attribute(frame, holder, node.attr)
 
         return evaluate
 
-    return [member(n) if isinstance(n, ModuleMember) else evaluator(scope, n) for n in nodes]
+    return [member(n) if isinstance(n, Member) else evaluator(scope, n) for n in nodes]
 
 
 def evaluated(

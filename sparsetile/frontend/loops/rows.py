@@ -23,7 +23,7 @@ LONGEST_ROW = 64
 
 
 class CannotLower(NotTileable):
-    """Whoever catches it knows the place."""
+    """Code that an explicit loop cannot hold. `statements.block` adds the place in the source."""
 
     def __init__(self, reason: str, remedy: str) -> None:
         super().__init__(reason)

@@ -52,6 +52,8 @@ def site_of(scope: Scope, node: ast.For | ast.While) -> "LoopSite | None":
 
 
 class LoopSite:
+    """One `for` statement that may be an explicit loop, with the kernels compiled for it so far."""
+
     def __init__(self, scope: Scope, header: headers.Counted) -> None:
         node = header.loop
         self.scope, self.node, self.where = scope, node, scope.source.place(node)
@@ -79,7 +81,7 @@ class LoopSite:
         self.is_simple = not (self.is_nest or may_multiply(node))
         self.has_moving_range = bool(names_in(node.iter) & scope.rebound_names)
         self.compiled = BoundedCache[Signature, CompiledLoop | Unsupported](_MOST_SIGNATURES)
-        self.met = BoundedCache[Hashable, tuple[Sorting, CompiledLoop]](_MOST_SIGNATURES)
+        self.prepared = BoundedCache[Hashable, tuple[Sorting, CompiledLoop]](_MOST_SIGNATURES)
 
     def run(self, frame: Frame) -> Refusal | None:
         try:
@@ -109,7 +111,7 @@ class LoopSite:
         return Refusal(reason, True)
 
     def _refuse(self, frame: Frame, found: Unsupported) -> Refusal:
-        """As plain Python, a loop over a sparse structure would be too slow to be meant."""
+        """Leave it to plain Python; but raise if it reads indices, for that would be too slow."""
         if self._has_long_steps(frame):
             return Refusal(found.reason, False)
         if not self.is_indirect:
@@ -132,7 +134,7 @@ class LoopSite:
         return is_short and len(self.count(frame)) <= _SHORT
 
     def _check_sweeps(self, frame: Frame, outer: int) -> None:
-        """Give way if an inner loop is the one over the elements."""
+        """Treat it as a loop over time if an inner loop is the one over the elements."""
         for sweep, count in self.sweeps:
             try:
                 inner = len(count(frame))
@@ -161,9 +163,9 @@ class LoopSite:
         cells = {id(frame.cells[cell]): name for cell, name in self.cells.items()}
         values, roots = inputs.evaluated(frame, self.operands, cells)
         key = key_of(session, count, values)
-        sorting, loop = self.met.get(key) or self._meet(key, count, values, roots)
+        sorting, loop = self.prepared.get(key) or self._prepare(key, count, values, roots)
         if loop.conditions and not loop.is_current():
-            sorting, loop = self._meet(key, count, values, roots)
+            sorting, loop = self._prepare(key, count, values, roots)
         starts = [start(frame) for start in self.starts]
         if any(type(start) not in arrays.SCALARS for start in starts):
             raise CannotLower("it adds to a whole array", "index the array")
@@ -173,7 +175,7 @@ class LoopSite:
         session.sizes.update([value.shape[0] for value in (*call.inputs, *call.outputs) if value])
         self._set_variables(frame, call, loop, starts, count[-1])
 
-    def _meet(
+    def _prepare(
         self, key: Hashable, count: range, values: list[Any], roots: list[str]
     ) -> tuple[Sorting, CompiledLoop]:
         self._check_steps(len(count), values)
@@ -187,11 +189,11 @@ class LoopSite:
         whole = max(sorting.sizes) if len(count) <= SMALL_SHARE else sorting.sizes[0]
         if self.has_moving_range and len(count) * SMALL_SHARE < whole:
             raise NeedsPython("it visits only a few elements at a time")
-        found = self.met[key] = sorting, self._loop_for(sorting.signature)
+        found = self.prepared[key] = sorting, self._loop_for(sorting.signature)
         return found
 
     def _check_steps(self, count: int, values: list[Any]) -> None:
-        """Give way if each of a few steps, such as colours, has a loop over long arrays."""
+        """Treat it as a loop over time if each of a few steps, such as colours, is a long loop."""
         if self.is_nest and count <= _SHORT:
             lengths = [
                 arrays.shape_of(v)[0] for v in values if type(v) in ARRAYS and arrays.shape_of(v)

@@ -9,14 +9,8 @@ import numba
 
 from sparsetile.frontend.loops import helpers, rows, scalars
 from sparsetile.frontend.loops.assignments import Nodes, assign, assign_all, update
-from sparsetile.frontend.loops.expressions import (
-    MOVE_OUT,
-    integer_of,
-    number_of,
-    outside,
-    test_of,
-    value_of,
-)
+from sparsetile.frontend.loops.calls import MOVE_OUT
+from sparsetile.frontend.loops.expressions import integer_of, number_of, outside, test_of, value_of
 from sparsetile.frontend.loops.reductions import EXTREMES, Fold, reduction_of
 from sparsetile.frontend.loops.rows import CannotLower, Kind, Row, Span, Value
 from sparsetile.frontend.loops.scalars import constant

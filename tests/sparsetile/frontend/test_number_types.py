@@ -17,7 +17,7 @@ from programs import function_of
 from sparsetile import sparse_tile
 from sparsetile.errors import UntiledWarning
 from sparsetile.frontend.interpreter.expressions import OPERATORS
-from sparsetile.frontend.loops import library, scalars
+from sparsetile.frontend.loops import calls, scalar_functions, scalars
 from sparsetile.kernels import ir
 from sparsetile.kernels.ir import scalar_types as types
 from sparsetile.kernels.ir.refusals import NotTileable
@@ -34,15 +34,17 @@ for symbol, (function, name) in zip(SYMBOLS.split(), OPERATORS.values(), strict=
         function, name, *args
     )
 CHOICES = {"max(a, b)": max, "min(a, b)": min}
-CHOICES = {text: lambda *args, f=f: library.call(f, list(args)) for text, f in CHOICES.items()}
+apply = calls.RowsAndSlices(None).apply  # single numbers need no state
+CHOICES = {text: lambda *args, f=f: apply(f, *args) for text, f in CHOICES.items()}
 FUNCTIONS = {}
-for function, (_, count) in (library._OF_ANY_TYPES | library._OF_PLAIN_TYPES).items():
+COUNTS = {function: count for function, (_, count) in scalar_functions.KNOWN.items()}
+for function, count in (COUNTS | {np.round: 1, np.around: 1, np.clip: 3}).items():
     name = function.__name__
     module = next(m for m, holder in (("np.", np), ("math.", math), ("", None))
                   if holder is None or getattr(holder, name, None) is function)  # fmt: skip
     names = ["a", "b", "a"][:count]
-    FUNCTIONS[f"{module}{name}({', '.join(names)})"] = lambda a, b, f=function, n=count: (
-        library.call(f, [a, b, a][:n])
+    FUNCTIONS[f"{module}{name}({', '.join(names)})"] = lambda a, b, f=function, n=count: apply(
+        f, *[a, b, a][:n]
     )
 
 

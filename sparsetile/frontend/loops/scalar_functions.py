@@ -63,18 +63,6 @@ def _where(test: ir.Expr, first: ir.Expr, second: ir.Expr) -> ir.Expr:
     return ir.Let(result, both, scalars.either(*names))
 
 
-def _clip(value: ir.Expr, low: ir.Expr, high: ir.Expr) -> ir.Expr:
-    value = as_type(value, types.stored(value.type))
-    result = types.promoted(value.type, low.type, high.type)
-    value, low, high = (as_type(scalars.operand(x, result), result) for x in (value, low, high))
-    return types.ufunc("minimum", types.ufunc("maximum", value, low), high)
-
-
-def _numpy_round(value: ir.Expr) -> ir.Expr:
-    is_whole = types.is_integer(value.type)
-    return as_type(value, types.stored(value.type)) if is_whole else types.ufunc("rint", value)
-
-
 def _constructed(name: str, value: ir.Expr) -> ir.Expr:
     """NumPy wraps its own integers round, and checks all else."""
     wraps = name != "int" and value.type != "int" and types.is_integer(value.type)
@@ -82,14 +70,12 @@ def _constructed(name: str, value: ir.Expr) -> ir.Expr:
 
 
 _partial = functools.partial
-# Each with the number of its arguments. These take plain types only.
+# Each with the number of its arguments. Those of the first table do not take unions of types.
 _OF_PLAIN_TYPES: dict[Any, tuple[Any, int]] = {
     **{kind: (_partial(_constructed, name), 1) for kind, name in types.NAME_OF_CLASS.items()},
     **{getattr(math, n): (_partial(_math_whole, n), 1) for n in ("floor", "ceil", "trunc")},
-    **dict.fromkeys((np.round, np.around), (_numpy_round, 1)),
     round: (_round, 1),
     np.where: (_where, 3),
-    np.clip: (_clip, 3),
 }
 _OF_ANY_TYPES: dict[Any, tuple[Any, int]] = {
     **{ufunc: (_partial(scalars.ufunc, n), ufunc.nin) for ufunc, n in types.UFUNCS.items()},
@@ -106,13 +92,14 @@ _OF_ANY_TYPES: dict[Any, tuple[Any, int]] = {
     np.real: (_partial(scalars.part, "real"), 1),
     np.imag: (_partial(scalars.part, "imag"), 1),
 }
+KNOWN = _OF_ANY_TYPES | _OF_PLAIN_TYPES
 
 
 def call(function: Any, args: list[ir.Expr]) -> ir.Expr | None:
-    """None if it is no such function, or has other arguments."""
+    """The result, or None if the function is unknown or takes another number of arguments."""
     if function in (max, min) and len(args) >= 2:
         return functools.reduce(_partial(scalars.extreme, function.__name__), args)
-    found = _OF_ANY_TYPES.get(function) or _OF_PLAIN_TYPES.get(function)
+    found = KNOWN.get(function)
     if found is None or found[1] != len(args):
         return None
     lower = found[0]
