@@ -96,15 +96,15 @@ def test_array_statements(call):
         check(text, [standard("A"), standard("x"), a, b])
 
 
-@pytest.mark.parametrize("call", CALLS)
-def test_explicit_loops(call):
-    text = f"""def program(cells, a, b, y):
-    for i in range(len(y)):
-        y[i] = {call.format(a="a[cells[i]]", b="b[cells[i]]")}"""
-    cells = standard("cells")
-    for a, b in data_for(call):
-        sample = np.asarray(evaluated(call, a[:3], b[:3]))
-        check(text, [cells, a, b, np.zeros((len(cells), *sample.shape), complex)])
+@pytest.mark.parametrize("number", range(len(DTYPES)))
+def test_explicit_loops(number):
+    """One kernel has all the calls, to save compiling. Column k of `y` belongs to call k."""
+    calls = [call for call in CALLS if number < len([*data_for(call)])]
+    lines = ["def program(cells, a, b, y):", "    for i in range(len(y)):"]
+    for k, call in enumerate(calls):
+        lines.append(f"        y[i, {k}] = {call.format(a='a[cells[i]]', b='b[cells[i]]')}")
+    cells, pair = standard("cells"), [*data_for("{a}")][number]
+    check("\n".join(lines), [cells, *pair, np.zeros((len(cells), len(calls), 3), complex)])
 
 
 @needs_mpi
