@@ -36,7 +36,8 @@ def call(at: Lowering, function: Any, args: list[Any], keywords: dict[str, Any])
     if not (takes_arrays or all(isinstance(arg, ir.Expr) for arg in args)):
         raise CannotLower("an array is passed to a function of numbers", INNER_LOOP)
     if at.body.overload is not None:
-        args = [rows.elementwise(jitted.strong, a) if isinstance(a, Value) else a for a in args]
+        strong = functools.partial(rows.elementwise, jitted.strong)
+        args = [strong(arg) if isinstance(arg, ir.Expr | Row | Span) else arg for arg in args]
     return RowsAndSlices(at).apply(_AS_UFUNC.get(function, function), *args, **keywords)
 
 
