@@ -70,9 +70,7 @@ class SharedMemory(Target):
         passes = [p._replace(schedule=affinity.get(p.schedule, p.schedule)) for p in passes]
         return scheduler, choice, passes
 
-    def link(
-        self, work: Work, chain: Arrangement, schedule: Any, entry: Any, stored: Stored
-    ) -> Job:
+    def link(self, work: Work, chain: Arrangement, graphs: Any, entry: Any, stored: Stored) -> Job:
         (values, key), log = self._keyed(work, stored), self.environment.log
         found = linked(work, values, chain, graphs, stored)
         thread_pool.prepare(found.program.choice.threads > 1)

@@ -85,9 +85,7 @@ class Target(ABC):
         """The task graphs of the chain's steps."""
 
     @abstractmethod
-    def link(
-        self, work: Work, chain: Arrangement, schedule: Any, entry: Any, stored: Stored
-    ) -> Job:
+    def link(self, work: Work, chain: Arrangement, graphs: Any, entry: Any, stored: Stored) -> Job:
         """Nothing that follows may fail, other than in a kernel."""
 
     def share_failure(self, error: Exception) -> None:  # noqa: B027

@@ -95,6 +95,8 @@ class Maps:
     carries: bool
     """Whether some iteration really touches what another writes, other than by an increment."""
     tables: Callable[[], Tables]
+    sources: dict[int, Hashable]
+    """The fingerprint of each index array, by its slot."""
 
 
 def tabulate(

@@ -90,4 +90,4 @@ class LocalCalls:
         rows = self.extended[identity].rows
         hosts = {slot: getattr(rows, array.name) for slot, array in known.csr_arrays.items()}
         tables = functools.partial(maps.tabulate, kernel.loop, kernel.accesses, [size], hosts, [])
-        return maps.Maps((kernel, identity), len(rows.data), False, tables)
+        return maps.Maps((kernel, identity), len(rows.data), False, tables, {})

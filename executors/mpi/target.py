@@ -109,9 +109,7 @@ class Ranks(Target):
             scheduled = [entry.scheduled(superstep, scheduler) for superstep in supersteps]
         return _Schedule(supersteps, holds, scheduled)
 
-    def link(
-        self, work: Work, chain: Arrangement, schedule: Any, entry: Any, stored: Stored
-    ) -> Job:
+    def link(self, work: Work, chain: Arrangement, graphs: Any, entry: Any, stored: Stored) -> Job:
         """Each phase is only linked as it runs, so that its calls get partials of their own."""
 
         def program(each: Scheduled, passes: list[Any]) -> Program:

@@ -7,7 +7,7 @@ from sparsetile.kernels.support.extras import require as _require
 
 _require("mpi4py", "mpi", "sparsetile.mpi")
 
-from sparsetile.mpi import session as _session  # noqa: E402, F401
+from sparsetile.mpi import runtime as _runtime  # noqa: E402, F401
 from sparsetile.mpi.matrices import DistributedMatrix  # noqa: E402
 from sparsetile.mpi.migration import rebalance  # noqa: E402
 from sparsetile.mpi.scattering import gather, scatter  # noqa: E402

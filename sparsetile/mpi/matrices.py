@@ -7,6 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy._lib._sparse import SparseABC
 
+from sparsetile.executors.mpi.distribution import Distribution
 from sparsetile.executors.mpi.exchange import Exchange, Links
 from sparsetile.executors.mpi.matrices import MatrixShare
 from sparsetile.executors.mpi.rows import Rows, index_type, offsets
@@ -14,7 +15,7 @@ from sparsetile.executors.mpi.team import Route, Team
 from sparsetile.kernels.formats import patterns
 from sparsetile.kernels.formats.matrices import DIAGONAL, LOWER, UPPER
 from sparsetile.kernels.formats.validation import checked_arrays
-from sparsetile.mpi.distribution import Distributed, Distribution, out_of_scope
+from sparsetile.mpi.base import Distributed, out_of_scope
 from sparsetile.mpi.vectors import DistributedVector, wrapped
 
 

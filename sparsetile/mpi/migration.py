@@ -10,9 +10,10 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from sparsetile.executors.mpi.distribution import Distribution
 from sparsetile.executors.mpi.team import Route
 from sparsetile.inspectors.balancers import balance
-from sparsetile.mpi.distribution import Distributed, Distribution
+from sparsetile.mpi.base import Distributed
 from sparsetile.mpi.matrices import DistributedMatrix, assembled
 from sparsetile.mpi.vectors import DistributedVector, wrapped
 from sparsetile.partitioning import partition

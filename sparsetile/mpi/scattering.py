@@ -5,12 +5,13 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from sparsetile.executors.mpi.distribution import Distribution
 from sparsetile.executors.mpi.rows import Rows, index_type
 from sparsetile.executors.mpi.team import Route, Team
-from sparsetile.mpi.distribution import Distributed, Distribution
+from sparsetile.mpi.base import Distributed
 from sparsetile.mpi.matrices import DistributedMatrix, assembled, checked_rows
 from sparsetile.mpi.migration import even_parts
-from sparsetile.mpi.vectors import DistributedVector, checked_values, whole, wrapped
+from sparsetile.mpi.vectors import DistributedVector, checked_values, wrapped
 
 
 def scatter(
@@ -114,7 +115,7 @@ def gather(value: Distributed, root: int | None = 0) -> Any:
     team = value._distribution.team
     if root is None:
         if isinstance(value, DistributedVector):
-            return whole(value)
+            return value._distribution.gathered(value.local)
         return [gather(value, rank) for rank in range(team.size)][team.rank]
     with team.together(f"gathers {value.shape} of {value.dtype} on rank {root}"):
         _checked_root(root, team)

@@ -9,9 +9,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.lib.mixins import NDArrayOperatorsMixin
 
+from sparsetile.executors.mpi.distribution import Distribution
 from sparsetile.frontend import library
 from sparsetile.frontend.library.primitives import Primitives
-from sparsetile.mpi.distribution import Distributed, Distribution, out_of_scope
+from sparsetile.mpi.base import Distributed, out_of_scope
 
 _OWN_PART = "use this rank's part, `.local`, or call `mpi.gather`"
 _REDUCING = np.add, np.multiply, np.maximum, np.minimum, np.logical_and, np.logical_or
@@ -206,19 +207,6 @@ def checked_values(array: np.ndarray) -> np.ndarray:
     return array
 
 
-def whole(vector: DistributedVector) -> np.ndarray:
-    """Collective. The whole array, on every rank."""
-    team = vector._distribution.team
-    team.meet(f"gathers {vector.shape} of {vector.dtype} on all ranks")
-    with team.in_lockstep():
-        result = np.empty(vector.shape, vector.dtype)
-        counts_out = np.full(team.size, len(vector.rows))
-        counts = counts_out, team.counts_in(counts_out)
-        rows, values = (np.concatenate([part] * team.size) for part in (vector.rows, vector.local))
-        result[team.deliver(rows, *counts)] = team.deliver(values, *counts)
-    return result
-
-
 def _own_parts(operands: tuple[Any, ...]) -> tuple[Distribution, list[Any]]:
     """This rank's rows of each operand. A plain array stands for the same array on every rank."""
     spread = [operand for operand in operands if isinstance(operand, DistributedVector)]
@@ -267,7 +255,7 @@ def _written(write: Callable[..., None], target: Any, *args: Any, **keywords: An
 
     distribution, part = _locally(changed, (target, *args), keywords)
     if not isinstance(target, DistributedVector):
-        target[...] = whole(wrapped(part, distribution))
+        target[...] = distribution.gathered(part)
     return target
 
 

@@ -101,9 +101,9 @@ def _maps(
 ) -> Maps:
     kernel, context, changes = loop.kernel, session.context, session.memory.changes
     fingerprints = [*map(session.memory.fingerprint, hosts)]
+    sources = dict(zip(loop.index_arrays, fingerprints, strict=True))
     if context.log:
-        slots = zip(loop.index_arrays, fingerprints, strict=True)
-        context.log.masks |= {found for slot, found in slots if slot in loop.masks}
+        context.log.masks |= {found for slot, found in sources.items() if slot in loop.masks}
     scalars = (operands.scalars[slot] for slot in loop.index_scalars)
     sizes = (operands.sizes[m.set] for m in kernel.accesses.maps)
     key = loop.shape_of_maps, operands.sizes[0], *sizes, *scalars, *fingerprints
@@ -123,7 +123,7 @@ def _maps(
             made = _guarded(session, tables)
             entries = max(made.size, *(len(column.targets) for column in made.columns))
             facts = entries, maps.carries(kernel.loop, kernel.accesses, made)
-        session.operands.maps[key] = Maps(key, *facts, tables)
+        session.operands.maps[key] = Maps(key, *facts, tables, sources)
     return session.operands.maps[key]
 
 

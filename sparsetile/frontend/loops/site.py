@@ -26,7 +26,7 @@ from sparsetile.frontend.source import (
     subscripts_in,
 )
 from sparsetile.kernels.chain import Call
-from sparsetile.kernels.formats.patterns import LARGEST_SET
+from sparsetile.kernels.formats.validation import LARGEST_SET
 from sparsetile.kernels.ir.refusals import NeedsPython, NotTileable, OutOfDate
 from sparsetile.kernels.support.bounded import BoundedCache
 from sparsetile.runtime.cells import UNBOUND, fill

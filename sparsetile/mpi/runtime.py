@@ -14,6 +14,7 @@ import numpy as np
 from sparsetile.errors import TilingError
 from sparsetile.executors.inspections import InspectionCache
 from sparsetile.executors.interrupts import Abort, Interrupts
+from sparsetile.executors.mpi.distribution import Distribution
 from sparsetile.executors.mpi.loops import NotLocal
 from sparsetile.executors.mpi.target import Ranks
 from sparsetile.executors.program import Fault
@@ -22,7 +23,7 @@ from sparsetile.kernels.chain import Call, Value
 from sparsetile.kernels.formats.matrices import DIAGONAL, LOWER, UPPER, Matrix
 from sparsetile.kernels.ir.refusals import NotTileable
 from sparsetile.kernels.ir.scalar_types import NAME_OF_DTYPE
-from sparsetile.mpi.distribution import Distributed, Distribution
+from sparsetile.mpi.base import Distributed
 from sparsetile.mpi.matrices import CsrArray, DistributedMatrix
 from sparsetile.mpi.scope import checked
 from sparsetile.mpi.vectors import DistributedVector, wrapped
