@@ -9,7 +9,6 @@ from numba.cpython.unsafe.numbers import trailing_zeros
 from sparsetile.kernels.backend.intrinsics import prefetch
 from sparsetile.kernels.backend.jit import compiled, inlined
 from sparsetile.kernels.backend.vector import SEARCH_LANES, matches
-from sparsetile.kernels.formats.validation import LARGEST_SET as LARGEST_SET
 from sparsetile.kernels.formats.validation import check_offsets
 from sparsetile.kernels.support.threads import on_threads, threads_for
 
