@@ -43,18 +43,19 @@ class Engine:
         try:
             work = target.localize(Work(calls, live, outputs, undoable), self._start_over)
             if new := self._not_covered(work.calls):
-                with target.interrupts.abandonable():
+                with target.preparing():
                     entry = self._inspect([*new.values()])
                     self._compile(entry, [*new.values()])
                     self._pack(entry, [*new.values()])
                 self._covered.update(new)
             work, copies = _without_copies(work)
             job = self._job_for(work) if work.calls or work.outputs else None
+            buffers = self._allocate(job) if job else []
         except Exception as error:
             target.share_failure(error)
             raise
         if job is not None:
-            target.launch(job, work, self._entry, self._allocate(job))
+            target.launch(job, work, self._entry, buffers)
         if outputs and not target.environment.is_dry:
             for copy, array in copies:
                 array[...] = copy
@@ -75,7 +76,7 @@ class Engine:
     def _job_for(self, work: Work) -> Job:
         target, entry = self.target, self._entry
         if (job := target.cached_job(work, entry, self._stored)) is None:
-            with target.interrupts.abandonable():
+            with target.preparing():
                 chain = _arrange(work)
                 graphs = target.schedule(work, chain, entry)
                 job = target.link(work, chain, graphs, entry, self._stored)

@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Sequence
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -71,6 +72,10 @@ class Target(ABC):
     def localize(self, work: Work, start_over: Callable[[], None]) -> Work:
         """This process's share. `start_over` moves all values out of the engine's buffers."""
         return work
+
+    def preparing(self) -> AbstractContextManager[None]:
+        """Round the long stages, up to `link`. Ctrl-C may end them, if nothing has run yet."""
+        return self.interrupts.abandonable()
 
     @abstractmethod
     def inspect(self, needs: Needs, calls: list[Call], previous: Entry | None) -> Entry:

@@ -40,11 +40,10 @@ class Compiled:
         self.tree, self._code = source.tree, self.function.__code__
         self.inspections = InspectionCache()
 
-    def __deepcopy__(self, memo: Any) -> "Compiled":
+    def __copy__(self, *_: Any) -> "Compiled":
         return self
 
-    def __copy__(self) -> "Compiled":
-        return self
+    __deepcopy__ = __copy__
 
     def context(
         self,

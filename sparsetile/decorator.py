@@ -1,6 +1,5 @@
 """`@sparse_tile`."""
 
-import copyreg
 import functools
 import inspect
 import pickle
@@ -125,7 +124,8 @@ def _pickled(compiled: Compiled) -> Any:
     return _compiled_by_name, (name,)
 
 
-copyreg.pickle(Compiled, _pickled)
+# Pickles name this module, which `compiled` cannot import.
+Compiled.__reduce__ = _pickled  # type: ignore[assignment, method-assign]
 
 
 def _compiled_by_name(name: str) -> Compiled:

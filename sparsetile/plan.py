@@ -17,9 +17,9 @@ from sparsetile.kernels.formats.fingerprint import fingerprint
 from sparsetile.kernels.formats.storage import StoredMatrix
 from sparsetile.options import Options
 from sparsetile.planning.replicas import Replicas
-from sparsetile.planning.report import Report, main_pass, report_of
 from sparsetile.planning.trials import Trials
 from sparsetile.planning.tuning import tuned
+from sparsetile.report import Report, main_pass, report_of
 from sparsetile.runtime.context import Context
 from sparsetile.runtime.snapshot import Snapshot
 

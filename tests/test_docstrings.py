@@ -18,7 +18,7 @@ import sparsetile
 from sparsetile import errors, solvers
 from sparsetile.decorator import TiledFunction
 from sparsetile.plan import Plan
-from sparsetile.planning.report import Report
+from sparsetile.report import Report
 
 # Users get these from other calls, so their constructors are not public.
 RETURNED = [TiledFunction, Plan, Report]

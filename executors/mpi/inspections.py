@@ -45,7 +45,7 @@ class RankEntry(Entry):
         self.size, self.numbers, blocking = halo.size, halo.numbers, self.inspection.blocking
         self.numbering, self.depth = blocking.numberings[halo.size], halo.depth
         self.links = halo.links.renumbered(self.numbering.position)
-        levels = self._levels = halo.levels[self.numbering.order]
+        levels = self.levels = halo.levels[self.numbering.order]
         blocks = blocking.block_of_positions(halo.size)
         self._nearest = np.full(blocking.blocks, 255, np.uint8)
         np.minimum.at(self._nearest, blocks, levels)
@@ -92,7 +92,7 @@ class RankEntry(Entry):
         new_arrays = {
             call: {k for k, given in enumerate(call.inputs) if given is None} for call in each.calls
         }
-        ghosts = arriving, self._levels, self.depth
+        ghosts = arriving, self.levels, self.depth
         return phases.Split(each.early, each.late, *ghosts, before, after, new_arrays)
 
     def view(self, buffer: Buffer) -> np.ndarray:

@@ -7,6 +7,7 @@ of the chain has a local value: its part on this rank's rows and ghosts.
 import time
 import zlib
 from collections.abc import Callable, Hashable
+from contextlib import nullcontext
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -84,6 +85,9 @@ class Ranks(Target):
         live |= {*self._holds, *self._levels, *(value for value, _ in self._outputs)}
         return Work(calls, live, self._outputs if self.has_rows else (), undoable=True)
 
+    def preparing(self) -> Any:
+        return nullcontext()  # a rank that Ctrl-C took out alone would leave the others waiting
+
     def inspect(self, needs: Needs, calls: list[Call], previous: Entry | None) -> Entry:
         assert self.halo is not None
         entries, settings = self.halo.entries, self.environment.settings
@@ -139,7 +143,9 @@ class Ranks(Target):
             if not is_dry:
                 with self.team.in_lockstep():
                     for value, slot in job.slot_of.items() if entry else ():
-                        if value.buffer is None and value.host is not None:
+                        if value in self._levels:
+                            entry.view(buffers[slot])[:, 0] = entry.levels
+                        elif value.buffer is None and value.host is not None:
                             entry.load(value.host, buffers[slot])
                     failure = self._run(schedule, program, entry, buffers, totals)
                     flag = np.array([failure is not None], np.uint8)

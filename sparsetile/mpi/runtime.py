@@ -14,8 +14,9 @@ import numpy as np
 from sparsetile.errors import TilingError
 from sparsetile.executors.inspections import InspectionCache
 from sparsetile.executors.interrupts import Abort, Interrupts
+from sparsetile.executors.mpi.calls import CheckedCall
 from sparsetile.executors.mpi.distribution import Distribution
-from sparsetile.executors.mpi.loops import NotLocal
+from sparsetile.executors.mpi.loops import NotLocal, local_loop
 from sparsetile.executors.mpi.target import Ranks
 from sparsetile.executors.program import Fault
 from sparsetile.kernels import ir
@@ -25,7 +26,6 @@ from sparsetile.kernels.ir.refusals import NotTileable
 from sparsetile.kernels.ir.scalar_types import NAME_OF_DTYPE
 from sparsetile.mpi.base import Distributed
 from sparsetile.mpi.matrices import CsrArray, DistributedMatrix
-from sparsetile.mpi.scope import checked
 from sparsetile.mpi.vectors import DistributedVector, wrapped
 from sparsetile.runtime.arrays import Vector
 from sparsetile.runtime.cells import contents, fill
@@ -177,7 +177,7 @@ class RankSession(Session):
         ):
             raise NotTileable("it does not run over the rows of the distributed matrix")
         try:
-            known = checked(call, rows, self.context.stand_ins.behind)
+            known = _checked(call, rows, self.context.stand_ins.behind)
         except NotLocal as refusal:
             raise Abort(self.context.error_at(call.where, str(refusal))) from None
         super().emit(call)
@@ -258,6 +258,24 @@ class RankContext(Context):
 
 
 Distributed._context_type = RankContext
+
+
+def _checked(call: Call, rows: int, csr_array_of: Callable[[Any], CsrArray | None]) -> CheckedCall:
+    loop = call.kernel.loop
+    if call.size > rows:
+        raise NotLocal(f"it has more iterations than the matrix's {rows} rows")
+    found: dict[int, Any] = {slot: value.host for slot, value in enumerate(call.inputs) if value}
+    found |= {slot: csr_array_of(table) for slot, table in call.tables.items()}
+    if call.maps is not None:
+        if not all(isinstance(source, CsrArray) for source in call.maps.sources.values()):
+            raise NotLocal("it follows an index array that is not a distributed matrix's")
+        found |= call.maps.sources
+    arrays = {slot: array for slot, array in found.items() if isinstance(array, CsrArray)}
+    if len({array.matrix for array in arrays.values()}) > 1:
+        raise NotLocal("it walks the rows of two matrices, other than for a plain product")
+    roles = tuple(arrays[k].name if k in arrays else None for k in range(len(loop.arrays)))
+    owners = [matrix.owner for matrix in call.matrices] + [a.matrix for a in arrays.values()]
+    return CheckedCall(local_loop(call.kernel, roles, call.size < rows), arrays, owners)
 
 
 def _collectively(function: Callable[..., Any], *args: Any) -> Any:

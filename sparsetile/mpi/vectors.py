@@ -3,7 +3,7 @@
 import math
 import operator
 from collections.abc import Callable
-from functools import partial
+from functools import partial, wraps
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -152,6 +152,9 @@ class DistributedVector(Distributed, NDArrayOperatorsMixin):
 
     def clip(self, min: Any = None, max: Any = None) -> Any:
         return _elementwise(np.clip, self, min, max)
+
+    def dot(self, other: Any) -> Any:
+        return _dot(self, other)
 
     def mean(self, axis: int | None = None) -> Any:
         total = _reduced(np.add, self, axis, None if self.dtype.kind in "fc" else float)
@@ -341,7 +344,11 @@ class _AcrossRanks(Primitives):
 
 
 def _method(function: Any) -> Callable[..., Any]:
-    return lambda x, *args, **keywords: x.__array_function__(function, (), (x, *args), keywords)
+    @wraps(function, assigned=("__name__", "__doc__"))
+    def method(self: DistributedVector, *args: Any, **keywords: Any) -> Any:
+        return self.__array_function__(function, (), (self, *args), keywords)
+
+    return method
 
 
 _FUNCTIONS: dict[Any, Callable[..., Any]] = {

@@ -9,8 +9,8 @@ from sparsetile.executors.log import Launch, Log
 from sparsetile.inspectors.inspection import Inspection
 from sparsetile.inspectors.tiling.schedule import Schedule
 from sparsetile.inspectors.tiling.steps import Step
-from sparsetile.planning.report import main_pass
 from sparsetile.plots.style import TILE_COLOURS
+from sparsetile.report import main_pass
 
 _FEWEST_STEPS = 8
 _MOST_TILES_APART = 64

@@ -5,7 +5,7 @@ import pytest
 from sample_loops import TINY_TILES, converge, diffuse, fresh, jacobi, mesh, system
 
 from sparsetile import sparse_tile
-from sparsetile.planning.report import _size
+from sparsetile.report import _size
 
 
 def test_the_figures_of_a_tiled_plan():

@@ -96,3 +96,38 @@ def test_the_example_in_the_manual(tmp_path):
     (script := tmp_path / "example.py").write_text(example + check)
     done = launch(2, script)
     assert done.returncode == 0, done.stderr
+
+
+INTERRUPTED = """
+import os, signal
+import numpy as np, scipy.sparse as sp
+from mpi4py import MPI
+from sparsetile import mpi, sparse_tile
+
+world = MPI.COMM_WORLD
+
+def pressing(graph, parts):
+    if world.rank == 1:
+        os.kill(os.getpid(), signal.SIGINT)
+    return np.arange(graph.shape[0]) * parts // graph.shape[0]
+
+@sparse_tile(executor="tiled", tile_bytes=2000, partitioner=pressing)
+def halve(A, x):
+    for _ in range(4):
+        x[:] = A @ x
+
+rows = 1000 * world.rank + np.arange(1000)
+A = mpi.DistributedMatrix(0.5 * sp.eye_array(2000, format="csr")[rows], rows)
+x, was_pressed = mpi.DistributedVector(np.ones(1000), A), False
+try:
+    halve(A, x)
+except KeyboardInterrupt:
+    was_pressed = True
+assert world.allgather((was_pressed, x.local[0])) == [(False, 1 / 16), (True, 1 / 16)]
+"""
+
+
+def test_ctrl_c_during_scheduling_leaves_no_rank_waiting(tmp_path):
+    (script := tmp_path / "interrupted.py").write_text(INTERRUPTED)
+    done = launch(2, script, seconds=120)
+    assert done.returncode == 0, done.stderr
