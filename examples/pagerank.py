@@ -1,7 +1,7 @@
 """PageRank by power iteration, on a random web whose pages differ widely in popularity.
 
 The rank of pages without links is a sum that feeds the next statement. The chain splits there, so
-a tile spans one iteration, but the vectors stay in the fast layout throughout.
+a tile spans one iteration, but the vectors stay in the tiles' numbering throughout.
 
     python examples/pagerank.py
 """

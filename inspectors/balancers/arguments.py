@@ -43,7 +43,7 @@ def _undirected(graph: Any) -> sp.csr_array:
     if graph.ndim != 2 or graph.shape[0] != graph.shape[1]:
         raise ValueError(f"graph must be square, but its shape is {graph.shape}")
     try:
-        entries = checked_matrix(graph).tocoo()
+        entries = checked_matrix(graph.copy()).tocoo()
     except ValueError as error:
         raise ValueError(f"graph is not a valid sparse matrix: {error}") from error
     between = entries.row != entries.col

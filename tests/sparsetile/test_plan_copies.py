@@ -28,7 +28,7 @@ from scipy.linalg.blas import dscal
 from scipy.sparse.linalg import aslinearoperator
 
 from sparsetile import sparse_tile
-from sparsetile.executors import engine
+from sparsetile.executors import inspections
 
 GLOBAL = np.ones(4)
 
@@ -369,7 +369,7 @@ def test_a_copied_helper_gives_the_inspection_that_the_call_needs(monkeypatch):
 
     args = np.arange(400)[::-1].copy(), np.arange(400.0), np.zeros(400)
     plan = gather.plan(*args)
-    monkeypatch.delattr(engine, "inspect")
+    monkeypatch.delattr(inspections, "inspect")
     assert_as_plain(gather, *args, through=plan)
 
 

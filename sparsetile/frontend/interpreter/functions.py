@@ -87,8 +87,16 @@ class QueuedArrays(Primitives):
         real, imag = (arrays.part(self.session, name, term) for name in ("real", "imag"))
         return combined("add", combined("square", real), combined("square", imag))
 
-    def reused(self, a: Any) -> Term:
-        return stored(self.session, a)
+    def inexact(self, a: Any) -> Any:
+        a = self.session.force(a)  # a Python integer must stay one of Python's numbers
+        return float(a) if type(a) in (int, bool) else super().inexact(a)
+
+    def promoted(self, first: Any, *others: Any) -> tuple[Any, ...]:
+        first = self.session.force(first)  # NumPy makes an array of it
+        return np.asarray(first)[()] if type(first) in SCALARS else first, *others
+
+    def reused(self, a: Any) -> Any:
+        return a if type(a) in SCALARS else stored(self.session, a)
 
     def alias(self, a: Any) -> Term:
         return arrays.view(term_of(self.session, a))

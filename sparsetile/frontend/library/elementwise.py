@@ -7,10 +7,10 @@ import numpy as np
 from sparsetile.frontend.library.primitives import Primitives
 
 
-def clip(xp: Primitives, a: Any, low: Any, high: Any) -> Any:
-    if low is None and high is None:
+def clip(xp: Primitives, a: Any, a_min: Any, a_max: Any) -> Any:
+    if a_min is None and a_max is None:
         raise xp.refusal("it clips to no bound", "leave it out")
-    a, low, high = xp.promoted(a, low, high)
+    a, low, high = xp.promoted(a, a_min, a_max)
     raised = a if low is None else xp.apply(np.maximum, a, low)
     return raised if high is None else xp.apply(np.minimum, raised, high)
 

@@ -16,12 +16,19 @@ from sparsetile.frontend.loops.state import Lowering
 from sparsetile.frontend.loops.subscripts import INNER_LOOP, extent, operand, places
 from sparsetile.kernels import ir
 from sparsetile.kernels.ir import scalar_types as types
+from sparsetile.kernels.ir.refusals import NeedsPython
 
 MOVE_OUT = "move it out of the loop over elements"
 
 
 def call(at: Lowering, function: Any, args: list[Any], keywords: dict[str, Any]) -> Value:
     """Call a function of NumPy's or Python's. An argument is a value, a dtype, a string or None."""
+    if args and (view := _as_view(at, function, args[0])) is not None:
+        return view
+    is_method = function in library.METHODS.values() and function is not np.ndarray.conjugate
+    receiver = at.variables.current(args[0]) if is_method else None
+    if types.PYTHON_TYPES.keys() & types.alternatives(getattr(receiver, "type", "")):
+        raise NeedsPython("it calls a method of arrays on what may be one of Python's numbers")
     if function in _OF_ARRAYS:
         if not library.takes(_OF_ARRAYS[function], len(args), *keywords):
             raise unknown_function()
@@ -36,9 +43,25 @@ def call(at: Lowering, function: Any, args: list[Any], keywords: dict[str, Any])
     if not (takes_arrays or all(isinstance(arg, ir.Expr) for arg in args)):
         raise CannotLower("an array is passed to a function of numbers", INNER_LOOP)
     if at.body.overload is not None:
+        if function in (np.clip, np.ndarray.clip) and not isinstance(args[0], ir.Expr):
+            raise NeedsPython("numba's clip of an array does not promote types as NumPy's does")
         strong = functools.partial(rows.elementwise, jitted.strong)
         args = [strong(arg) if isinstance(arg, ir.Expr | Row | Span) else arg for arg in args]
     return RowsAndSlices(at).apply(_AS_UFUNC.get(function, function), *args, **keywords)
+
+
+def _as_view(at: Lowering, function: Any, a: Any) -> Value | None:
+    """The result, if NumPy would give a view that sees later writes to the row."""
+    is_place = isinstance(a, View) or (isinstance(a, Row) and a.kind is Kind.VIEW)
+    if not (is_place and function in (np.real, np.imag, *_AS_UFUNC)):
+        return None
+    if "c" not in RowsAndSlices(at).kinds(a):
+        return None if function is np.imag else a
+    items = places(at, a).items.flat
+    may_change = any(getattr(item, "array", None) in (None, *at.unit.written) for item in items)
+    if may_change and function not in _AS_UFUNC:
+        raise NeedsPython("it takes a view of the real or imaginary parts of a row that changes")
+    return None
 
 
 def unknown_function() -> CannotLower:
@@ -127,7 +150,13 @@ class RowsAndSlices(Primitives):
         return CannotLower(reason, remedy)
 
     def inexact(self, a: Any) -> Value:
-        return self._each(lambda x: x if self.kinds(x) <= set("fc") else as_type(x, "float64"), a)
+        def converted(x: ir.Expr) -> ir.Expr:
+            is_python = x.type in types.PYTHON_TYPES and isinstance(a, ir.Expr)
+            return (
+                x if self.kinds(x) <= set("fc") else as_type(x, "float" if is_python else "float64")
+            )
+
+        return self._each(converted, a)
 
     def promoted(self, *values: Any) -> tuple[Any, ...]:
         first, *others = self.alias(values[0]), *values[1:]

@@ -2,6 +2,7 @@
 
 import ast
 import functools
+import math
 from collections.abc import Callable
 from types import ModuleType
 from typing import Any
@@ -184,6 +185,7 @@ def _call(at: Lowering, node: ast.Call) -> Value:
         return _total_of_generator(at, nodes[0])
     is_helper = helpers.is_helper(function)
     lower = _argument if not is_helper and function in library.ENTRIES else value_of
+    lower = _norm_argument if function is np.linalg.norm else lower
     args = [lower(at, arg) for arg in nodes]
     keywords = {
         str(k.arg): _data_type(at, k.value) if k.arg == "dtype" else lower(at, k.value)
@@ -195,12 +197,17 @@ def _call(at: Lowering, node: ast.Call) -> Value:
 
 
 def _argument(at: Lowering, node: ast.expr) -> Any:
-    """A value, or an option of a NumPy function, as in `norm(x, np.inf)` or `x.astype(float)`."""
+    """A value, or an option of a NumPy function, as in `x.astype(float)`."""
     if isinstance(node, ast.Constant) and isinstance(node.value, str | None):
         return node.value
-    if isinstance(node, Operand) and node.text in ("np.inf", "numpy.inf", "math.inf"):
-        return constant(np.inf)
     return found if isinstance(found := outside(at, node), type | np.dtype) else value_of(at, node)
+
+
+def _norm_argument(at: Lowering, node: ast.expr) -> Any:
+    """Numbers from outside are run-time values, but a module's `inf` cannot change."""
+    module, _, name = getattr(node, "text", "").partition(".")
+    found = at.body.source.function.__globals__.get(module) if name == "inf" else None
+    return constant(np.inf) if found is np or found is math else _argument(at, node)
 
 
 def _data_type(at: Lowering, node: ast.expr) -> Any:

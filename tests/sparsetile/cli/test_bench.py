@@ -9,7 +9,7 @@ from scipy.sparse.csgraph import connected_components
 from sparsetile.cli import shell as generator
 from sparsetile.cli import timing
 from sparsetile.cli.jacobi import jacobi, stable_arguments
-from sparsetile.executors import engine
+from sparsetile.executors import inspections
 from sparsetile.progress import Progress
 from sparsetile.readers import Problem
 
@@ -51,9 +51,9 @@ def test_a_wrong_result_fails(shell, monkeypatch):
 
 
 def test_each_timed_inspection_is_a_real_one(grid, monkeypatch):
-    arguments, seen, real = (*stable_arguments(Problem(grid)), 4), [], engine.inspect
+    arguments, seen, real = (*stable_arguments(Problem(grid)), 4), [], inspections.inspect
     jacobi(*arguments)
-    monkeypatch.setattr(engine, "inspect", lambda *a, **k: seen.append(1) or real(*a, **k))
+    monkeypatch.setattr(inspections, "inspect", lambda *a, **k: seen.append(1) or real(*a, **k))
     timing.compare({"tiled": {"executor": "tiled"}}, arguments, 2, Progress(quiet=True))
     assert len(seen) == 2
 

@@ -18,7 +18,7 @@ from sparsetile import sparse_tile
 from sparsetile.frontend import library
 
 # What a required parameter gets, by its name. Any other gets an array.
-ARGUMENTS = {"dtype": "np.complex128", "low": "1", "high": "2.5", "test": "{a} != 1"}
+ARGUMENTS = {"dtype": "np.complex128", "a_min": "1", "a_max": "2.5", "test": "{a} != 1"}
 WITH_OPTIONS = [
     *(f"np.linalg.norm({{a}}, {order})" for order in ("None", "1", "2", "ord=np.inf")),
     "np.clip({a}, 1, None)",
@@ -149,3 +149,35 @@ def on_ranks():
             if isinstance(found, mpi.DistributedVector):
                 found = mpi.gather(found, root=None)
             assert_same(found, evaluated(call, *pair), call)
+
+
+@pytest.mark.parametrize(
+    ("statement", "dtype"),
+    [
+        ("r = K[i].conj(); K[i, 0] = 77; y[i] = r[0]", float),
+        ("r = np.real(K[i]); K[i, 0] = 77; y[i] = r[0]", float),
+        ("r = np.imag(K[i]); K[i, 0] = 77j; y[i] = r[0]", complex),
+        ("y[i] = np.isclose(K[i, 0], 2**24 + 1, 0, 0)", np.float32),
+    ],
+)
+def test_views_and_python_numbers_in_a_loop(statement, dtype):
+    source = f"def program(K, y):\n    for i in range(len(y)):\n        {statement}\n"
+    compare(function_of(source), [np.full((99, 3), 2**24, dtype), np.zeros(99)], untiled=None)
+
+
+@pytest.mark.parametrize("call", ["np.clip(2.0, None, y)", "np.isclose(y, 2**24 + 1, 0, 0)"])
+def test_python_numbers_in_an_array_statement(call):
+    body = f"for _ in range(2):\n        y = 0 * (A @ x) + x\n        z = {call}\n    return z\n"
+    A = standard("A").astype(np.float32)
+    compare(
+        function_of(f"def program(A, x):\n    {body}"), [A, np.full(A.shape[0], 2**24, np.float32)]
+    )
+
+
+def test_a_python_number_lacks_the_methods_of_arrays():
+    def rounded(y):
+        for i in range(len(y)):
+            y[i] = (0.5 * i).round()
+
+    with pytest.raises(AttributeError, match="round"):
+        sparse_tile(rounded)(np.zeros(99))

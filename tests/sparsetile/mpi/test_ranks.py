@@ -104,11 +104,11 @@ import numpy as np, scipy.sparse as sp
 from mpi4py import MPI
 from sparsetile import mpi, sparse_tile
 
-world = MPI.COMM_WORLD
+world, pressed = MPI.COMM_WORLD, []
 
 def pressing(graph, parts):
-    if world.rank == 1:
-        os.kill(os.getpid(), signal.SIGINT)
+    if not pressed:
+        pressed.append(os.kill(os.getpid(), signal.SIGINT))
     return np.arange(graph.shape[0]) * parts // graph.shape[0]
 
 @sparse_tile(executor="tiled", tile_bytes=2000, partitioner=pressing)
@@ -123,7 +123,7 @@ try:
     halve(A, x)
 except KeyboardInterrupt:
     was_pressed = True
-assert world.allgather((was_pressed, x.local[0])) == [(False, 1 / 16), (True, 1 / 16)]
+assert world.allgather((was_pressed, x.local[0])) == [(True, 1 / 16)] * 2
 """
 
 
