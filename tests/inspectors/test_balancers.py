@@ -295,3 +295,9 @@ def test_importing_loads_no_method_and_no_library():
     script = "import sys, sparsetile.inspectors.balancers; print(*sys.modules)"
     loaded = subprocess.check_output([sys.executable, "-c", script], text=True).split()
     assert not (names | set(LIBRARIES.values())) & set(loaded)
+
+
+def test_a_graph_whose_index_arrays_differ_in_type():
+    graph = sp.eye_array(8, format="csr")
+    graph.indptr = graph.indptr.astype(np.int64)
+    assert np.bincount(balance(graph, np.ones(8), 2)).tolist() == [4, 4]
