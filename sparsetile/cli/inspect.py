@@ -34,8 +34,9 @@ def run(args: argparse.Namespace) -> int:
     flags.checked_options(args)
     flags.check_picture(args.plot)
     _check_panels(args)
-    from sparsetile.cli.jacobi import jacobi, stable_arguments
+    from sparsetile.cli.operands import stable_arguments
     from sparsetile.readers import read_problem
+    from sparsetile.solvers.loops import richardson
 
     problem = read_problem(args.source)
     arguments, options = stable_arguments(problem), flags.options_for(problem, args)
@@ -44,7 +45,7 @@ def run(args: argparse.Namespace) -> int:
     fault = None
     with Progress() as progress:
         progress.show("inspecting; a first run also compiles")
-        plan = jacobi.with_options(**options).plan(*arguments, args.sweeps)
+        plan = richardson.with_options(**options).plan(*arguments, args.sweeps)
         if args.check:
             progress.show("checking")
             try:

@@ -12,10 +12,11 @@ import numpy as np
 import scipy.sparse as sp
 
 from sparsetile.cli import flags
-from sparsetile.cli.jacobi import inverse_diagonal, jacobi
+from sparsetile.cli.operands import inverse_diagonal
 from sparsetile.cli.output import complain, describe_matrix, print_json, print_rows
 from sparsetile.progress import Progress
 from sparsetile.readers import read_problem, read_vector, write_vector
+from sparsetile.solvers.loops import richardson
 
 # The residual of a convergent iteration may rise for a while, but rounding spoils one this high.
 _DIVERGED_GROWTH = 1e12
@@ -49,7 +50,7 @@ class Outcome:
 
 def run(args: argparse.Namespace) -> int:
     system = load(args)
-    arrays = system.A, system.dinv, system.b, system.x
+    arrays = system.A, system.x, system.b, system.dinv
     with Progress(args.quiet) as progress:
         progress.show("inspecting; a first run also compiles")
         outcome, details = solve(arrays, system.options, time.perf_counter(), args, progress)
@@ -84,9 +85,9 @@ def solve(
     progress: Progress,
     ranks: int = 1,
 ) -> tuple[Outcome, dict[str, Any]]:
-    """Plan and iterate on `A, dinv, b, x`, which may be distributed. Set-up began at `started`."""
-    A, _, b, x = arrays
-    plan = jacobi.with_options(**options).plan(*arrays, flags.SWEEPS)
+    """Plan and iterate on `A, x, b, dinv`, which may be distributed. Set-up began at `started`."""
+    A, x, b, _ = arrays
+    plan = richardson.with_options(**options).plan(*arrays, flags.SWEEPS)
     setup = time.perf_counter() - started
     sweep = functools.partial(plan, *arrays)
     outcome = iterate(sweep, lambda: relative_residual(A, b, x), A.nnz // ranks, args, progress)

@@ -33,7 +33,7 @@ def _run(args: argparse.Namespace, team: Team) -> int:
         A = mpi.scatter(system and system.A)
         dinv, b, x = (mpi.scatter(getattr(system, name, None), A) for name in ("dinv", "b", "x"))
         options = team.comm.bcast(system and system.options)
-        arrays = A, dinv, b, x
+        arrays = A, x, b, dinv
         outcome, details = iteration.solve(arrays, options, started, args, progress, team.size)
     solution, code = mpi.gather(x), 0
     details = {"ranks": team.size, "halo_depth": A.statistics()["depth"]} | details

@@ -11,11 +11,12 @@ from typing import Any
 import numpy as np
 
 from sparsetile.cli import flags
-from sparsetile.cli.jacobi import jacobi, stable_arguments
+from sparsetile.cli.operands import stable_arguments
 from sparsetile.decorator import sparse_tile
 from sparsetile.kernels.support.machine import last_level_cache
 from sparsetile.progress import Progress
 from sparsetile.readers import Problem
+from sparsetile.solvers.loops import richardson
 
 BASELINE = "scipy"
 
@@ -45,9 +46,9 @@ def measure(
     options = flags.options_for(problem, args)
     variants = {name: options | {"executor": name} for name in ("doall", "tiled")}
     progress.show("inspecting; a first run also compiles")
-    plan = jacobi.with_options(**options).plan(*arguments)
+    plan = richardson.with_options(**options).plan(*arguments)
     default = plan.report()
-    tiled = jacobi.with_options(**variants["tiled"]).plan(*arguments).report()
+    tiled = richardson.with_options(**variants["tiled"]).plan(*arguments).report()
     facts = {
         "name": problem.name,
         "rows": A.shape[0],
@@ -69,10 +70,10 @@ def measure(
 def compare(
     variants: dict[str, Options], arguments: tuple[Any, ...], rounds: int, progress: Progress
 ) -> dict[str, Result]:
-    """`arguments` are those of `jacobi`. Every call starts from x = 0."""
-    *_, x, sweeps = arguments
-    functions: dict[str, Callable[..., Any]] = {BASELINE: jacobi.py_func}
-    functions |= {name: jacobi.with_options(**options) for name, options in variants.items()}
+    """`arguments` are those of `richardson`. Every call starts from x = 0."""
+    _, x, *_, sweeps = arguments
+    functions: dict[str, Callable[..., Any]] = {BASELINE: richardson.py_func}
+    functions |= {name: richardson.with_options(**options) for name, options in variants.items()}
     answers = {}
     for name, function in functions.items():
         progress.show(f"warming up {name}")
@@ -120,7 +121,7 @@ def _turn(function: Callable[..., Any], arguments: tuple[Any, ...]) -> float:
 
 
 def _timed_call(function: Callable[..., Any], arguments: tuple[Any, ...]) -> float:
-    arguments[-2].fill(0)
+    arguments[1].fill(0)
     with np.errstate(all="ignore"):
         started = time.perf_counter()
         function(*arguments)
@@ -133,7 +134,7 @@ def _timed_inspections(
     """A function decorated anew knows no matrix, but finds its machine code already loaded."""
     seconds, plans = {}, []
     for name, options in variants.items():
-        function = sparse_tile(jacobi.py_func, **options)
+        function = sparse_tile(richardson.py_func, **options)
         started = time.perf_counter()
         # Kept, because memory that was just freed would make the next one look faster.
         plans.append(function.plan(*arguments))

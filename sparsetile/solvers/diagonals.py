@@ -1,5 +1,6 @@
 """A matrix's diagonal, or its diagonal blocks, and the rest of it."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -17,15 +18,19 @@ def diagonal(A: Any, summed: bool = True) -> np.ndarray:
     return patterns.diagonal(A.indptr, A.indices, A.data, summed, available_cpus())[0]
 
 
-def without_zeros(diagonal: np.ndarray) -> np.ndarray:
-    """The diagonal itself, if a method can divide by it."""
+def without_zeros(diagonal: np.ndarray, explain: Callable[..., str] | None = None) -> np.ndarray:
+    """The diagonal itself, if a method can divide by it.
+
+    `explain` words the error in place of the solvers, given the rows that have a zero.
+    """
     if not diagonal.all():
         zeros = np.flatnonzero(diagonal == 0)
         others = f", and so do {len(zeros) - 1:,} more" if len(zeros) > 1 else ""
-        raise ValueError(
+        message = (
             f"row {zeros[0]} (counting from 0) has a zero or missing diagonal entry{others}: "
             "this method divides by the diagonal"
         )
+        raise ValueError(explain(zeros) if explain else message)
     return diagonal
 
 

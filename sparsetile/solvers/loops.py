@@ -78,9 +78,19 @@ def block_jacobi(R: Any, x: Any, b: Any, iterations: int, omega: Any, inverse: A
 
 
 @sparse_tile
-def richardson(A: Any, x: Any, b: Any, iterations: int, omega: Any, inverse: Any) -> None:
+def richardson(
+    A: Any, x: Any, b: Any, inverse: Any, iterations: int, by_blocks: bool = False
+) -> None:
+    """Jacobi by corrections. `inverse` stands for the damping over the diagonal, exactly or not.
+
+    It is an array that broadcasts to `x` or, with `by_blocks`, a sparse matrix. Undecorated, this
+    is the baseline of `sparsetile bench`, so it must stay what a SciPy user would write.
+    """
     for _ in range(iterations):
-        x += omega * (inverse @ (b - A @ x))
+        if by_blocks:
+            x += inverse @ (b - A @ x)
+        else:
+            x += inverse * (b - A @ x)
 
 
 @sparse_tile

@@ -136,13 +136,14 @@ def block_jacobi(
             f"with blocksize {blocksize}, Dinv must be numbers of shape {blocks.shape}, "
             f"not {inverses.dtype} of shape {inverses.shape}"
         )
-    parameters = iterations, omega, diagonals.block_diagonal(inverses)
     is_complex = type(omega) is complex or inverses.dtype.kind == "c"
     if Dinv is not None and not diagonals.are_inverses(inverses, blocks):
         # Only corrections keep the solution a fixed point.
-        return Smoother(loops.richardson, A, parameters, False, is_complex)
+        damped = diagonals.block_diagonal(omega * inverses)
+        return Smoother(loops.richardson, A, (damped, iterations, True), False, is_complex)
     key = blocksize, arguments.contents_key(A)
     R = arguments.derived(given, "blocks", key, lambda: diagonals.outside_blocks(A, blocksize))
+    parameters = iterations, omega, diagonals.block_diagonal(inverses)
     return Smoother(loops.block_jacobi, R, parameters, False, is_complex)
 
 

@@ -8,10 +8,11 @@ from scipy.sparse.csgraph import connected_components
 
 from sparsetile.cli import shell as generator
 from sparsetile.cli import timing
-from sparsetile.cli.jacobi import jacobi, stable_arguments
+from sparsetile.cli.operands import stable_arguments
 from sparsetile.executors import inspections
 from sparsetile.progress import Progress
 from sparsetile.readers import Problem
+from sparsetile.solvers.loops import richardson
 
 QUICK = "--rounds 1 --sweeps 6 --tile-bytes 20k"
 
@@ -39,12 +40,12 @@ def test_prints_a_table_tunes_and_draws(shell):
 
 
 def test_a_wrong_result_fails(shell, monkeypatch):
-    plain = jacobi.py_func
+    plain = richardson.py_func
 
-    def a_sweep_short(A, dinv, b, x, sweeps):
-        plain(A, dinv, b, x, sweeps - 1)
+    def a_sweep_short(A, x, b, dinv, sweeps):
+        plain(A, x, b, dinv, sweeps - 1)
 
-    monkeypatch.setattr(type(jacobi), "__call__", lambda _, *args: a_sweep_short(*args))
+    monkeypatch.setattr(type(richardson), "__call__", lambda _, *args: a_sweep_short(*args))
     run = shell(f"bench A.mtx {QUICK} --json")
     assert (run.code, run.json["agree"]) == (1, False)
     assert "doall and tiled differ from SciPy's" in run.err
@@ -52,7 +53,7 @@ def test_a_wrong_result_fails(shell, monkeypatch):
 
 def test_each_timed_inspection_is_a_real_one(grid, monkeypatch):
     arguments, seen, real = (*stable_arguments(Problem(grid)), 4), [], inspections.inspect
-    jacobi(*arguments)
+    richardson(*arguments)
     monkeypatch.setattr(inspections, "inspect", lambda *a, **k: seen.append(1) or real(*a, **k))
     timing.compare({"tiled": {"executor": "tiled"}}, arguments, 2, Progress(quiet=True))
     assert len(seen) == 2
