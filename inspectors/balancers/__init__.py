@@ -7,16 +7,16 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from sparsetile.inspectors.balancers.arguments import checked_problem
-from sparsetile.inspectors.balancers.renaming import renamed_to_stay
+from sparsetile.inspectors.balancers.problem import renamed_to_stay
 
-# Each method is the function `assign` of a module here, imported on first use.
+# Each method is the function of its name in a module here, imported on first use.
 METHODS = {
     "greedy": "greedy",
-    "refine": "refine",
-    "graph": "multilevel",
-    "repartition": "repartition",
-    "metis": "metis",
-    "mtkahypar": "mtkahypar",
+    "refine": "levelling",
+    "graph": "scotch",
+    "repartition": "scotch",
+    "metis": "baselines",
+    "mtkahypar": "baselines",
 }
 
 
@@ -63,5 +63,5 @@ def balance(
     if not isinstance(method, str) or method not in METHODS:
         raise ValueError(f"unknown balancing method {method!r}: choose from {', '.join(METHODS)}")
     problem, part_names = checked_problem(graph, loads, parts, previous)
-    owner = importlib.import_module(f"{__name__}.{METHODS[method]}").assign(problem)
+    owner = getattr(importlib.import_module(f"{__name__}.{METHODS[method]}"), method)(problem)
     return part_names[renamed_to_stay(problem, owner)]

@@ -7,7 +7,7 @@ import numpy as np
 from sparsetile.inspectors.balancers.problem import Problem
 
 
-def assign(problem: Problem) -> np.ndarray:
+def greedy(problem: Problem) -> np.ndarray:
     order = problem.heaviest_first
     # Among equally loaded parts, the one with fewest tasks goes first.
     lightest = [(0.0, 0, part) for part in range(problem.parts)]

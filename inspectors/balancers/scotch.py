@@ -1,24 +1,56 @@
-"""Multilevel partitioning and repartitioning by Scotch."""
+"""The methods that start from a multilevel partition or repartition by Scotch."""
 
 import threading
 from contextlib import ExitStack
 
 import numpy as np
 
-from sparsetile.inspectors.balancers import greedy
-from sparsetile.inspectors.balancers.integers import integer_loads, integer_weights
-from sparsetile.inspectors.balancers.problem import TOLERANCE, Problem
+from sparsetile.inspectors.balancers.annealing import annealed
+from sparsetile.inspectors.balancers.greedy import greedy
+from sparsetile.inspectors.balancers.levelling import levelled
+from sparsetile.inspectors.balancers.problem import (
+    TOLERANCE,
+    Problem,
+    integer_loads,
+    integer_weights,
+    renamed_to_stay,
+)
 from sparsetile.kernels.support.extras import require
+
+# The cost of a move, in units of all that the mean task shares.
+_MIGRATION = 0.5
 
 # Scotch's random generator is global.
 _LOCK = threading.Lock()
 
 
-def scotch_parts(problem: Problem, migration: float) -> np.ndarray:
+def graph(problem: Problem) -> np.ndarray:
+    """Scotch cuts the graph, then the parts are levelled and their cut reduced."""
+    owner = _scotch_parts(problem, 0.0)
+    if problem.parts == 1:
+        return owner
+    return annealed(problem, levelled(problem, owner, 0.0), 0.0)
+
+
+def repartition(problem: Problem) -> np.ndarray:
+    """As "graph", with a cost for each task that leaves its part."""
+    if problem.previous is None:
+        raise ValueError('method "repartition" needs previous, the part that each task is in now')
+    migration = _MIGRATION * problem.bytes_per_task
+    proposal = renamed_to_stay(problem, _scotch_parts(problem, migration))
+    if problem.parts == 1:
+        return proposal
+    # Scotch evens out parts that are already under the limit, so after a small drift the old
+    # assignment is often the better start.
+    old, new = (levelled(problem, start, migration) for start in (problem.previous, proposal))
+    return annealed(problem, problem.best(old, [new], migration), migration)
+
+
+def _scotch_parts(problem: Problem, migration: float) -> np.ndarray:
     """Scotch's answer: afresh if `migration` is zero, and otherwise near `problem.previous`."""
     scotch = require("scotchpy", "scotch", 'balancing by "graph" or "repartition"')
     if problem.is_packing:
-        return greedy.assign(problem)
+        return greedy(problem)
     shared = integer_weights(problem.shared)
     owner = np.zeros(problem.size, np.int64)
     with _LOCK, ExitStack() as cleanup:

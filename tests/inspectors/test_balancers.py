@@ -15,7 +15,7 @@ from support import ROOT
 
 from sparsetile.inspectors.balancers import METHODS, balance
 from sparsetile.inspectors.balancers.arguments import checked_problem
-from sparsetile.inspectors.balancers.repair import repaired
+from sparsetile.inspectors.balancers.levelling import repaired
 
 LIBRARIES = {
     "graph": "scotchpy",

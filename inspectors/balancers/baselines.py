@@ -1,8 +1,4 @@
-"""The "mtkahypar" method, for comparison: the hypergraph model, with no repair.
-
-Each task's data is one net, which joins it to its neighbours, and is paid for once for each other
-part that reads it.
-"""
+"""Other libraries' own answers, for comparison."""
 
 import functools
 import threading
@@ -11,19 +7,44 @@ from typing import Any
 
 import numpy as np
 
-from sparsetile.inspectors.balancers import greedy
-from sparsetile.inspectors.balancers.integers import integer_loads, integer_weights
-from sparsetile.inspectors.balancers.problem import TOLERANCE, Problem
+from sparsetile.inspectors.balancers.greedy import greedy
+from sparsetile.inspectors.balancers.problem import (
+    TOLERANCE,
+    Problem,
+    integer_loads,
+    integer_weights,
+)
 from sparsetile.kernels.support.extras import require
 
 # The library's seed and memory pool are global.
 _LOCK = threading.Lock()
 
 
-def assign(problem: Problem) -> np.ndarray:
+def metis(problem: Problem) -> np.ndarray:
+    """Recursive bisection by METIS, with no repair."""
+    pymetis = require("pymetis", "metis", 'balancing by "metis"')
+    if problem.is_packing:
+        return greedy(problem)
+    _, owner = pymetis.part_graph(
+        problem.parts,
+        pymetis.CSRAdjacency(problem.indptr, problem.indices),
+        vweights=integer_loads(problem),
+        eweights=integer_weights(problem.shared),
+        recursive=True,
+        options=pymetis.Options(seed=1),
+    )
+    return np.array(owner, np.int64)
+
+
+def mtkahypar(problem: Problem) -> np.ndarray:
+    """The hypergraph model, with no repair.
+
+    Each task's data is one net, which joins it to its neighbours, and is paid for once for each
+    other part that reads it.
+    """
     library = require("mtkahypar", "mtkahypar", 'balancing by "mtkahypar"')
     if problem.is_packing:
-        return greedy.assign(problem)
+        return greedy(problem)
     degrees = np.diff(problem.indptr)
     senders = np.flatnonzero(degrees)
     neighbours = np.split(problem.indices, problem.indptr[1:-1])
