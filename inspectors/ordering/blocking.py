@@ -9,12 +9,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from sparsetile.inspectors.ordering import waves
-from sparsetile.inspectors.ordering.groups import group_starts
+from sparsetile.inspectors.ordering.groups import group_starts, strip_starts
 from sparsetile.inspectors.ordering.levels import Levels, levels_of
 from sparsetile.inspectors.ordering.links import Link, conflicts, vertex_graph
 from sparsetile.inspectors.ordering.pairs import PairList, with_pairs
 from sparsetile.inspectors.ordering.slices import numbering_of
-from sparsetile.inspectors.ordering.strips import strip_starts
 from sparsetile.kernels.backend.vector import LANES
 from sparsetile.kernels.formats.numbering import Numbering
 from sparsetile.kernels.formats.patterns import Pattern, concatenated_ranges
@@ -150,11 +149,8 @@ def _rows_of(members: np.ndarray, groups: np.ndarray | None) -> tuple[np.ndarray
 
 def _strips(links: list[Link], block_rows: int, threads: int) -> np.ndarray | None:
     patterns = [link.pattern for link in links if link.is_matrix]
-    return (
-        strip_starts(max(patterns, key=lambda p: len(p.indices)), block_rows, threads)
-        if patterns
-        else None
-    )
+    largest = max(patterns, key=lambda p: len(p.indices), default=None)
+    return None if largest is None else strip_starts(largest, block_rows, threads)
 
 
 def _matrices(size: int, links: list[Link]) -> list[Pattern]:

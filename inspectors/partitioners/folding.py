@@ -1,10 +1,10 @@
-"""From any number of pieces, or an order of the vertices, to exactly the parts asked for."""
+"""From any number of pieces to exactly the parts asked for."""
 
 import heapq
 
 import numpy as np
 
-from sparsetile.inspectors.graph import Graph, unsigned
+from sparsetile.inspectors.graph import unsigned
 from sparsetile.inspectors.ordering.sorting import grouped
 from sparsetile.inspectors.partitioners.coarsening import FREE, Level, strength
 from sparsetile.inspectors.partitioners.heap import Heap, drop_top, new_heap, push
@@ -41,18 +41,6 @@ def fold_by_adjacency(level: Level, pieces: np.ndarray, parts: int, limit: float
     _adopt_neighbours(level, limit, labels, loads, queue, queued, np.zeros(parts, np.int64))
     orphans = orphans[labels[orphans] == FREE]
     _adopt_strangers(level, limit, labels, loads, orphans, queue, new_heap(parts))
-    return labels
-
-
-def equal_runs(graph: Graph, order: np.ndarray, parts: int) -> np.ndarray:
-    """The part of each vertex, if `order` is cut into runs of equal weight."""
-    weights = np.ones(graph.size) if graph.weights is None else graph.weights[order]
-    ranks = np.arange(parts)
-    starts = (weights.cumsum() - weights / 2).searchsorted(ranks * (weights.sum() / parts))
-    # Heavy vertices must not leave a part empty.
-    starts = np.maximum.accumulate(starts - ranks).clip(max=graph.size - parts) + ranks
-    labels = np.empty(graph.size, np.int32)
-    labels[order] = ranks.repeat(np.diff(starts, append=graph.size))
     return labels
 
 

@@ -1,8 +1,9 @@
-"""Recursive bisection by random spheres, after Miller, Teng, Thurston and Vavasis.
+"""Recursive bisection of points: by random spheres, or by planes.
 
-The points are lifted onto a sphere one dimension up, and slid over it until their centerpoint is
-its centre. Then every great circle halves them roughly, and a random one cuts few edges of a mesh.
-Each trial circle is moved to halve the weight exactly.
+The spheres are those of Miller, Teng, Thurston and Vavasis. The points are lifted onto a sphere one
+dimension up, and slid over it until their centerpoint is its centre. Then every great circle halves
+them roughly, and a random one cuts few edges of a mesh. Each trial circle is moved to halve the
+weight exactly.
 """
 
 import numpy as np
@@ -13,6 +14,8 @@ from sparsetile.kernels.backend.jit import compiled
 
 _SPHERES, _PLANES, _NUDGES = 40, 16, 24
 _RADON_SAMPLE = 1300
+
+_RRB_TRIALS = 10
 
 
 def geometric(graph: Graph, parts: int, seed: int, threads: int) -> np.ndarray:
@@ -145,3 +148,23 @@ def _null_vector(system: np.ndarray, solution: np.ndarray) -> None:
         free += 1
     for column in range(rows + 1):
         solution[column] = -system[column, free] if column < free else 1.0 * (column == free)
+
+
+def orb(graph: Graph, parts: int, seed: int, threads: int) -> np.ndarray:
+    """Orthogonal recursive bisection: by a plane across the longest axis."""
+    return bisect_recursively(graph, parts, seed, threads, _along_longest_axis)
+
+
+def rrb(graph: Graph, parts: int, seed: int, threads: int) -> np.ndarray:
+    """Random recursive bisection: by the best of some planes at random angles."""
+    return bisect_recursively(graph, parts, seed, threads, _along_best_direction)
+
+
+def _along_longest_axis(subgraph: Subgraph) -> np.ndarray:
+    return max(subgraph.points.T, key=np.ptp)
+
+
+def _along_best_direction(subgraph: Subgraph) -> np.ndarray:
+    directions = subgraph.rng.standard_normal((_RRB_TRIALS, subgraph.points.shape[1]))
+    best = directions[subgraph.cut_sizes(subgraph.points, directions).argmin()]
+    return np.einsum("vf,f->v", subgraph.points, best)

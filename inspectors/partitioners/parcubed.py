@@ -8,14 +8,27 @@ work whose result does not depend on its order, so a seed gives the same parts a
 import numpy as np
 
 from sparsetile.inspectors.graph import Graph
-from sparsetile.inspectors.partitioners.coarsening import coarsen, level_of, project
+from sparsetile.inspectors.partitioners.coarsening import (
+    FREE,
+    SEED_STRIDE,
+    Level,
+    coarsen,
+    level_of,
+    project,
+    strength,
+)
 from sparsetile.inspectors.partitioners.folding import HEAVIEST_PART, fold_by_adjacency
-from sparsetile.inspectors.partitioners.inflation import inflate_greedily
+from sparsetile.inspectors.partitioners.heap import Heap, drop_top, new_heap, push
 from sparsetile.inspectors.partitioners.refinement import refine
+from sparsetile.kernels.backend.jit import compiled
 
 _HEAVIEST_CLUMP = 0.125  # of the mean part, so that the lightest part always has room for one
 _CLUMPS_PER_PART = 30
 _LEAST_SHRINKAGE = 0.8
+
+# A free vertex scores the fraction of its edges that lead into the piece, and two corrections.
+_CORNER_BONUS = 0.5  # times the fraction that lead into older pieces: leaves fewer holes
+_LATENESS_PENALTY = 0.3  # times how full the piece was on reaching it: keeps the piece round
 
 
 def parcubed(graph: Graph, parts: int, seed: int, threads: int) -> np.ndarray:
@@ -29,7 +42,7 @@ def parcubed(graph: Graph, parts: int, seed: int, threads: int) -> np.ndarray:
             break
         finer.append((level, clumps))
         level = coarse
-    pieces = inflate_greedily(level, mean, limit, seed)
+    pieces = _inflate_greedily(level, mean, limit, seed)
     labels = fold_by_adjacency(level, pieces, parts, limit)
     loads = np.bincount(labels, level.weights)
     refine(level, labels, loads, limit, threads)
@@ -37,3 +50,69 @@ def parcubed(graph: Graph, parts: int, seed: int, threads: int) -> np.ndarray:
         labels = project(labels, clumps)
         refine(level, labels, loads, limit, threads)
     return labels.view(np.int32)
+
+
+def _inflate_greedily(level: Level, target: float, limit: float, seed: int) -> np.ndarray:
+    """The piece of each vertex. A piece stops near `target`, within `limit`, or when hemmed in.
+
+    Each piece takes the vertex most tied to it, and starts beside older pieces.
+    """
+    pieces = np.full(level.size, FREE)
+    degrees = np.diff(level.indptr.view(np.int32))
+    if len(level.strengths):
+        degrees = np.diff(np.concatenate(([0], level.strengths.cumsum()))[level.indptr])
+    enclosed, frontier = np.zeros(level.size), np.empty(level.size, np.uint32)
+    state = pieces, enclosed, frontier, new_heap(level.size)
+    _inflate(level, 1 / degrees.clip(1), target, limit, seed * SEED_STRIDE % level.size, *state)
+    return pieces
+
+
+@compiled
+def _inflate(
+    level: Level,
+    per_edge: np.ndarray,
+    target: float,
+    limit: float,
+    start: int,
+    pieces: np.ndarray,
+    enclosed: np.ndarray,
+    frontier: np.ndarray,
+    heap: Heap,
+) -> None:
+    """`enclosed` is the fraction of a vertex's edges that lead into pieces. `frontier` queues the
+    vertices in the order that pieces first touched them, and supplies the origins."""
+    items, keys, slots = heap
+    indptr, indices, strengths, weights = level
+    size = len(weights)
+    count = head = tail = scanned = 0
+    while scanned < size:
+        if head < tail:
+            origin, head = frontier[head], head + 1
+        else:
+            origin, scanned = (start + scanned) % size, scanned + 1
+        if pieces[origin] != FREE:
+            continue
+        waiting, weight = push(items, keys, slots, 0, origin, 0.0), 0.0
+        while waiting:
+            vertex = items[0]
+            grown = weight + weights[vertex]
+            if vertex != origin and (grown > limit or grown - target > target - weight):
+                break
+            waiting = drop_top(items, keys, slots, waiting)
+            pieces[vertex], weight = count, grown
+            lateness = _LATENESS_PENALTY * weight / target
+            for k in range(indptr[vertex], indptr[vertex + 1]):
+                other = indices[k]
+                if pieces[other] == FREE:
+                    if slots[other]:
+                        score = keys[slots[other] - 1]
+                    else:
+                        score = _CORNER_BONUS * enclosed[other] - lateness
+                    if enclosed[other] == 0:
+                        frontier[tail], tail = other, tail + 1
+                    tie = strength(strengths, k) * per_edge[other]
+                    enclosed[other] += tie
+                    waiting = push(items, keys, slots, waiting, other, score + tie)
+        for place in range(waiting):
+            slots[items[place]] = 0
+        count += 1

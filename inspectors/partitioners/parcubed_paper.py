@@ -19,6 +19,8 @@ from sparsetile.kernels.support.threads import on_threads, threads_for
 _BUSY = 2**61
 _TOTAL_UNITS = 2**50
 
+_GPART_LIMITS = 0.5, 0.75, 1.25  # of the mean part
+
 
 @dataclass(frozen=True)
 class Phases:
@@ -34,7 +36,7 @@ def parcubed_paper(graph: Graph, parts: int, seed: int, threads: int) -> np.ndar
 
 def phases(graph: Graph, parts: int, seed: int, threads: int) -> Phases:
     indptr, indices = unsigned(graph.indptr), unsigned(graph.indices)
-    weights = whole_weights(graph)
+    weights = _whole_weights(graph)
     limit = -(-int(weights.sum()) // parts)
     threads = threads_for(len(indices), threads)
     parents, loads = np.full(graph.size, FREE), np.empty(graph.size, np.int64)
@@ -47,17 +49,17 @@ def phases(graph: Graph, parts: int, seed: int, threads: int) -> Phases:
     inflated = sum(on_threads(threads, inflate))
     joined = inflated - sum(on_threads(threads, join, indptr, indices, parents, loads, limit, 0))
     counts = {"inflate": inflated, "join": joined, "fold": parts}
-    return Phases(fold_forest(parents, loads, weights, parts), counts)
+    return Phases(_fold_forest(parents, loads, weights, parts), counts)
 
 
-def whole_weights(graph: Graph) -> np.ndarray:
+def _whole_weights(graph: Graph) -> np.ndarray:
     """The weights as positive integers, which atomic operations can carry."""
     if graph.weights is None:
         return np.ones(graph.size, np.int64)
     return (graph.weights * (_TOTAL_UNITS / graph.weights.sum())).astype(np.int64).clip(1)
 
 
-def fold_forest(
+def _fold_forest(
     parents: np.ndarray, loads: np.ndarray, weights: np.ndarray, parts: int
 ) -> np.ndarray:
     pieces, piece_loads = np.empty(len(parents), np.uint32), np.empty(len(parents), np.int64)
@@ -156,3 +158,17 @@ def _number_pieces(
     for vertex in range(len(parents)):
         pieces[vertex] = pieces[_root(parents, vertex)]
     return count
+
+
+def gpart(graph: Graph, parts: int, seed: int, threads: int) -> np.ndarray:
+    """GPart, Han and Tseng's hierarchical clustering: the baseline that ParCubed is measured by.
+
+    It is three serial passes of `join`. They seldom leave `parts` pieces, so a fold follows.
+    """
+    indptr, indices = unsigned(graph.indptr), unsigned(graph.indices)
+    weights = _whole_weights(graph)
+    parents, loads = np.arange(graph.size, dtype=np.uint32), weights.copy()
+    for share in _GPART_LIMITS:
+        limit = int(share * weights.sum() / parts)
+        join(0, 1, indptr, indices, parents, loads, limit, seed * SEED_STRIDE)
+    return _fold_forest(parents, loads, weights, parts)

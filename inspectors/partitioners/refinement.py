@@ -91,9 +91,8 @@ def _move(
             for k in range(indptr[vertex], indptr[vertex + 1]):
                 other = indices[k]
                 part = labels[other]
-                margins[other] += (2 * (part == best) - (part == current) - 1) * strength(
-                    strengths, k
-                )
+                change = 2 * (part == best) - (part == current) - 1
+                margins[other] += change * strength(strengths, k)
                 if margins[other] <= 0 and part != best and not queued[other]:
                     queue[tail], queued[other] = other, True
                     tail = tail + 1 if tail + 1 < len(queue) else 0

@@ -5,9 +5,9 @@ import pytest
 import scipy.sparse as sp
 
 from sparsetile.inspectors.graph import edge_cut, graph_of
-from sparsetile.inspectors.partitioners.curves import curve_keys
 from sparsetile.inspectors.partitioners.dispatch import partition_graph
 from sparsetile.inspectors.partitioners.geometric import centerpoint, lift, recentre
+from sparsetile.inspectors.partitioners.orders import curve_keys
 from sparsetile.inspectors.partitioners.spectral import fiedler_vector
 
 

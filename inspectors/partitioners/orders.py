@@ -1,11 +1,22 @@
-"""Parts as intervals of a space-filling curve: Morton's or Hilbert's."""
+"""Parts as runs of equal weight in an order: breadth first, or along a space-filling curve."""
 
 import numpy as np
 
 from sparsetile.inspectors.graph import Graph, share_of
-from sparsetile.inspectors.partitioners.folding import equal_runs
+from sparsetile.inspectors.ordering.levels import wavefronts
 from sparsetile.kernels.backend.jit import compiled, inlined
+from sparsetile.kernels.formats.patterns import Pattern
 from sparsetile.kernels.support.threads import on_threads, threads_for
+
+
+def breadth_first_slabs(graph: Graph, parts: int, seed: int, threads: int) -> np.ndarray:
+    """`partition(method="levels")`: cut a breadth-first order into slabs.
+
+    The decorator's `partitioner="levels"` does not come here. It is `level_seeds` in
+    `tiling/seeds.py`, whose tiles move from step to step.
+    """
+    order = wavefronts(Pattern.trusted(graph.indptr, graph.indices, graph.size))[0]
+    return _equal_runs(graph, order, parts)
 
 
 def morton(graph: Graph, parts: int, seed: int, threads: int) -> np.ndarray:
@@ -29,7 +40,19 @@ def curve_keys(points: np.ndarray, hilbert: bool, threads: int) -> np.ndarray:
 def _along_curve(graph: Graph, parts: int, threads: int, hilbert: bool) -> np.ndarray:
     assert graph.coords is not None
     order = curve_keys(graph.coords, hilbert, threads).argsort(kind="stable")
-    return equal_runs(graph, order, parts)
+    return _equal_runs(graph, order, parts)
+
+
+def _equal_runs(graph: Graph, order: np.ndarray, parts: int) -> np.ndarray:
+    """The part of each vertex, if `order` is cut into runs of equal weight."""
+    weights = np.ones(graph.size) if graph.weights is None else graph.weights[order]
+    ranks = np.arange(parts)
+    starts = (weights.cumsum() - weights / 2).searchsorted(ranks * (weights.sum() / parts))
+    # Heavy vertices must not leave a part empty.
+    starts = np.maximum.accumulate(starts - ranks).clip(max=graph.size - parts) + ranks
+    labels = np.empty(graph.size, np.int32)
+    labels[order] = ranks.repeat(np.diff(starts, append=graph.size))
+    return labels
 
 
 @compiled
