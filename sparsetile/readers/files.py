@@ -12,15 +12,12 @@ from typing import IO
 from sparsetile.readers import (
     archives,
     harwell_boeing,
-    matlab4,
-    matlab5,
-    matlab73,
+    matlab,
     matrix_market,
     meshes,
     metis,
     numpy_files,
     tables,
-    variables,
 )
 from sparsetile.readers.errors import ContentError, decoding, in_file, quote
 from sparsetile.readers.problem import Contents
@@ -80,13 +77,8 @@ def plain_name(path: Path) -> str:
 
 
 def _read_single(stream: Stream, path: Path, wanted: str | None) -> Contents:
-    mat_version = stream.head[124:128]
-    if mat_version in (b"\0\1IM", b"\1\0MI"):
-        return variables.choose(matlab5.variables(stream.random_access()), wanted)
-    if mat_version in (b"\0\2IM", b"\2\0MI"):
-        return matlab73.read(stream.random_access(), wanted)
-    if matlab4.recognises(stream.head):
-        return variables.choose(matlab4.variables(stream.random_access()), wanted)
+    if contents := matlab.read(stream, wanted):
+        return contents
     if wanted:
         raise ContentError(f"it holds no named matrices, so leave out ':{wanted}'")
     if stream.head.startswith(NPY_MAGIC):

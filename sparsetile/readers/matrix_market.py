@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.sparse import coo_array, csr_array
+from scipy.sparse import coo_array
 
 from sparsetile.readers import assembly, memory, tables
 from sparsetile.readers.errors import ContentError, quote
@@ -37,9 +37,11 @@ def recognises(start: bytes) -> bool:
 
 def read(text: Text) -> assembly.Matrix:
     header = _read_header(text)
+    indices, values = _read_entries(text, header)
     if not header.indices:
-        return _read_array(text, header)
-    stored = _read_coordinates(text, header)
+        return _dense(values, header)
+    stored = coo_array((values, tuple(indices)), shape=header.shape).tocsr()
+    del indices, values
     return assembly.add_other_triangle(stored, header.symmetry, "write 'general' in the banner")
 
 
@@ -123,13 +125,7 @@ def _read_entries(text: Text, header: _Header) -> tuple[np.ndarray, np.ndarray]:
     return indices, numbers.view(complex if header.numbers == 2 else float).reshape(-1)
 
 
-def _read_coordinates(text: Text, header: _Header) -> csr_array:
-    indices, values = _read_entries(text, header)
-    return coo_array((values, tuple(indices)), shape=header.shape).tocsr()
-
-
-def _read_array(text: Text, header: _Header) -> np.ndarray:
-    _, values = _read_entries(text, header)
+def _dense(values: np.ndarray, header: _Header) -> np.ndarray:
     if header.symmetry == "general":
         return values.reshape(header.shape, order="F")
     columns, rows = np.triu_indices(header.shape[0], k=header.symmetry == "skew-symmetric")

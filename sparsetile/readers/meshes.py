@@ -4,7 +4,6 @@ On damaged input, meshio's readers print, exit or loop for ever, so they run in 
 """
 
 import re
-import shutil
 import signal
 import subprocess
 import sys
@@ -72,8 +71,8 @@ def tidy(block: bytes, file_format: str) -> bytes:
 def read(source: Path | Iterable[bytes], file_format: str) -> Contents:
     """Read a file where it lies, beside any files that it refers to, or else from its blocks."""
     require("meshio", "mesh", "reading a mesh")
-    folder = Path(tempfile.mkdtemp(prefix="sparsetile-"))
-    try:
+    with tempfile.TemporaryDirectory(prefix="sparsetile-", ignore_cleanup_errors=True) as name:
+        folder = Path(name)
         if isinstance(source, Path):
             path = source.absolute()
         else:
@@ -83,16 +82,13 @@ def read(source: Path | Iterable[bytes], file_format: str) -> Contents:
         _convert(path, file_format, folder / "result.npz")
         with np.load(folder / "result.npz") as result:
             points, sizes, members = result["points"], result["sizes"], result["members"]
-    finally:
-        shutil.rmtree(folder, ignore_errors=True)
     if points.ndim != 2 or not len(members):
         raise ContentError(f"the {file_format} mesh has no points or no cells")
     if first_outside(members, len(points)) is not None:
         raise ContentError(f"a cell names a node that is not among the mesh's {len(points):,}")
     pointers = np.concatenate([[0], np.cumsum(sizes)])
-    return Contents(
-        assembly.from_cells(len(points), pointers, members, diagonal=False), None, points
-    )
+    A = assembly.from_cells(len(points), pointers, members, diagonal=False)
+    return Contents(A, coords=points)
 
 
 def _convert(path: Path, file_format: str, result: Path) -> None:

@@ -10,8 +10,7 @@ import scipy.sparse
 
 from sparsetile.readers import assembly, memory
 from sparsetile.readers.errors import ContentError, decoding
-from sparsetile.readers.problem import Contents
-from sparsetile.readers.variables import Variable, choose
+from sparsetile.readers.problem import Contents, Variable, choose
 
 
 def read_npy(file: IO[bytes]) -> np.ndarray:

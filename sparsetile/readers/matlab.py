@@ -1,19 +1,26 @@
-"""The numeric arrays of a MAT file of version 5 to 7.
+"""The numeric arrays of a MAT file.
 
-scipy.io.loadmat is not used, because one damaged type tag makes it crash the interpreter.
+Version 4 is read by SciPy. Versions 5 to 7 are not, because one damaged type tag makes
+`scipy.io.loadmat` crash the interpreter. Version 7.3 is HDF5, with every array transposed.
 """
 
+import io
 import math
 import struct
+import warnings
 import zlib
 from collections.abc import Iterator
-from typing import IO
+from functools import partial
+from typing import IO, Any
 
 import numpy as np
+import scipy.io
 
+from sparsetile.kernels.support.extras import require
 from sparsetile.readers import assembly, memory
 from sparsetile.readers.errors import ContentError, decoding
-from sparsetile.readers.variables import Variable
+from sparsetile.readers.problem import Contents, Variable, choose
+from sparsetile.readers.streams import Stream
 
 _HEADER_BYTES = 128
 _ELEMENT_TYPES = {1: "i1", 2: "u1", 3: "i2", 4: "u2", 5: "i4", 6: "u4", 7: "f4", 9: "f8"}
@@ -22,6 +29,45 @@ _ARRAY, _COMPRESSED = 14, 15
 _STRUCT_CLASS, _SPARSE_CLASS, _DENSE_CLASSES = 2, 5, range(6, 16)
 _COMPLEX_FLAG, _LOGICAL_FLAG = 0x800, 0x200
 _DEEPEST_STRUCT = 4
+
+_NUMERIC_CLASSES = ("double", "single", "logical", "int", "uint")
+
+
+def read(stream: Stream, wanted: str | None) -> Contents | None:
+    """None if it is no MAT file."""
+    version = stream.head[124:128]
+    if version in (b"\0\1IM", b"\1\0MI"):
+        return choose(_variables_v5(stream.random_access()), wanted)
+    if version in (b"\0\2IM", b"\2\0MI"):
+        return _read_v73(stream.random_access(), wanted)
+    return choose(_variables_v4(stream.random_access()), wanted) if _is_v4(stream.head) else None
+
+
+def _is_v4(head: bytes) -> bool:
+    """It has no signature: only the header of its first variable."""
+    if len(head) <= 20:
+        return False
+    for byte_order, first_kind in (("<", 0), (">", 1000)):
+        kind, _, _, imaginary, name_bytes = struct.unpack_from(f"{byte_order}5I", head)
+        if 0 <= kind - first_kind < 60 and imaginary < 2 and 1 < name_bytes <= 64:
+            return True
+    return False
+
+
+def _variables_v4(file: IO[bytes]) -> dict[str, Variable]:
+    # From memory, a header that claims too much gets a short read and not a huge buffer.
+    with decoding("MAT v4 file"), warnings.catch_warnings(action="error"):
+        arrays = scipy.io.loadmat(io.BytesIO(file.read()), spmatrix=False)
+    return {
+        name: Variable(array.shape, not isinstance(array, np.ndarray), partial(_checked, array))
+        for name, array in arrays.items()
+        if array.ndim == 2 and array.dtype.kind in "iufc"
+    }
+
+
+def _checked(array: Any) -> assembly.Matrix:
+    memory.check_matrix(array.shape, 0)
+    return array
 
 
 class _Elements:
@@ -61,7 +107,7 @@ class _Elements:
         return numbers.tolist()
 
 
-def variables(file: IO[bytes]) -> dict[str, Variable]:
+def _variables_v5(file: IO[bytes]) -> dict[str, Variable]:
     data = memoryview(file.read())
     elements = _Elements(data[_HEADER_BYTES:], "<" if data[126:128] == b"IM" else ">")
     found: dict[str, Variable] = {}
@@ -142,3 +188,40 @@ def _load_sparse(array: _Elements, shape: tuple[int, int], flags: int) -> assemb
     count = int(pointers[-1])  # there may be room for more
     values = _load_values(array, flags, count, max(len(rows), 1))
     return assembly.from_columns(shape, pointers, rows[:count], values)
+
+
+def _read_v73(file: IO[bytes], wanted: str | None) -> Contents:
+    h5py = require("h5py", "hdf5", "reading a MAT v7.3 file")
+    with decoding("MAT v7.3 file"), h5py.File(file, "r") as root:
+        return choose(dict(_walk_hdf5(root, "")), wanted)
+
+
+def _walk_hdf5(group: Any, scope: str) -> Iterator[tuple[str, Variable]]:
+    for name in group:
+        item = group[name]
+        matlab_class = np.bytes_(item.attrs.get("MATLAB_class", b"")).decode()
+        if "MATLAB_sparse" in item.attrs:
+            shape = int(item.attrs["MATLAB_sparse"]), len(item["jc"]) - 1
+            yield scope + name, Variable(shape, True, partial(_load_hdf5_sparse, item, shape))
+        elif matlab_class == "struct" and hasattr(item, "keys"):
+            if scope.count(".") + 1 < _DEEPEST_STRUCT:
+                yield from _walk_hdf5(item, f"{scope}{name}.")
+        elif matlab_class.startswith(_NUMERIC_CLASSES) and item.ndim == 2:
+            yield scope + name, Variable(item.shape[::-1], False, partial(_load_hdf5, item))
+
+
+def _load_hdf5(dataset: Any) -> np.ndarray:
+    memory.check_bytes(2 * dataset.nbytes, f"the array {dataset.name}")
+    values = dataset[()].T
+    if values.dtype.names:
+        pairs = np.stack([values["real"], values["imag"]], axis=-1)
+        return np.ascontiguousarray(pairs, float).view(complex)[..., 0]
+    return values
+
+
+def _load_hdf5_sparse(group: Any, shape: tuple[int, int]) -> assembly.Matrix:
+    pointers = _load_hdf5(group["jc"])
+    if "ir" not in group:  # a matrix of zeros
+        return assembly.from_columns(shape, pointers, np.empty(0, int), np.empty(0))
+    rows, values = (_load_hdf5(group[name])[: int(pointers[-1])] for name in ("ir", "data"))
+    return assembly.from_columns(shape, pointers, rows, values)
