@@ -8,15 +8,18 @@ whose type is only known at run time; see `scalar_types`.
 import functools
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, fields, replace
-from typing import Any
+from typing import Any, dataclass_transform
 
 
+@dataclass_transform(frozen_default=True, field_specifiers=(field,))
 @dataclass(frozen=True)
 class Node:
-    pass
+    """Every subclass is a frozen dataclass, so that trees compare and hash by their contents."""
+
+    def __init_subclass__(cls) -> None:
+        dataclass(frozen=True)(cls)
 
 
-@dataclass(frozen=True)
 class Expr(Node):
     type: str
 
@@ -26,31 +29,26 @@ class Expr(Node):
         return 1 + sum(child.size for child in children(self))  # type: ignore[attr-defined]
 
 
-@dataclass(frozen=True)
 class Constant(Expr):
     value: bool | int | float | complex
 
 
-@dataclass(frozen=True)
 class Scalar(Expr):
     """A value that the caller supplies, the same for every iteration."""
 
     slot: int
 
 
-@dataclass(frozen=True)
 class Local(Expr):
     name: str
 
 
-@dataclass(frozen=True)
 class Counter(Expr):
     """The variable of the loop itself (level 0) or of an inner loop, in the user's numbering."""
 
     level: int
 
 
-@dataclass(frozen=True)
 class Element(Expr):
     """`array[index, *rest]`. Unless the array is a table, `index` is known before the loop runs."""
 
@@ -61,7 +59,6 @@ class Element(Expr):
     """Whether every iteration that reaches this level makes the access."""
 
 
-@dataclass(frozen=True)
 class RowSum(Expr):
     """This iteration's row of a matrix product."""
 
@@ -69,7 +66,6 @@ class RowSum(Expr):
     column: Expr | None = None
 
 
-@dataclass(frozen=True)
 class Apply(Expr):
     """A function of arguments that already have its input types.
 
@@ -81,7 +77,6 @@ class Apply(Expr):
     args: tuple[Expr, ...]
 
 
-@dataclass(frozen=True)
 class Let(Expr):
     """Computes its arguments once, for a body that uses them several times."""
 
@@ -89,20 +84,17 @@ class Let(Expr):
     body: Expr
 
 
-@dataclass(frozen=True)
 class Argument(Expr):
     """Of the innermost `Let` in whose body it stands."""
 
     number: int
 
 
-@dataclass(frozen=True)
 class Call(Expr):
     helper: int
     args: tuple[Expr, ...]
 
 
-@dataclass(frozen=True)
 class JittedCall(Expr):
     """A call of machine code that numba has made of a function of the user's."""
 
@@ -111,7 +103,6 @@ class JittedCall(Expr):
     has_loop: bool
 
 
-@dataclass(frozen=True)
 class Assign(Node):
     target: Local
     value: Expr
@@ -119,7 +110,6 @@ class Assign(Node):
     """Whether the value is written out wherever it is used."""
 
 
-@dataclass(frozen=True)
 class Store(Node):
     target: Element
     value: Expr
@@ -127,20 +117,17 @@ class Store(Node):
     """If the value is of a wider integer type than the target, the sum must fit the target."""
 
 
-@dataclass(frozen=True)
 class Reduce(Node):
     reduction: int
     value: Expr
 
 
-@dataclass(frozen=True)
 class If(Node):
     test: Expr
     body: tuple[Node, ...]
     otherwise: tuple[Node, ...] = ()
 
 
-@dataclass(frozen=True)
 class For(Node):
     level: int
     start: Expr
@@ -150,23 +137,19 @@ class For(Node):
     certain: bool = True
 
 
-@dataclass(frozen=True)
 class While(Node):
     test: Expr
     body: tuple[Node, ...]
 
 
-@dataclass(frozen=True)
 class Jump(Node):
     keyword: str
 
 
-@dataclass(frozen=True)
 class Return(Node):
     value: Expr
 
 
-@dataclass(frozen=True)
 class Fail(Node):
     error: int
 
