@@ -1,7 +1,8 @@
 """The calls of a chain, which speak of whole matrices and vectors, as one rank runs them."""
 
+import contextlib
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -11,9 +12,14 @@ from sparsetile.executors.mpi.halos import Halo
 from sparsetile.executors.mpi.loops import LocalLoop
 from sparsetile.executors.mpi.matrices import MatrixShare
 from sparsetile.kernels import maps
+from sparsetile.kernels.backend.codegen import identity
 from sparsetile.kernels.chain import Call, IterationOrder, Value
 from sparsetile.kernels.formats.matrices import Matrix
 from sparsetile.kernels.formats.patterns import Pattern
+from sparsetile.kernels.ir.scalar_types import dtype_of
+
+_JOINS = {"sum": np.add, "maximum": np.maximum, "minimum": np.minimum}
+_JOINS |= {"max": np.fmax, "min": np.fmin}
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,9 +68,9 @@ class LocalCalls:
         )
 
     def _matrix(self, matrix: Matrix) -> Matrix:
-        key = identity, _ = matrix.owner._identity, matrix.skips_diagonal
+        key = matrix_id, _ = matrix.owner._identity, matrix.skips_diagonal
         if key not in self._matrices:
-            extended, size = self.extended[identity], self.size
+            extended, size = self.extended[matrix_id], self.size
             indptr, indices, data = extended.rows
             self._matrices[key] = replace(
                 matrix,
@@ -76,18 +82,60 @@ class LocalCalls:
         return self._matrices[key]
 
     def _table(self, array: Any) -> np.ndarray:
-        identity = array.matrix._identity
-        table = getattr(self.extended[identity].rows, array.name)
+        matrix_id = array.matrix._identity
+        table = getattr(self.extended[matrix_id].rows, array.name)
         if array.name != "indices":
             return table
-        if identity not in self._columns:
-            self._columns[identity] = self.numbers.astype(array.dtype)[table]
-        return self._columns[identity]
+        if matrix_id not in self._columns:
+            self._columns[matrix_id] = self.numbers.astype(array.dtype)[table]
+        return self._columns[matrix_id]
 
     def _maps(self, known: CheckedCall) -> maps.Maps:
         kernel, size = known.loop.kernel, self.size
-        identity = next(iter(known.csr_arrays.values())).matrix._identity
-        rows = self.extended[identity].rows
+        matrix_id = next(iter(known.csr_arrays.values())).matrix._identity
+        rows = self.extended[matrix_id].rows
         hosts = {slot: getattr(rows, array.name) for slot, array in known.csr_arrays.items()}
         tables = functools.partial(maps.tabulate, kernel.loop, kernel.accesses, [size], hosts, [])
-        return maps.Maps((kernel, identity), len(rows.data), False, tables, {})
+        return maps.Maps((kernel, matrix_id), len(rows.data), False, tables, {})
+
+
+class Totals:
+    """This rank's share of every reduction of some calls, as the bytes of one message."""
+
+    def __init__(self, calls: list[Call]) -> None:
+        self._cells = {
+            call: [np.full(1, identity(r), dtype_of(r.type)) for r in call.kernel.loop.reductions]
+            for call in calls
+        }
+
+    @contextlib.contextmanager
+    def adding(self, calls: list[Call]) -> Iterator[None]:
+        """Round a run of some batches of these calls. The other batches must count for nothing."""
+        parts: list[Any] = []
+        for call in calls:
+            parts += zip(call.kernel.loop.reductions, call.partials, self._cells[call], strict=True)
+        for reduction, partials, _ in parts:
+            partials.fill(identity(reduction))
+        yield
+        with np.errstate(all="ignore"):
+            for reduction, partials, cell in parts:
+                join = _JOINS[reduction.kind]
+                join(cell, join.reduce(partials, dtype=cell.dtype), out=cell)
+
+    def made_up(self) -> dict[Call, list[np.ndarray]]:
+        """In place of `of_ranks`, for a dry run."""
+        return {call: [*map(np.ones_like, cells)] for call, cells in self._cells.items()}
+
+    def message(self) -> list[np.ndarray]:
+        return [cell.view(np.uint8) for cells in self._cells.values() for cell in cells]
+
+    def of_ranks(self, messages: np.ndarray) -> dict[Call, list[np.ndarray]]:
+        """For each call and reduction, the shares in these messages."""
+        at = 0
+        return {
+            call: [
+                messages[:, at : (at := at + cell.itemsize)].copy().view(cell.dtype).ravel()
+                for cell in cells
+            ]
+            for call, cells in self._cells.items()
+        }

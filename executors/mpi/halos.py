@@ -12,8 +12,7 @@ import numpy as np
 
 from sparsetile.executors.mpi.distribution import Distribution
 from sparsetile.executors.mpi.exchange import Links
-from sparsetile.executors.mpi.matrices import MatrixShare
-from sparsetile.executors.mpi.rows import Rows, offsets
+from sparsetile.executors.mpi.matrices import MatrixShare, Rows, offsets
 from sparsetile.executors.mpi.team import Route
 
 _DEEPEST = np.iinfo(np.uint8).max

@@ -16,13 +16,12 @@ from sparsetile.executors.buffers import Buffer
 from sparsetile.executors.inspections import Entry
 from sparsetile.executors.interrupts import Abort, Interrupts
 from sparsetile.executors.log import Launch
-from sparsetile.executors.mpi.calls import CheckedCall, LocalCalls
+from sparsetile.executors.mpi.calls import CheckedCall, LocalCalls, Totals
 from sparsetile.executors.mpi.distribution import Distribution
 from sparsetile.executors.mpi.exchange import Exchange
 from sparsetile.executors.mpi.halos import Halo, halo_of
 from sparsetile.executors.mpi.inspections import RankEntry, Scheduled
 from sparsetile.executors.mpi.matrices import MatrixShare
-from sparsetile.executors.mpi.totals import Totals
 from sparsetile.executors.program import Program, Stored, link
 from sparsetile.executors.target import Environment, Job, Target, Work
 from sparsetile.inspectors.distributed.supersteps import Superstep, supersteps_of
@@ -154,7 +153,7 @@ class Ranks(Target):
                     self.team.meet("reports a loop's error", failure)
                 shares = totals.of_ranks(messages)
             for call, local in zip(calls, work.calls, strict=True):
-                call.partials = shares.get(local, [])
+                call.partials = shares[local]
             self._results = {v: schedule.holds[-1][slot] for v, slot in job.slot_of.items()}
             self.launches += 1
         for value, rows in () if is_dry else work.outputs:

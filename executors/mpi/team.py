@@ -104,9 +104,6 @@ class Team:
         wait([self.comm.Iallgather(_raw(mine), _raw(result))])
         return result
 
-    def objects(self, value: Any) -> list[Any]:
-        return self.comm.allgather(value)
-
     def counts_in(self, counts_out: np.ndarray) -> np.ndarray:
         counts_out, found = counts_out.astype(np.int64), np.empty(self.size, np.int64)
         wait([self.comm.Ialltoall(counts_out, found)])
@@ -131,7 +128,7 @@ class Team:
         """What each rank came for, and its error. Empty if all is well."""
         if verdict[0] == -verdict[1] and not verdict[2]:
             return []
-        return self.objects((what, None if error is None else _portable(error)))
+        return self.comm.allgather((what, None if error is None else _portable(error)))
 
 
 class Route:

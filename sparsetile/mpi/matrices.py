@@ -9,8 +9,7 @@ from scipy._lib._sparse import SparseABC
 
 from sparsetile.executors.mpi.distribution import Distribution
 from sparsetile.executors.mpi.exchange import Exchange, Links
-from sparsetile.executors.mpi.matrices import MatrixShare
-from sparsetile.executors.mpi.rows import Rows, index_type, offsets
+from sparsetile.executors.mpi.matrices import MatrixShare, Rows, index_type, offsets
 from sparsetile.executors.mpi.team import Route, Team
 from sparsetile.kernels.formats import patterns
 from sparsetile.kernels.formats.matrices import DIAGONAL, LOWER, UPPER
@@ -69,7 +68,8 @@ class DistributedMatrix(Distributed, MatrixShare, SparseABC):  # the last makes 
             own = checked_rows(local)
             count, size = local.shape
             rows = None if rows is None else _checked_numbers(rows, count, size)
-        counts, sizes, dtypes = zip(*team.objects((count, size, own.data.dtype)), strict=True)
+        given = team.comm.allgather((count, size, own.data.dtype))
+        counts, sizes, dtypes = zip(*given, strict=True)
         if {*sizes} != {sum(counts)} or not size:
             raise ValueError(
                 f"the matrix must be square and not empty, but the ranks give {sum(counts)} rows "

@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from sparsetile.executors.mpi.distribution import Distribution
-from sparsetile.executors.mpi.rows import Rows, index_type
+from sparsetile.executors.mpi.matrices import Rows, index_type
 from sparsetile.executors.mpi.team import Route, Team
 from sparsetile.mpi.base import Distributed
 from sparsetile.mpi.matrices import DistributedMatrix, assembled, checked_rows

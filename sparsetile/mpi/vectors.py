@@ -57,7 +57,7 @@ class DistributedVector(Distributed, NDArrayOperatorsMixin):
             array = checked_values(np.array(local, order="C"))
             if len(array) != count:
                 raise ValueError(f"rank {team.rank} has {count} rows, but gives {len(array)}")
-        kinds = team.objects((array.dtype, array.shape[1:], count))
+        kinds = team.comm.allgather((array.dtype, array.shape[1:], count))
         # What an empty rank gives, such as [], says nothing about the type.
         kinds = [kind for kind in kinds if kind[2]]
         if len(shapes := {kind[1] for kind in kinds}) > 1:
