@@ -66,16 +66,20 @@ class Schedule:
         others = self.waits[self.task_waits[task] : self.task_waits[task + 1]].tolist()
         return others if task == self.tile_tasks[self.task_tile[task]] else [task - 1, *others]
 
+    def earliest_finish(self, costs: np.ndarray) -> list[float]:
+        """When each task could end, given any number of threads."""
+        finish = costs.astype(float).tolist()
+        for task in range(len(finish)):
+            if earlier := self.predecessors(task):
+                finish[task] += max(map(finish.__getitem__, earlier))
+        return finish
+
     def critical_path(self, costs: np.ndarray) -> list[int]:
         """The costliest chain of tasks that wait for each other."""
-        finish, came_from = costs.astype(float).tolist(), [-1] * len(costs)
-        for task in range(len(costs)):
-            if earlier := self.predecessors(task):
-                came_from[task] = max(earlier, key=finish.__getitem__)
-                finish[task] += finish[came_from[task]]
+        finish = self.earliest_finish(costs)
         path = [int(np.argmax(finish))]
-        while came_from[path[-1]] >= 0:
-            path.append(came_from[path[-1]])
+        while earlier := self.predecessors(path[-1]):
+            path.append(max(earlier, key=finish.__getitem__))
         return path[::-1]
 
 

@@ -8,6 +8,7 @@ import textwrap
 from collections.abc import Sequence
 from typing import Any, NoReturn
 
+from sparsetile import __version__
 from sparsetile.cli.output import print_json
 
 # Each names a module here that defines SUMMARY, EXAMPLE, add_arguments(parser) and run(args).
@@ -73,7 +74,8 @@ def _parser() -> argparse.ArgumentParser:
         description="Sparse tiling for iterative solver loops.",
         epilog=f"`sparsetile COMMAND --help` shows an example.\n\n{_EXIT_CODES}",
     )
-    parser.add_argument("--version", action=_ShowVersion, nargs=0, help="show the version and exit")
+    version, purpose = f"sparsetile {__version__}", "show the version and exit"
+    parser.add_argument("--version", action="version", version=version, help=purpose)
     commands = parser.add_subparsers(dest="command", title="commands", required=True)
     for name in COMMANDS:
         command = _command(name)
@@ -98,14 +100,6 @@ class _Parser(argparse.ArgumentParser):
 
     def error(self, message: str) -> NoReturn:
         raise ValueError(f"{message} (see `{self.prog} --help`)")
-
-
-class _ShowVersion(argparse.Action):
-    def __call__(self, parser: argparse.ArgumentParser, *_: Any, **__: Any) -> None:
-        from importlib import metadata  # slow to import, and needed only here
-
-        print("sparsetile", metadata.version("sparsetile"))
-        parser.exit()
 
 
 def _report(error: Exception, as_json: bool) -> int:

@@ -1,6 +1,5 @@
 """What commands print: results on standard output, complaints on standard error."""
 
-import dataclasses
 import json
 import math
 import os
@@ -40,8 +39,6 @@ def print_json(value: Any) -> None:
 def _plain(value: Any) -> Any:
     if hasattr(value, "tolist"):  # NumPy arrays and scalars
         value = value.tolist()
-    if dataclasses.is_dataclass(value):
-        value = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
     if isinstance(value, Mapping):
         return {str(key): _plain(item) for key, item in value.items()}
     if isinstance(value, list | tuple | range):

@@ -6,7 +6,6 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 
-from sparsetile.inspectors.tiling.schedule import Schedule
 from sparsetile.inspectors.tiling.steps import Step
 from sparsetile.plots.style import COLUMNS, FAINT, INK, count_along, counted, label, sample
 from sparsetile.plots.tiles import Excerpt
@@ -57,7 +56,7 @@ def draw_graph(axes: Axes, excerpt: Excerpt) -> None:
         schedule = tiles.schedule
         if critical:
             axes.axvline(elapsed, color=FAINT, linewidth=0.8, linestyle=":")  # a barrier
-        finish = elapsed + 100 * _earliest_finish(schedule, cost) / total
+        finish = elapsed + 100 * np.array(schedule.earliest_finish(cost)) / total
         points = np.column_stack([finish, schedule.task_tile + 1])
         waiting = np.repeat(np.arange(len(cost)), np.diff(schedule.task_waits))
         waits = np.column_stack([schedule.waits, waiting])[sample(len(waiting), _MOST_WAITS)]
@@ -114,10 +113,3 @@ def _size(step: Step, default: int) -> int:
 def _place(step: Step) -> str:
     places = (operation.call.where for operation in step.operations if operation.call)
     return os.path.basename(next(places, "copy"))
-
-
-def _earliest_finish(schedule: Schedule, costs: np.ndarray) -> np.ndarray:
-    finish = costs.tolist()
-    for task in range(len(finish)):
-        finish[task] += max(map(finish.__getitem__, schedule.predecessors(task)), default=0)
-    return np.array(finish, float)
