@@ -7,7 +7,6 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from sparsetile.inspectors.balancers.arguments import checked_problem
-from sparsetile.inspectors.balancers.problem import renamed_to_stay
 
 # Each method is the function of its name in a module here, imported on first use.
 METHODS = {
@@ -64,4 +63,4 @@ def balance(
         raise ValueError(f"unknown balancing method {method!r}: choose from {', '.join(METHODS)}")
     problem, part_names = checked_problem(graph, loads, parts, previous)
     owner = getattr(importlib.import_module(f"{__name__}.{METHODS[method]}"), method)(problem)
-    return part_names[renamed_to_stay(problem, owner)]
+    return part_names[problem.renamed_to_stay(owner)]

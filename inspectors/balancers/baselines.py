@@ -8,15 +8,10 @@ from typing import Any
 import numpy as np
 
 from sparsetile.inspectors.balancers.greedy import greedy
-from sparsetile.inspectors.balancers.problem import (
-    TOLERANCE,
-    Problem,
-    integer_loads,
-    integer_weights,
-)
+from sparsetile.inspectors.balancers.problem import TOLERANCE, Problem, integer_weights
 from sparsetile.kernels.support.extras import require
 
-# The library's seed and memory pool are global.
+# Mt-KaHyPar's seed and memory pool are global.
 _LOCK = threading.Lock()
 
 
@@ -28,7 +23,7 @@ def metis(problem: Problem) -> np.ndarray:
     _, owner = pymetis.part_graph(
         problem.parts,
         pymetis.CSRAdjacency(problem.indptr, problem.indices),
-        vweights=integer_loads(problem),
+        vweights=problem.integer_loads(),
         eweights=integer_weights(problem.shared),
         recursive=True,
         options=pymetis.Options(seed=1),
@@ -53,7 +48,7 @@ def mtkahypar(problem: Problem) -> np.ndarray:
     # A net counts once for each part that it reaches, and that sum too must fit in 32 bits.
     reach = np.minimum(degrees[senders], problem.parts)
     weights = np.maximum(integer_weights(mean_bytes * reach) // reach, 1)
-    loads = integer_loads(problem)
+    loads = problem.integer_loads()
     with _LOCK:
         runtime = _runtime(library)
         context = runtime.context_from_preset(library.PresetType.DETERMINISTIC)

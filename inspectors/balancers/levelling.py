@@ -4,7 +4,7 @@ import numpy as np
 
 from sparsetile.inspectors.balancers.greedy import greedy
 from sparsetile.inspectors.balancers.moves import Adjacency
-from sparsetile.inspectors.balancers.problem import TOLERANCE, Problem, renamed_to_stay
+from sparsetile.inspectors.balancers.problem import TOLERANCE, Problem
 from sparsetile.inspectors.balancers.shedding import FEW_TASKS, shed
 from sparsetile.kernels.backend.jit import compiled
 
@@ -48,7 +48,7 @@ def levelled(problem: Problem, start: np.ndarray, migration: float) -> np.ndarra
         # Packing afresh loses all locality, which only a clearly better balance is worth.
         packed = greedy(problem)
         if problem.peak(best) > (1 + TOLERANCE) * problem.part_loads(packed).max():
-            return renamed_to_stay(problem, packed)
+            return problem.renamed_to_stay(packed)
     return best
 
 

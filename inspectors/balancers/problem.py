@@ -87,37 +87,35 @@ class Problem:
         """The parts that migrations are counted from."""
         return owner.copy() if self.previous is None else self.previous
 
+    def renamed_to_stay(self, owner: np.ndarray) -> np.ndarray:
+        """Number the parts of a new assignment so that as many tasks as possible stay put."""
+        if self.previous is None or np.array_equal(owner, self.previous):
+            return owner
+        parts = self.parts
+        overlap = sp.csr_array((np.ones(self.size), (owner, self.previous)), (parts, parts))
+        # A spare column for each new part lets it go unmatched. Zero would mean no edge, so add one.
+        overlap.data += 1
+        choices = sp.hstack([overlap, sp.eye_array(parts)], format="csr")
+        choices.indptr, choices.indices = (
+            index.astype(np.int32) for index in (choices.indptr, choices.indices)
+        )
+        names = min_weight_full_bipartite_matching(choices, maximize=True)[1].astype(np.int64)
+        unmatched = names >= parts
+        names[unmatched] = np.setdiff1d(np.arange(parts), names)
+        return names[owner]
+
+    def integer_loads(self) -> np.ndarray:
+        """The loads, with none above a part's share, lest a bisection be left without tasks.
+
+        A task that heavy gets a part to itself whatever its load, so the others share the rest.
+        """
+        loads = integer_weights(self.loads)
+        descending = loads[self.heaviest_first]
+        rest = np.cumsum(descending[::-1])[::-1][: self.parts]
+        share = np.min(rest / np.arange(self.parts, 0, -1))
+        return np.minimum(loads, max(int(share), 1))
+
 
 def integer_weights(values: np.ndarray) -> np.ndarray:
     """As the partitioning libraries need them: positive integers whose sums fit in 32 bits."""
     return np.maximum(np.rint(values / values.sum() * _TOTAL_WEIGHT), 1).astype(np.int64)
-
-
-def integer_loads(problem: Problem) -> np.ndarray:
-    """The loads, with none above a part's share, which would leave a bisection without tasks.
-
-    A task that heavy gets a part to itself whatever its load, so the others share the rest.
-    """
-    loads = integer_weights(problem.loads)
-    descending = loads[problem.heaviest_first]
-    rest = np.cumsum(descending[::-1])[::-1][: problem.parts]
-    share = np.min(rest / np.arange(problem.parts, 0, -1))
-    return np.minimum(loads, max(int(share), 1))
-
-
-def renamed_to_stay(problem: Problem, owner: np.ndarray) -> np.ndarray:
-    """Number the parts of a new assignment so that as many tasks as possible stay put."""
-    if problem.previous is None or np.array_equal(owner, problem.previous):
-        return owner
-    parts = problem.parts
-    overlap = sp.csr_array((np.ones(problem.size), (owner, problem.previous)), (parts, parts))
-    # A spare column for each new part lets it go unmatched. Zero would mean no edge, so add one.
-    overlap.data += 1
-    choices = sp.hstack([overlap, sp.eye_array(parts)], format="csr")
-    choices.indptr, choices.indices = (
-        index.astype(np.int32) for index in (choices.indptr, choices.indices)
-    )
-    names = min_weight_full_bipartite_matching(choices, maximize=True)[1].astype(np.int64)
-    unmatched = names >= parts
-    names[unmatched] = np.setdiff1d(np.arange(parts), names)
-    return names[owner]

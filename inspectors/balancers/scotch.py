@@ -8,13 +8,7 @@ import numpy as np
 from sparsetile.inspectors.balancers.annealing import annealed
 from sparsetile.inspectors.balancers.greedy import greedy
 from sparsetile.inspectors.balancers.levelling import levelled
-from sparsetile.inspectors.balancers.problem import (
-    TOLERANCE,
-    Problem,
-    integer_loads,
-    integer_weights,
-    renamed_to_stay,
-)
+from sparsetile.inspectors.balancers.problem import TOLERANCE, Problem, integer_weights
 from sparsetile.kernels.support.extras import require
 
 # The cost of a move, in units of all that the mean task shares.
@@ -37,7 +31,7 @@ def repartition(problem: Problem) -> np.ndarray:
     if problem.previous is None:
         raise ValueError('method "repartition" needs previous, the part that each task is in now')
     migration = _MIGRATION * problem.bytes_per_task
-    proposal = renamed_to_stay(problem, _scotch_parts(problem, migration))
+    proposal = problem.renamed_to_stay(_scotch_parts(problem, migration))
     if problem.parts == 1:
         return proposal
     # Scotch evens out parts that are already under the limit, so after a small drift the old
@@ -61,7 +55,7 @@ def _scotch_parts(problem: Problem, migration: float) -> np.ndarray:
         graph.build(
             verttab=problem.indptr,
             edgetab=problem.indices,
-            velotab=integer_loads(problem),
+            velotab=problem.integer_loads(),
             edlotab=shared,
         )
         # Left alone, Scotch pins a thread to each core and answers differently on each call.

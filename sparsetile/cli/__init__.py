@@ -74,8 +74,7 @@ def _parser() -> argparse.ArgumentParser:
         description="Sparse tiling for iterative solver loops.",
         epilog=f"`sparsetile COMMAND --help` shows an example.\n\n{_EXIT_CODES}",
     )
-    version, purpose = f"sparsetile {__version__}", "show the version and exit"
-    parser.add_argument("--version", action="version", version=version, help=purpose)
+    parser.add_argument("--version", action=_ShowVersion, nargs=0, help="show the version and exit")
     commands = parser.add_subparsers(dest="command", title="commands", required=True)
     for name in COMMANDS:
         command = _command(name)
@@ -100,6 +99,12 @@ class _Parser(argparse.ArgumentParser):
 
     def error(self, message: str) -> NoReturn:
         raise ValueError(f"{message} (see `{self.prog} --help`)")
+
+
+class _ShowVersion(argparse.Action):
+    def __call__(self, parser: argparse.ArgumentParser, *_: Any, **__: Any) -> None:
+        print("sparsetile", __version__)  # argparse's own action would hide a closed pipe
+        parser.exit()
 
 
 def _report(error: Exception, as_json: bool) -> int:

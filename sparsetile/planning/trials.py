@@ -60,7 +60,8 @@ class Trials:
             with copies as (function, (args, keywords)):
                 context = context_for((*args, *keywords.values()), log)
                 try:
-                    self._call(function, args, keywords, context)
+                    with contextlib.suppress(*self.endings), np.errstate(**_without_warnings()):
+                        function(*args, **keywords, _sparsetile_=context)
                 finally:  # the log's calls refer to the context, and a cycle would outlive the plan
                     context.log = context.changes.log = None
         except TrialStopped as stop:
@@ -69,10 +70,6 @@ class Trials:
             for call in (op.call for step in launch.steps for op in step.operations if op.call):
                 call.inputs = call.outputs = []
         return log, replicas
-
-    def _call(self, function: Any, args: Any, keywords: Any, context: Context) -> None:
-        with contextlib.suppress(*self.endings), np.errstate(**_without_warnings()):
-            function(*args, **keywords, _sparsetile_=context)
 
     def _note_stop(self, log: Log, stop: TrialStopped) -> None:
         code = self.function.__code__

@@ -10,6 +10,7 @@ from typing import Any
 
 from sparsetile.planning.replicas.objects import Recipe, ReplicaOf
 from sparsetile.planning.replicas.sharing import Sharing
+from sparsetile.runtime import cells
 
 _CACHED: Any = type(functools.cache(len))
 # Hooks that a copied class must lack: they would free the original's resources, or register it.
@@ -88,10 +89,10 @@ class Definitions:
             space.named |= variables
             self.attributes |= attributes
 
-        def make(module: Any, *cells: types.CellType) -> types.FunctionType:
+        def make(module: Any, *closure: types.CellType) -> types.FunctionType:
             namespace = function.__globals__ if module is None else vars(module)
             replica = types.FunctionType(
-                function.__code__, namespace, function.__name__, None, cells
+                function.__code__, namespace, function.__name__, None, closure
             )
             replica.__qualname__, replica.__module__ = function.__qualname__, function.__module__
             return replica
@@ -147,16 +148,8 @@ def _class(kind: type) -> Recipe:
 
 
 def _cell(cell: types.CellType) -> Recipe:
-    try:
-        value = cell.cell_contents
-    except ValueError:  # the variable is not bound
-        return Recipe(types.CellType)
-    return Recipe(
-        types.CellType,
-        (),
-        (value,),
-        lambda replica, of: setattr(replica, "cell_contents", of(value)),
-    )
+    value = cells.contents(cell)
+    return Recipe(types.CellType, (), (value,), lambda replica, of: cells.fill(replica, of(value)))
 
 
 def users_parts(kind: type) -> tuple[str, ...]:

@@ -15,8 +15,8 @@ from sparsetile.inspectors.partitioners.cluster import greedy_clusters
 from sparsetile.inspectors.partitioners.coarsening import coarsen, level_of
 from sparsetile.inspectors.partitioners.dispatch import partition_graph
 from sparsetile.inspectors.partitioners.folding import fold_by_adjacency, fold_by_size
+from sparsetile.inspectors.partitioners.parcubed import refine
 from sparsetile.inspectors.partitioners.parcubed_paper import join, phases
-from sparsetile.inspectors.partitioners.refinement import refine
 from sparsetile.kernels.support.threads import on_threads
 from sparsetile.readers import read_problem
 
