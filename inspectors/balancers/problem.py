@@ -93,7 +93,7 @@ class Problem:
             return owner
         parts = self.parts
         overlap = sp.csr_array((np.ones(self.size), (owner, self.previous)), (parts, parts))
-        # A spare column for each new part lets it go unmatched. Zero would mean no edge, so add one.
+        # A spare column for each new part lets it go unmatched. Zero means no edge, so add one.
         overlap.data += 1
         choices = sp.hstack([overlap, sp.eye_array(parts)], format="csr")
         choices.indptr, choices.indices = (

@@ -1,6 +1,7 @@
 """`sparsetile inspect`: how the Jacobi loop would run on a matrix."""
 
 import argparse
+from dataclasses import replace
 
 from sparsetile.cli import flags
 from sparsetile.cli.output import complain, describe_matrix, print_json
@@ -56,7 +57,7 @@ def run(args: argparse.Namespace) -> int:
             progress.show("drawing")
             flags.write_picture(args.plot, plan.plot(*args.panels))
 
-    A, report = problem.A, plan.report()
+    A, report = problem.A, replace(plan.report(), function="jacobi")  # the method, not its loop
     if args.json:
         sizes = {"name": problem.name, "rows": A.shape[0], "entries": A.nnz}
         checked = {"check": fault is None} if args.check else {}

@@ -57,7 +57,7 @@ def measure(
         "cache_bytes": last_level_cache()[0],
         "sweeps": args.sweeps,
         "rounds": args.rounds,
-        "tiled": tiled.as_dict(),
+        "tiled": tiled.as_dict() | {"function": "jacobi"},  # the method, not its loop
         "auto": {"executor": default.executor, "reason": default.reason},
     }
     if args.tune:

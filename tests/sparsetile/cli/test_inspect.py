@@ -12,6 +12,7 @@ def test_the_flags_reach_the_plan(shell):
     run = shell(f"{TILED} --partitioner parcubed --threads 3 --check --code --json")
     expected = {"rows": 400, "partitioner": "parcubed", "threads": 3, "depth": 3, "check": True}
     assert run.code == 0 and {key: run.json[key] for key in expected} == expected
+    assert run.json["function"] == "jacobi"
     assert run.json["tiles"] > 3 and "def " in run.json["code"]
 
 
