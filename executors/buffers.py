@@ -22,6 +22,12 @@ def address_of(array: np.ndarray) -> int:
         return array.ctypes.data
 
 
+def is_plain(array: np.ndarray) -> bool:
+    """Whether a kernel can use its memory as it is."""
+    flags = array.flags
+    return flags.c_contiguous and flags.aligned
+
+
 class Buffer:
     __slots__ = ("address", "bytes", "size")
 

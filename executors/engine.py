@@ -1,7 +1,7 @@
 """The pipeline from a queue of calls to a finished run, and the buffers that outlast one run."""
 
 import logging
-from collections.abc import Hashable, Sequence
+from collections.abc import Container, Hashable, Sequence
 
 import numpy as np
 
@@ -37,11 +37,13 @@ class Engine:
         live: set[Value],
         outputs: Sequence[Output] = (),
         undoable: bool = False,
+        new_arrays: Container[int] = (),
     ) -> None:
         """Run the calls, keep the live values in buffers, and write the outputs."""
         target, self._buffers, self._slot_of = self.target, [], {}
         try:
-            work = target.localize(Work(calls, live, outputs, undoable), self._start_over)
+            work = Work(calls, live, outputs, undoable, new_arrays)
+            work = target.localize(work, self._start_over)
             if new := self._not_covered(work.calls):
                 with target.preparing():
                     entry = self._inspect([*new.values()])
@@ -96,7 +98,7 @@ class Engine:
         """An inspection for these calls and all before them."""
         needs, entry = Needs({*self._needs.keys}, [*self._needs.examples]), self._entry
         for call in calls:
-            needs.add(call)
+            self.target.add_needs(needs, call)
         if entry is None or not needs.keys <= entry.inspection.keys:
             self._evacuate()
             entry = self._entry = self.target.inspect(needs, calls, entry)
@@ -160,7 +162,7 @@ def _without_copies(work: Work) -> tuple[Work, list[tuple[np.ndarray, np.ndarray
         return work, []
     copies = [(v.host[: len(to)].copy(), to) for v, to in work.outputs if v.host is not None]
     computed = [(value, array) for value, array in work.outputs if value.host is None]
-    return Work(work.calls, work.live | {v for v, _ in computed}, computed, work.undoable), copies
+    return work._replace(live=work.live | {v for v, _ in computed}, outputs=computed), copies
 
 
 def _arrange(work: Work) -> Arrangement:

@@ -1,5 +1,6 @@
 """Inspections kept between calls, for as long as the data that they describe is alive."""
 
+import functools
 import weakref
 from collections.abc import Callable, Hashable, Iterable
 from dataclasses import dataclass, field
@@ -7,9 +8,10 @@ from typing import Any
 
 import numpy as np
 
+from sparsetile.executors.accounts import Account
 from sparsetile.executors.buffers import Pool
 from sparsetile.executors.pace import Pace
-from sparsetile.inspectors.inspection import Needs, inspect, storage_key
+from sparsetile.inspectors.inspection import Inspection, Needs, inspect, storage_key
 from sparsetile.inspectors.tiling.schedule import Schedule
 from sparsetile.inspectors.tiling.scheduler import Scheduler, Tiling
 from sparsetile.kernels.chain import ProductType
@@ -21,6 +23,7 @@ _MOST_ENTRIES = 16
 _MOST_SCHEDULERS = 8
 _MOST_PROGRAMS = 64
 _MOST_REPLAYED = 16
+_MOST_ACCOUNTS = 256
 
 Settings = tuple[int, bool]
 """The bytes of a block, and whether loops that carry a dependence may be reordered."""
@@ -30,13 +33,21 @@ class Entry:
     """An inspection, with all that is only of use together with it."""
 
     def __init__(self, needs: Needs, settings: Settings, threads: int) -> None:
-        self.settings, self.pool, (block_bytes, reorder) = settings, Pool(), settings
-        self.inspection, csrs = inspect(
-            needs, reorder=reorder, block_bytes=block_bytes, threads=threads
-        )
+        block_bytes, reorder = settings
+        inspection, csrs = inspect(needs, reorder=reorder, block_bytes=block_bytes, threads=threads)
+        self._hold(inspection, settings)
         maps = (call.maps for call in needs.examples if call.maps is not None)
-        self.maps = {each.key: (each.entries, each.carries) for each in maps}
+        self.maps |= {each.key: (each.entries, each.carries) for each in maps}
+        for matrix, kind in (pair for call in needs.examples for pair in call.products()):
+            source, csr = csrs[matrix.pattern_key]
+            self.stored(matrix, kind, csr if source.values_key == matrix.values_key else None)
+
+    def _hold(self, inspection: Inspection, settings: Settings) -> None:
+        self.inspection, self.settings, self.pool = inspection, settings, Pool()
+        self.maps: dict[Hashable, tuple[int, bool]] = {}
         """For each loop with index arrays: its iterations, and whether their order matters."""
+        self.is_wanted_again: Callable[[], Any] = bool
+        """Asked when its last anchor dies."""
         self.anchors: dict[int, weakref.ref[Any]] = {}
         self.replays = BoundedCache[Hashable, list[Any]](_MOST_REPLAYED)
         self.programs = BoundedCache[Hashable, Any](_MOST_PROGRAMS)
@@ -45,9 +56,18 @@ class Entry:
         self._packed: weakref.WeakValueDictionary[Hashable, StoredMatrix]
         self._packed = weakref.WeakValueDictionary()
         self._latest: dict[tuple[Hashable, int], tuple[weakref.ref[Any], StoredMatrix]] = {}
-        for matrix, kind in (pair for call in needs.examples for pair in call.products()):
-            source, csr = csrs[matrix.pattern_key]
-            self.stored(matrix, kind, csr if source.values_key == matrix.values_key else None)
+
+    def may_outlive(self, call: Any, is_sure: bool) -> None:
+        """A matrix that dies during the call was built by it, and the next will build its like."""
+        self.is_wanted_again = object if is_sure else weakref.ref(call)
+
+    def shed(self) -> None:
+        """Keep only what depends on the pattern."""
+        self.pool = Pool()
+        self.replays.clear()
+        if self._latest:
+            self.programs.clear()
+            self._latest = {}
 
     def covers(self, keys: set[Hashable], settings: Settings, exactly: bool = False) -> bool:
         has = self.inspection.keys
@@ -94,7 +114,12 @@ class InspectionCache:
     def __init__(self) -> None:
         self.entries: list[Entry] = []
         self.pace = Pace()
+        self.accounts = BoundedCache[Hashable, Account](_MOST_ACCOUNTS)
         self._diagonals: dict[int, tuple[Any, Any, weakref.ref[Any]]] = {}
+
+    @functools.cached_property
+    def in_place(self) -> "InspectionCache":
+        return InspectionCache()
 
     def diagonal(self, matrix: Any, key: Any, find: Callable[[], Any]) -> Any:
         """The result of `find`, kept for as long as the matrix lives and has this key."""
@@ -124,6 +149,14 @@ class InspectionCache:
     def drop(self, entry: Entry) -> None:
         self.entries = [other for other in self.entries if other is not entry]
 
+    def release(self, entry: Entry) -> None:
+        """Its last anchor has died. At most one such entry stays."""
+        if entry.is_wanted_again():
+            entry.shed()
+            self.entries = [other for other in self.entries if other.anchors or other is entry]
+        else:
+            self.drop(entry)
+
 
 @dataclass(eq=False)
 class PlanInspections:
@@ -145,4 +178,4 @@ class _Release:
         if entry is not None:
             entry.anchors.pop(self.anchor, None)
             if store is not None and not entry.anchors:
-                store.drop(entry)
+                store.release(entry)

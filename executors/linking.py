@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from sparsetile.executors.buffers import address_of
+from sparsetile.executors.journal import Outline
 from sparsetile.executors.program import Program, Stored, Transfer, link
 from sparsetile.executors.target import Work
 from sparsetile.inspectors.tiling.scheduler import Choice, Pass, Scheduler
@@ -48,8 +49,8 @@ class Linked:
     program: Program
     slot_bytes: list[int]
     """The last is that of the scratch memory."""
-    slots: list[int]
-    """The slot of each value of the queue."""
+    slots: list[int | None]
+    """The slot of each value of the queue. None if it stays in one of the user's arrays."""
     loaded: list[int]
     """The values that start in an array. They are the first hosts; the outputs follow."""
     partials: dict[int, list[tuple[int, Any]]]
@@ -57,6 +58,7 @@ class Linked:
     cost: float
     may_not_end: bool
     is_reusable: bool
+    outline: Outline | None = None
 
     def words(self, calls: list[Call]) -> list[int]:
         """The program's `variables`: the calls' scalars, then new arrays for their partials."""
@@ -81,12 +83,25 @@ def linked(
 
     shapes = chain.buffer_shapes
     program = link(chain.steps, shapes, loads, stores, *schedule, stored)
+    number_of = {value: number for number, value in enumerate(values)}
+    sizes, slots = [size * row for size, row in shapes], [chain.slot_of[v] for v in values]
+    addresses = len(shapes) + len(transfers)
+    return finished(program, calls, addresses, sizes, [*slots], [number_of[v] for v in loaded])
 
+
+def finished(
+    program: Program,
+    calls: list[Call],
+    addresses: int,
+    slot_bytes: list[int],
+    slots: list[int | None],
+    loaded: list[int],
+) -> Linked:
+    """The program takes so many addresses of slots and hosts."""
     # Tables are the user's own arrays, whose addresses are part of the program.
     is_reusable = not any(call.tables for call in calls)
     if is_reusable:
-        program = program.taking_variables(len(shapes) + len(transfers))
-    number_of = {value: number for number, value in enumerate(values)}
+        program = program.taking_variables(addresses)
     partials = {
         number: [(len(array), array.dtype) for array in call.partials]
         for number, call in enumerate(calls)
@@ -94,9 +109,9 @@ def linked(
     }
     return Linked(
         program,
-        [size * row_bytes for size, row_bytes in shapes] + [program.scratch_bytes],
-        [chain.slot_of[value] for value in values],
-        [number_of[value] for value in loaded],
+        [*slot_bytes, program.scratch_bytes],
+        slots,
+        loaded,
         partials,
         sum(call.cost for call in calls),
         any(call.kernel.may_not_end for call in calls),

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from sparsetile.executors.inspections import Entry
+from sparsetile.executors.journal import Journal
 from sparsetile.executors.program import Program
 from sparsetile.inspectors.distributed.phases import Split
 from sparsetile.inspectors.tiling.schedule import Schedule
@@ -71,20 +72,18 @@ class Limit:
 
 
 @dataclass(eq=False)
-class Log:
+class Log(Journal):
     """What a plan learns from a call that it makes on copies."""
 
-    dry: bool
+    dry: bool = True
     launches: list[Launch] = field(default_factory=list)
     entries: list[Entry] = field(default_factory=list)
-    notes: dict[tuple[str, str], str] = field(default_factory=dict)
-    """By place and source line: why a statement is not simply part of the tiles."""
     fingerprints: set[Hashable] = field(default_factory=set)
     masks: set[Hashable] = field(default_factory=set)
     """The fingerprints of arrays that only decide between indices. A plan does not hold those."""
     diagonal_kinds: set[bool] = field(default_factory=set)
     synced: bool = False
     met_read_only: bool = False
-    stopped: str | None = None
-    """Why the call was given up before its end, if it was."""
+    is_partial: bool = False
+    """Whether a dry run has lacked something that only plain Python could compute."""
     limit: Limit | None = None

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sparsetile.executors import thread_pool
+from sparsetile.executors.buffers import address_of
 from sparsetile.executors.transfers import gather_kernel
 from sparsetile.inspectors.tiling.scheduler import Choice, Pass, Scheduler
 from sparsetile.inspectors.tiling.steps import Operation, Step
@@ -19,6 +20,7 @@ from sparsetile.kernels.chain import Call, IterationOrder, ProductType
 from sparsetile.kernels.formats.matrices import Matrix
 from sparsetile.kernels.formats.storage import StoredMatrix
 from sparsetile.kernels.ir.scalar_types import dtype_of
+from sparsetile.kernels.maps import Tables
 
 Stored = dict[tuple[Matrix, ProductType], StoredMatrix]
 Supervisor = Callable[[Callable[[], None], Callable[[], None]], None]
@@ -40,6 +42,10 @@ class Stopped(Fault):
     """A kernel was asked to leave a loop that might never end."""
 
 
+class Damaged(Fault):
+    """A product in place has met a bad offset or index."""
+
+
 class Transfer(NamedTuple):
     """Between a slot and one of the user's arrays, which are numbered after the slots."""
 
@@ -53,6 +59,8 @@ class Program:
     relocations: tuple[np.ndarray, np.ndarray]
     """Words of the job, and which of the addresses given to `run` each takes. The last address is
     that of the scratch memory."""
+    pointers: np.ndarray | None
+    """The words that count bytes from the start of the job, and must become addresses."""
     variables: list[int]
     """The words of all calls' scalars, then those of the addresses of their partial results."""
     choice: Choice
@@ -81,6 +89,8 @@ class Program:
         """After a `Fault`, none of the user's arrays has been written."""
         job, (words, slots) = self.template.copy(), self.relocations
         job[words] = np.array(addresses)[slots]
+        if self.pointers is not None:
+            job[self.pointers] += address_of(job)
         if trace is not None:
             job[convention.TRACE] = trace.ctypes.data
         if supervise is None:
@@ -89,6 +99,8 @@ class Program:
             stop = functools.partial(job.put, convention.STOP, 1)
             supervise(lambda: thread_pool.run(job, self.choice.threads), stop)
         if fault := job[convention.FAULT]:
+            if fault == convention.DAMAGED:
+                raise Damaged(IndexError, "a matrix is damaged", "")
             where, errors = self.faults[job[convention.CULPRIT]]
             kind, message = errors[fault - 1]
             raise (Stopped if fault - 1 == ir.STOPPED else Fault)(kind, message, where)
@@ -105,32 +117,28 @@ def link(
     stored: Stored,
 ) -> Program:
     """The job loads, then runs the steps, then stores. Each call gets arrays for its partials."""
-    linker = _Linker(buffer_shapes, scheduler, stored)
-    executor = "serial" if choice.threads == 1 else "doall"
-    spread = scheduler.schedule(executor, choice.threads, (IterationOrder.ANY,))
+    linker = Linker(buffer_shapes, scheduler, stored)
     for step in steps:
-        first = len(linker.operations)
-        for operation in step.operations:
-            linker.operation(operation)
-        linker.end_step(first, step.iteration_order == IterationOrder.BACKWARD)
-    before = [Pass(spread, linker.transfers(loads, inward=True), 1)] if loads else []
-    after = [Pass(spread, linker.transfers(stores, inward=False), 1)] if stores else []
+        linker.step(step)
+    before, after = linker.spread(loads, stores, choice)
     return linker.program(before, passes, after, choice)
 
 
-class _Linker:
+class Linker:
     """Collects the parts of a job. Until `program`, places count from the start of `words`."""
 
     def __init__(
         self, buffer_shapes: list[tuple[int, int]], scheduler: Scheduler, stored: Stored
     ) -> None:
         self.buffer_shapes, self.stored = buffer_shapes, stored
-        self.inspection = scheduler.inspection
+        self.scheduler, self.inspection = scheduler, scheduler.inspection
         self.numberings = self.inspection.blocking.numberings
         self.words: list[int] = []
         """Each operation's kernel and arguments."""
         self.relocations: dict[int, int] = {}
         """The slot or host whose address each of these places takes."""
+        self.pointers: dict[int, int | None] = {}
+        """The place whose address each of these takes. None is the start of the job."""
         self.scalars: list[int] = []
         self.partials: list[int] = []
         self.steps: list[StepRecord] = []
@@ -138,6 +146,21 @@ class _Linker:
         self.faults: list[tuple[str, Any]] = []
         self.kept: list[Any] = [self.inspection]
         self.scratch_bytes = convention.SCRATCH_HEADER
+
+    def step(self, step: Step) -> None:
+        first = len(self.operations)
+        for operation in step.operations:
+            self.operation(operation)
+        self.end_step(first, step.iteration_order == IterationOrder.BACKWARD)
+
+    def spread(
+        self, loads: list[Transfer], stores: list[Transfer], choice: Choice
+    ) -> tuple[list[Pass], list[Pass]]:
+        """The passes before and after the steps."""
+        executor = "serial" if choice.threads == 1 else "doall"
+        spread = self.scheduler.schedule(executor, choice.threads, (IterationOrder.ANY,))
+        before = [Pass(spread, self.transfers(loads, inward=True), 1)] if loads else []
+        return before, [Pass(spread, self.transfers(stores, inward=False), 1)] if stores else []
 
     def end_step(self, first_operation: int, backward: bool = False) -> None:
         self.steps.append(StepRecord(first_operation, len(self.operations), backward))
@@ -153,11 +176,15 @@ class _Linker:
         """Append a step that renumbers arrays, and return its number."""
         first = len(self.operations)
         for slot, host in transfers:
-            _, order, position = self.numberings[self.buffer_shapes[slot][0]].addresses
+            order, position = self.transfer_indices(slot)
             ends = (len(self.buffer_shapes) + host, slot)
             self.gather(slot, *((order, *ends) if inward else (position, *ends[::-1])))
         self.end_step(first)
         return len(self.steps) - 1
+
+    def transfer_indices(self, slot: int) -> tuple[int, int]:
+        _, order, position = self.numberings[self.buffer_shapes[slot][0]].addresses
+        return order, position
 
     def gather(self, like: int, indices: int, source: int, target: int) -> None:
         size, row_bytes = self.buffer_shapes[like]
@@ -193,13 +220,12 @@ class _Linker:
         kernel, places, inspection = call.kernel, call.kernel.arguments, self.inspection
         if call.matrices:
             for place, pair in zip(places.matrices, call.products(), strict=True):
-                self.kept.append(matrix := self.stored[pair])
-                self.words[at + place] = matrix.address
+                self.matrix(at + place, pair)
             sums = inspection.longest_batch * kernel.sum_bytes
             sums += convention.SCRATCH_HEADER + convention.SCRATCH_SLACK * len(call.matrices)
             self.scratch_bytes = max(self.scratch_bytes, sums)
         if call.maps is not None:
-            for place, address in inspection.tables[call.maps.key].words(places):
+            for place, address in self.tables(call).words(places):
                 self.words[at + place] = address
         if kernel.loop.reductions:
             batches = inspection.blocking.block_batches[-1]
@@ -208,6 +234,13 @@ class _Linker:
             for place, partials in zip(places.partials, call.partials, strict=True):
                 self.words[at + place] = partials.ctypes.data
                 self.partials.append(at + place)
+
+    def matrix(self, place: int, pair: tuple[Matrix, ProductType]) -> None:
+        self.kept.append(matrix := self.stored[pair])
+        self.words[place] = matrix.address
+
+    def tables(self, call: Call) -> Tables:
+        return self.inspection.tables[call.maps and call.maps.key]
 
     def program(
         self, before: list[Pass], passes: list[Pass], after: list[Pass], choice: Choice
@@ -228,12 +261,15 @@ class _Linker:
             state += convention.STATE_STRIDE * (schedule.tiles + 1)
             tasks += len(schedule.task_step)
         template = np.zeros(state, np.int64)
+        for place, to in self.pointers.items():
+            self.words[place] = 0 if to is None else 8 * (words_at + to)
         filled = header + steps + [at + words_at for at in self.operations] + self.words
         template[: len(filled)] = filled
         relocated = np.array([convention.SCRATCH - words_at, *self.relocations]) + words_at
         return Program(
             template,
             (relocated, np.array([-1, *self.relocations.values()])),
+            np.array([*self.pointers]) + words_at if self.pointers else None,
             [at + words_at for at in self.scalars + self.partials],
             choice,
             passes,

@@ -3,14 +3,17 @@
 import math
 import time
 from collections.abc import Hashable
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
 from sparsetile.executors import thread_pool
-from sparsetile.executors.buffers import Buffer, address_of
+from sparsetile.executors.accounts import Account
+from sparsetile.executors.buffers import Buffer, address_of, is_plain
 from sparsetile.executors.inspections import Entry, InspectionCache
+from sparsetile.executors.journal import IN_PLACE, PACKED, outline_of
 from sparsetile.executors.linking import Linked, Scheduled, linked, structure_of
 from sparsetile.executors.log import Launch
 from sparsetile.executors.program import Fault, Stored
@@ -27,10 +30,14 @@ class Run(NamedTuple):
     entry: Entry
     hosts: list[np.ndarray]
     words: list[int]
+    account: Account | None = None
+    sweeps: float = 0
+    """In place: the work that a replay must add to the account."""
 
 
 class SharedMemory(Target):
     last_run: Run | None = None
+    is_in_place = False
 
     def inspect(self, needs: Needs, calls: list[Call], previous: Entry | None) -> Entry:
         environment = self.environment
@@ -46,14 +53,17 @@ class SharedMemory(Target):
             own.drop(previous)  # so that the next call starts with the wider one
         elif snapshot and previous in (*snapshot.planned.entries, *snapshot.widened.entries):
             snapshot.widened.keep(entry, ())
-        # A matrix made inside the function dies with the call, but its arguments may not.
-        arguments = () if snapshot else environment.arguments
-        anchors = self.anchors + [item for item in arguments if sp.issparse(item)]
-        hosts = (value.host for call in calls for value in call.inputs if value is not None)
-        own.keep(entry, anchors or [host for host in hosts if host is not None])
+        own.keep(entry, self.anchors_of(calls))
         if environment.log:
             environment.log.entries.append(entry)
         return entry
+
+    def anchors_of(self, calls: list[Call]) -> list[Any]:
+        # A matrix made inside the function dies with the call, but its arguments may not.
+        arguments = () if self.environment.snapshot else self.environment.arguments
+        anchors = self.anchors + [item for item in arguments if sp.issparse(item)]
+        hosts = (value.host for call in calls for value in call.inputs if value is not None)
+        return anchors or [host for host in hosts if host is not None]
 
     def cached_job(self, work: Work, entry: Entry, stored: Stored) -> Job | None:
         values, key = self._keyed(work, stored)
@@ -61,18 +71,18 @@ class SharedMemory(Target):
         return found and _job(found, values, None)
 
     def schedule(self, work: Work, chain: Arrangement, entry: Entry) -> Scheduled:
-        """Renumbering the vectors in and out counts as work too."""
-        moved = [v for v, _ in chain.sources if not v.buffer] + [v for v, _ in work.outputs]
-        cost = sum(call.cost for call in work.calls) + 2 * sum(math.prod(v.shape) for v in moved)
         scheduler, affinity = entry.scheduler(self.environment.tiling), self._affinity()
-        choice = scheduler.choose(chain.steps, cost)
+        choice = scheduler.choose(chain.steps, cost_of(work, chain))
         passes = scheduler.passes(chain.steps, choice)
         passes = [p._replace(schedule=affinity.get(p.schedule, p.schedule)) for p in passes]
         return scheduler, choice, passes
 
     def link(self, work: Work, chain: Arrangement, graphs: Any, entry: Any, stored: Stored) -> Job:
         (values, key), log = self._keyed(work, stored), self.environment.log
-        found = linked(work, values, chain, graphs, stored)
+        found = self._linked(work, values, chain, graphs, stored)
+        if work.calls:
+            tier = IN_PLACE if self.is_in_place else PACKED
+            found = replace(found, outline=outline_of(tier, chain.steps, *graphs))
         thread_pool.prepare(found.program.choice.threads > 1)
         trace = np.zeros((found.program.tasks, 3), np.int64) if log and not log.dry else None
         if log and work.calls:
@@ -83,17 +93,17 @@ class SharedMemory(Target):
 
     def launch(self, job: Job, work: Work, entry: Entry, buffers: list[Buffer]) -> None:
         (found, values, trace), calls = job.code, work.calls
-        words = found.words(calls)
-        targets = [to if _is_plain(to) else np.empty_like(to, order="C") for _, to in work.outputs]
+        targets = [to if is_plain(to) else np.empty_like(to, order="C") for _, to in work.outputs]
         hosts = [_plain(values[number].host) for number in found.loaded] + targets
         self.launches += 1
-        self.last_run = Run(found, entry, hosts, words)
+        self.last_run = run = self._run_of(found, entry, hosts, calls)
+        self.environment.journal.ran(found.outline)
         if self.environment.is_dry:
             for partials in (partials for call in calls for partials in call.partials):
                 partials.fill(1)
             return
         addresses = [buffer.address for buffer in buffers]
-        addresses[-1:-1] = [*map(address_of, hosts), *words]
+        addresses[-1:-1] = [*map(address_of, run.hosts), *run.words]
         supervise = self.interrupts.supervise if found.may_not_end else None
         started, self.is_spoiled = time.perf_counter(), bool(work.outputs) or not work.undoable
         try:
@@ -112,6 +122,12 @@ class SharedMemory(Target):
         entries = (entry for cache in self._caches() for entry in cache.entries)
         return next((entry.maps[key] for entry in entries if key in entry.maps), None)
 
+    def _linked(self, work: Work, *parts: Any) -> Linked:
+        return linked(work, *parts)
+
+    def _run_of(self, found: Linked, entry: Entry, hosts: list[Any], calls: list[Call]) -> Run:
+        return Run(found, entry, hosts, found.words(calls))
+
     def _keyed(self, work: Work, stored: Stored) -> tuple[list[Value], Hashable]:
         values, structure = structure_of(work, stored)
         return values, (structure, self.environment.tiling, *self._affinity().values())
@@ -124,15 +140,17 @@ class SharedMemory(Target):
         return [snapshot.planned, snapshot.widened, own] if snapshot else [own]
 
 
+def cost_of(work: Work, chain: Arrangement) -> float:
+    """Moving the vectors in and out counts as work too."""
+    moved = [v for v, _ in chain.sources if not v.buffer] + [v for v, _ in work.outputs]
+    return sum(call.cost for call in work.calls) + 2 * sum(math.prod(v.shape) for v in moved)
+
+
 def _job(found: Linked, values: list[Value], trace: np.ndarray | None) -> Job:
-    slot_of = dict(zip(values, found.slots, strict=True))
+    pairs = zip(values, found.slots, strict=True)
+    slot_of = {value: slot for value, slot in pairs if slot is not None}
     return Job(found.slot_bytes, slot_of, (found, values, trace))
 
 
-def _is_plain(array: np.ndarray) -> bool:
-    flags = array.flags
-    return flags.c_contiguous and flags.aligned
-
-
 def _plain(array: Any) -> np.ndarray:
-    return array if _is_plain(array) else array.copy(order="C")
+    return array if is_plain(array) else array.copy(order="C")

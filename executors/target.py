@@ -1,14 +1,15 @@
 """The interface between the engine and the place where a chain runs: one process, or MPI ranks."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Container, Hashable, Sequence
 from contextlib import AbstractContextManager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 from sparsetile.executors.buffers import Buffer
 from sparsetile.executors.inspections import Entry, InspectionCache, PlanInspections, Settings
 from sparsetile.executors.interrupts import Interrupts
+from sparsetile.executors.journal import Journal
 from sparsetile.executors.log import Log
 from sparsetile.executors.program import Stored
 from sparsetile.inspectors.inspection import Needs
@@ -20,7 +21,7 @@ Output = tuple[Value, Any]
 """A value, and the array to write it to."""
 
 
-@dataclass(eq=False, slots=True)
+@dataclass(eq=False, slots=True, weakref_slot=True)
 class Environment:
     """The options and caches of one call of a decorated function, or of a plan."""
 
@@ -30,6 +31,7 @@ class Environment:
     arguments: tuple[Any, ...]
     snapshot: PlanInspections | None
     log: Log | None
+    journal: Journal = field(init=False)
 
     @property
     def is_dry(self) -> bool:
@@ -44,6 +46,8 @@ class Work(NamedTuple):
     outputs: Sequence[Output] = ()
     undoable: bool = False
     """Whether the buffers that it starts from must stay as they are."""
+    new_arrays: Container[int] = ()
+    """The identities of those output arrays that the user has not seen yet."""
 
 
 class Job(NamedTuple):
@@ -76,6 +80,9 @@ class Target(ABC):
     def preparing(self) -> AbstractContextManager[None]:
         """Round the long stages, up to `link`. Ctrl-C may end them, if nothing has run yet."""
         return self.interrupts.abandonable()
+
+    def add_needs(self, needs: Needs, call: Call) -> None:
+        needs.add(call)
 
     @abstractmethod
     def inspect(self, needs: Needs, calls: list[Call], previous: Entry | None) -> Entry:

@@ -30,12 +30,13 @@ class Needs:
     examples: list[Call] = field(default_factory=list)
     """A call for each key."""
 
+    def add_sets(self, call: Call) -> None:
+        self.keys.add(call.size)
+        self.keys.update([value.shape[0] for value in call.inputs if value is not None])
+
     def add(self, call: Call) -> None:
         known = len(self.keys)
-        self.keys.add(call.size)
-        for value in call.inputs:
-            if value is not None:
-                self.keys.add(value.shape[0])
+        self.add_sets(call)
         for matrix, kind in call.products():
             self.keys.add(storage_key(matrix, kind))
         if call.maps is not None:

@@ -23,8 +23,8 @@ _CHEAP |= {"cast", "narrow", "has_tag", "where", "and", "or", "max", "min", "rea
 _CHEAP |= ir.CHECKS | COMPARISONS
 _SLOWER = {"divide", "sqrt", "reciprocal", "whole_power"}
 _SLOWER |= {"logical_not", "logical_and", "logical_or"}
-_CORRECTLY_ROUNDED = {*_CHEAP, *_SLOWER, "positive", "isfinite", "isnan", "isinf", "sign"}
-_CORRECTLY_ROUNDED |= {"bitwise_and", "bitwise_or", "bitwise_xor", "invert", "floor", "ceil"}
+CORRECTLY_ROUNDED = {*_CHEAP, *_SLOWER, "positive", "isfinite", "isnan", "isinf", "sign"}
+CORRECTLY_ROUNDED |= {"bitwise_and", "bitwise_or", "bitwise_xor", "invert", "floor", "ceil"}
 
 
 class IterationOrder(IntEnum):
@@ -94,7 +94,7 @@ class Kernel:
     def rounds_as_numpy(self) -> bool:
         """Whether NumPy gives the same bits for each element."""
         return all(
-            kinds(node.type) != {"c"} and getattr(node, "function", "cast") in _CORRECTLY_ROUNDED
+            kinds(node.type) != {"c"} and getattr(node, "function", "cast") in CORRECTLY_ROUNDED
             for node in ir.walk(*self.loop.body)
             if isinstance(node, ir.Expr)
         )
@@ -160,6 +160,8 @@ class Call:
     iteration: int = 0
     partials: list[np.ndarray] = field(default_factory=list)
     """For each reduction, once the call has run: the result of each batch."""
+    stands_alone: bool = False
+    """Whether it must have a step to itself."""
 
     @property
     def cost(self) -> float:

@@ -97,6 +97,8 @@ class Maps:
     tables: Callable[[], Tables]
     sources: dict[int, Hashable]
     """The fingerprint of each index array, by its slot."""
+    is_listed: bool = False
+    """Whether the tables are made already, and cost nothing."""
 
 
 def tabulate(

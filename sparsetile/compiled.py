@@ -5,6 +5,7 @@ from typing import Any
 
 from sparsetile.executors.inspections import InspectionCache
 from sparsetile.executors.log import Log
+from sparsetile.frontend.following import follow
 from sparsetile.frontend.rewrite import rewritten
 from sparsetile.frontend.source import source_of
 from sparsetile.options import Options
@@ -60,4 +61,5 @@ class Compiled:
                 kind, threads = offered, getattr(value, "_default_threads", None)
                 break
         tiling = options.tiling(threads)
-        return kind(self.inspections, tiling, settings, arguments, snapshot, log, self.regions)
+        code = self.regions, follow, bool(options.strict)
+        return kind(self.inspections, tiling, settings, arguments, snapshot, log, *code)

@@ -9,8 +9,10 @@ from collections.abc import Callable
 from typing import Any, overload
 
 from sparsetile.compiled import Compiled
+from sparsetile.executors.journal import Journal
 from sparsetile.options import Options
 from sparsetile.plan import Plan
+from sparsetile.report import Report, report_of_call
 
 
 class TiledFunction:
@@ -40,6 +42,7 @@ class TiledFunction:
     def __init__(self, compiled: Compiled, options: Options, bound: tuple[Any, ...] = ()) -> None:
         functools.update_wrapper(self, compiled.function)
         self._compiled, self._options, self._bound = compiled, options, bound
+        self._last_call: list[Journal | None] = [None]
         if bound:  # so that its signature leaves the instance out
             self.__wrapped__ = self.py_func
 
@@ -49,10 +52,13 @@ class TiledFunction:
         function = self._compiled.function
         return types.MethodType(function, *self._bound) if self._bound else function
 
-    def __call__(self, /, *args: Any, **keywords: Any) -> Any:
-        """Call the function. Inspects and compiles on first use, then reuses both.
+    @property
+    def _has_options(self) -> bool:
+        """If not, a decorated caller steps into it as into any other function."""
+        return self._options.coords is not None or self._options != Options()
 
-        Each call hashes the matrices and index arrays, to notice changes.
+    def __call__(self, /, *args: Any, **keywords: Any) -> Any:
+        """Call the function. It compiles on first use, and inspects once that pays.
 
         Parameters
         ----------
@@ -66,7 +72,18 @@ class TiledFunction:
         """
         function = self._compiled.refreshed()
         context = self._compiled.context(self._options, (*args, *keywords.values()))
+        self._last_call[0] = context.journal
         return function(*self._bound, *args, **keywords, _sparsetile_=context)
+
+    def report(self) -> Report:
+        """How the last call ran: its tier, and each graph break with its line, count and remedy.
+
+        Returns
+        -------
+        Report
+            It prints as text, and as a table in a notebook.
+        """
+        return report_of_call(self._compiled.function.__qualname__, self._last_call[0])
 
     def with_options(self, **options: Any) -> "TiledFunction":
         """The same function with some options changed.
@@ -103,7 +120,9 @@ class TiledFunction:
     def __get__(self, instance: Any, owner: type | None = None) -> "TiledFunction":
         if instance is None or self._bound:
             return self
-        return TiledFunction(self._compiled, self._options, (instance,))
+        method = TiledFunction(self._compiled, self._options, (instance,))
+        method._last_call = self._last_call
+        return method
 
     def __reduce__(self) -> Any:
         return TiledFunction, (self._compiled, self._options, self._bound)
@@ -144,8 +163,9 @@ def sparse_tile(**options: Any) -> Callable[[Callable[..., Any]], TiledFunction]
 def sparse_tile(function: Any = None, /, **options: Any) -> Any:
     """Run the loops of a function as sparse tiles, with the same result.
 
-    Write `@sparse_tile`, or `@sparse_tile(threads=4, depth=8)` with options. The first call
-    inspects the matrices and compiles the loops; later calls reuse both.
+    Write `@sparse_tile`, or `@sparse_tile(threads=4, depth=8)` with options. The loops may also
+    stand in the functions that it calls. They start on your own arrays, and move to tiles once the
+    work repays an inspection.
 
     Parameters
     ----------
@@ -180,6 +200,8 @@ def sparse_tile(function: Any = None, /, **options: Any) -> Any:
     reorder : bool, default False
         Let loops that carry a dependence, such as Gauss-Seidel, run in an order that the inspector
         chooses. This changes the result: see `Plan.order`.
+    strict : bool, default False
+        Raise `TilingError` at the first graph break, in place of running it as plain Python.
 
     Raises
     ------
@@ -207,9 +229,11 @@ def sparse_tile(function: Any = None, /, **options: Any) -> Any:
     checked = Options().updated(options)
     if function is None:
         return functools.partial(sparse_tile, **options)
-    plain = getattr(function, "py_func", function)
+    plain, bound = getattr(function, "py_func", function), ()
+    if isinstance(plain, types.MethodType):
+        plain, bound = plain.__func__, (plain.__self__,)
     if not isinstance(plain, types.FunctionType):
         raise TypeError(
             f"sparse_tile decorates a function, and takes options by name; got {function!r}"
         )
-    return TiledFunction(Compiled(plain), checked)
+    return TiledFunction(Compiled(plain), checked, bound)

@@ -59,12 +59,12 @@ class TilingError(ValueError):
     --------
     >>> from sparsetile import TilingError, sparse_tile
     >>> try:
-    ...     sparse_tile(lambda A, x: A @ x)
+    ...     sparse_tile(lambda x: 2 * x)
     ... except TilingError as error:
     ...     print(error.reason)
     ...     print(error.remedy)
-    <lambda> is a lambda, a generator or a coroutine
-    write it as a plain def
+    <lambda> has no loop, no matrix product and no call
+    decorate a function that leads to the loop
     """
 
     def __init__(

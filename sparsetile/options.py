@@ -27,6 +27,7 @@ class Options:
     threads: int | None = None
     coords: np.ndarray | None = field(default=None, repr=False)
     reorder: bool = False
+    strict: bool = False
     _tilings: dict[int, Tiling] = field(default_factory=dict, init=False, repr=False, compare=False)
 
     def updated(self, changes: dict[str, Any]) -> "Options":
@@ -61,8 +62,8 @@ def _checked(name: str, value: Any) -> Any:
         raise ValueError(f"unknown partitioner {value!r}: choose from {', '.join(PARTITIONERS)}")
     if name == "partitioner" and not isinstance(value, Hashable):
         return lambda graph, parts: value(graph, parts)
-    if name == "reorder" and not isinstance(value, bool | np.bool_):
-        raise TypeError(f"reorder must be True or False, not {value!r}")
+    if name in ("reorder", "strict") and not isinstance(value, bool | np.bool_):
+        raise TypeError(f"{name} must be True or False, not {value!r}")
     if value is None:
         return None
     if name in ("tile_bytes", "depth", "threads"):

@@ -1,5 +1,6 @@
 """A function inspected for some arguments."""
 
+import contextlib
 import functools
 import math
 from typing import Any
@@ -24,6 +25,7 @@ from sparsetile.runtime.context import Context
 from sparsetile.runtime.snapshot import Snapshot
 
 _TRACED_SECONDS = 1.0
+_TRIED_ITERATIONS = 64
 _TRIALS_IN_A_SEARCH = 100
 
 
@@ -240,6 +242,11 @@ class Plan:
         function, given = self._compiled.refreshed(), ((*self._bound, *args), keywords)
         self._trials = Trials(function, self._compiled.tree, given, endings)
         log, replicas = self._try(options, None, None)
+        if log.is_partial:
+            # Plain Python computes what the loops need, so some iterations must really run.
+            with contextlib.suppress(Exception):  # the call itself will raise it
+                log, replicas = self._try(options, None, Limit(0, _TRIED_ITERATIONS))
+                log.synced = True
         snapshot = Snapshot()
         self._options, self._log, self._originals = options, log, replicas
         arguments = *self._bound, *args, *keywords.values()

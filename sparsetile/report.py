@@ -1,4 +1,4 @@
-"""What a plan does, in figures and words."""
+"""What a plan does, or a call did, in figures and words."""
 
 import html
 import textwrap
@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from sparsetile.executors.journal import PACKED, PLAIN, Journal, Outline, outline_of
 from sparsetile.executors.log import Launch, Log
 
 _COLUMNS = 100
@@ -14,15 +15,17 @@ _COLUMNS = 100
 
 @dataclass(frozen=True)
 class Report:
-    """What a plan does. Print it, or take its figures from the attributes or `as_dict()`.
+    """What a plan does, or a call did. Print it, or use its attributes or `as_dict()`.
 
-    `Plan.report` makes it: do not construct one yourself. The figures of tiles are those of the
-    deepest pass.
+    `Plan.report` and `TiledFunction.report` make it: do not construct one yourself. The figures of
+    tiles are those of the deepest pass.
 
     Attributes
     ----------
     function : str
         The function's name.
+    tier : {"packed", "in place", "python"}
+        The highest that any loop reached. Only packed data is renumbered and tiled.
     executor, reason : str
         What runs the loops, and why. The executor is "python" if nothing is tiled.
     threads : int
@@ -47,6 +50,7 @@ class Report:
         The seconds of each stage of inspection.
     notes : list of dict
         The `place`, `source` and `remark` of each statement that is not simply part of the tiles.
+        `count` is how often it was a graph break, and `remedy` what to do about that.
 
     Examples
     --------
@@ -84,7 +88,8 @@ class Report:
     critical_path: int = 0
     parallelism: float = 1.0
     stages: dict[str, float] = field(default_factory=dict)
-    notes: list[dict[str, str]] = field(default_factory=list)
+    notes: list[dict[str, Any]] = field(default_factory=list)
+    tier: str = PLAIN
 
     def as_dict(self) -> dict[str, Any]:
         """The figures, for a log or a file.
@@ -99,7 +104,8 @@ class Report:
     def _rows(self) -> list[tuple[str, str]]:
         threads = _counted(self.threads, "thread")
         rows = [("executor", f"{self.executor} on {threads}: {self.reason}")]
-        if self.blocks:
+        rows += [("tier", self.tier)] * (self.tier != PLAIN)
+        if self.blocks and self.tier == PACKED:
             sets = ", ".join(f"{size:,}" for size in self.sets)
             seed = f", seeded by {self.partitioner}" if self.partitioner else ""
             stages = ", ".join(f"{name} {1e3 * took:,.1f}" for name, took in self.stages.items())
@@ -118,12 +124,16 @@ class Report:
                 ("critical path", f"{path}; parallelism {self.parallelism:,.1f}"),
                 ("stages (ms)", stages),
             ]
-        return rows + [(n["place"], f"{n['source']}\n{n['remark']}") for n in self.notes]
+        return rows + [(note["place"], _text_of(note)) for note in self.notes]
+
+    @property
+    def _title(self) -> str:
+        return f"plan of {self.function}"
 
     def __str__(self) -> str:
         rows = self._rows()
         width = max(len(label) for label, _ in rows)
-        lines, room = [f"plan of {self.function}"], max(40, _COLUMNS - width - 4)
+        lines, room = [self._title], max(40, _COLUMNS - width - 4)
         for label, text in rows:
             for line in (
                 part for whole in text.splitlines() for part in textwrap.wrap(whole, room)
@@ -140,7 +150,20 @@ class Report:
             f"<tr><th {style}>{html.escape(label)}</th><td {style}>{html.escape(text)}</td></tr>"
             for label, text in self._rows()
         )
-        return f"<table><caption>plan of {html.escape(self.function)}</caption>{rows}</table>"
+        return f"<table><caption>{html.escape(self._title)}</caption>{rows}</table>"
+
+
+class _ReportOfCall(Report):
+    @property
+    def _title(self) -> str:
+        return f"last call of {self.function}"
+
+
+def _text_of(note: dict[str, Any]) -> str:
+    lines = [note["source"], note["remark"]]
+    if note["count"]:
+        lines.append(f"{_counted(note['count'], 'graph break')}. Instead: {note['remedy']}")
+    return "\n".join(lines)
 
 
 def main_pass(launches: list[Launch]) -> tuple[Launch, int]:
@@ -155,40 +178,57 @@ def main_pass(launches: list[Launch]) -> tuple[Launch, int]:
 
 
 def report_of(function: str, log: Log) -> Report:
-    notes = [
-        {"place": place, "source": source, "remark": remark}
-        for (place, source), remark in log.notes.items()
-    ]
     if not log.launches:
-        return Report(function, reason=log.stopped or Report.reason, notes=notes)
-    launch, number = main_pass(log.launches)
-    inspection, tiling = launch.scheduler.inspection, launch.scheduler.tiling
-    (schedule, first, count), choice = launch.program.passes[number], launch.program.choice
+        return Report(function, reason=log.reason or Report.reason, notes=_notes(log))
+    launch, _ = main_pass(log.launches)
+    program = launch.program
+    outline = outline_of(PACKED, launch.steps, launch.scheduler, program.choice, program.passes)
+    return Report(function, **_figures(outline), notes=_notes(log))
+
+
+def report_of_call(function: str, journal: Journal | None) -> Report:
+    if journal is None:
+        return _ReportOfCall(function, reason="it has not been called yet")
+    if journal.outline is None:
+        return _ReportOfCall(
+            function, reason=journal.reason or Report.reason, notes=_notes(journal)
+        )
+    return _ReportOfCall(function, **_figures(journal.outline), notes=_notes(journal))
+
+
+def _notes(journal: Journal) -> list[dict[str, Any]]:
+    return [
+        {"place": place, "source": source, **asdict(note)}
+        for (place, source), note in journal.notes.items()
+    ]
+
+
+def _figures(outline: Outline) -> dict[str, Any]:
+    """Those of tiles are lacking in place, and once the inspection has gone with its matrix."""
+    choice, scheduler, schedule = outline.choice, outline.scheduler(), outline.schedule()
+    figures = {"tier": outline.tier, **choice._asdict()}
+    figures |= {"depth": outline.depth, "steps": outline.steps}
+    if outline.tier != PACKED or scheduler is None or schedule is None:
+        return figures
+    inspection, seed = scheduler.inspection, scheduler.tiling.partitioner
     sizes = schedule.task_sums(inspection.block_bytes)
     path = schedule.critical_path(sizes)
-    step_sizes = np.bincount(schedule.task_tile * count + schedule.task_step, sizes)
-    seed = getattr(tiling.partitioner, "__name__", tiling.partitioner)
-    return Report(
-        function,
-        choice.executor,
-        choice.reason,
-        choice.threads,
-        partitioner=str(seed) if choice.executor == "tiled" else None,
-        sets=list(inspection.blocking.numberings),
-        layouts=[storage.describe() for storage in inspection.storages.values()]
-        + ["scalar loop, through renumbered index arrays"] * bool(inspection.tables),
-        data_bytes=inspection.total_bytes,
-        blocks=inspection.blocking.blocks,
-        depth=len({step.iteration for step in launch.steps[first : first + count]}),
-        steps=count,
-        tiles=schedule.tiles,
-        tasks=len(sizes),
-        bytes_per_tile=int(step_sizes @ step_sizes / max(1, step_sizes.sum())),
-        critical_path=len(path),
-        parallelism=float(sizes.sum() / max(1, sizes[path].sum())),
-        stages=dict(inspection.stages),
-        notes=notes,
-    )
+    step_sizes = np.bincount(schedule.task_tile * outline.steps + schedule.task_step, sizes)
+    layouts = [storage.describe() for storage in inspection.storages.values()]
+    layouts += ["scalar loop, through renumbered index arrays"] * bool(inspection.tables)
+    return figures | {
+        "partitioner": str(getattr(seed, "__name__", seed)) if choice.executor == "tiled" else None,
+        "sets": list(inspection.blocking.numberings),
+        "layouts": layouts,
+        "data_bytes": inspection.total_bytes,
+        "blocks": inspection.blocking.blocks,
+        "tiles": schedule.tiles,
+        "tasks": len(sizes),
+        "bytes_per_tile": int(step_sizes @ step_sizes / max(1, step_sizes.sum())),
+        "critical_path": len(path),
+        "parallelism": float(sizes.sum() / max(1, sizes[path].sum())),
+        "stages": dict(inspection.stages),
+    }
 
 
 def _counted(count: int, noun: str) -> str:

@@ -53,6 +53,12 @@ class Tiling:
     coords: np.ndarray | None = field(compare=False)
     coords_key: object = None
 
+    @functools.cached_property
+    def is_default(self) -> bool:
+        """Whether nothing has been asked for that needs an inspection."""
+        shaping = self.executor, self.partitioner, self.tile_bytes, self.depth
+        return shaping == ("auto", "levels", None, None)
+
 
 class Choice(NamedTuple):
     executor: str
@@ -85,8 +91,7 @@ class Scheduler:
             return _untiled(1 if has_conflicts else threads, self._hub or _NO_GRAPH)
         if asked != "auto":
             return Choice(asked, threads, "asked for")
-        worth = min(cost / max(1, len(steps)) / _STEP_COST_PER_THREAD, cost / _RUN_COST_PER_THREAD)
-        choice = self._choose_for(steps, useful := max(1, min(threads, int(worth))))
+        choice = self._choose_for(steps, useful := useful_threads(len(steps), cost, threads))
         if choice.threads == useful < threads:
             return choice._replace(reason=f"{choice.reason}; too little work for more threads")
         return choice
@@ -350,6 +355,11 @@ class Scheduler:
             recent = np.maximum(0, 1 - (now - before) / threads)
             shares.append((sizes * fits) @ recent / sizes.sum())
         return np.array(shares)
+
+
+def useful_threads(steps: int, cost: float, threads: int) -> int:
+    worth = min(cost / max(1, steps) / _STEP_COST_PER_THREAD, cost / _RUN_COST_PER_THREAD)
+    return max(1, min(threads, int(worth)))
 
 
 def _untiled(threads: int, reason: str) -> Choice:

@@ -50,6 +50,8 @@ class Arrangement:
         """Values that the chain starts from, with their slots."""
         self._free: dict[tuple[int, int], list[int]] = defaultdict(list)
         self._modes: dict[int, int] = {}
+        self._is_open = False
+        """Whether another operation may join the last step."""
         self._last_use: dict[Value, int] = {}
         for number, call in enumerate(calls):
             for value in call.inputs:
@@ -81,7 +83,9 @@ class Arrangement:
                     del dying[given]
                 else:
                     slots[k] = self._copy(slots[k], made, call.iteration)
+        self._is_open &= not call.stands_alone
         self._open(call.iteration, call.iteration_order, slots, modes)
+        self._is_open = not call.stands_alone
         if call.kernel.elementwise:
             self._release(dying)
         for k, made in enumerate(call.outputs):
@@ -104,7 +108,7 @@ class Arrangement:
         self, iteration: int, order: IterationOrder, slots: list[int], modes: tuple[int, ...]
     ) -> None:
         """Start a new step unless these accesses can join the last, and note them."""
-        joins = bool(self.steps) and not (order and self.steps[-1].iteration_order)
+        joins = self._is_open and not (order and self.steps[-1].iteration_order)
         seen = self._modes
         for slot, mode in zip(slots, modes, strict=True):
             if joins and (earlier := seen.get(slot)):
@@ -116,6 +120,7 @@ class Arrangement:
         if not joins:
             self.steps.append(Step(iteration))
             seen.clear()
+            self._is_open = True
         if order:
             self.steps[-1].iteration_order = order
         for slot, mode in zip(slots, modes, strict=True):

@@ -36,6 +36,8 @@ the scratch memory and its bytes a thread, and the address of the trace or 0."""
 FAULT, CULPRIT, STOP = range(8, 11)
 """Its next cache line changes during the run: the first error code, the operation that gave it,
 and a request that loops which might never end do so."""
+DAMAGED = -1
+"""As the `FAULT`: a product in place has met a bad offset or index."""
 HEADER, STATE_STRIDE = 16, 8
 """The state of a pass counts finished tiles, then for each tile twice its finished tasks, plus one
 while a thread holds it. These counters are `STATE_STRIDE` words, a cache line, apart."""
@@ -90,6 +92,34 @@ class MatrixRecord(NamedTuple):
     group_starts: int = 0
     group_columns: int = 0
     group_values: int = 0
+
+
+class InPlaceRecord(NamedTuple):
+    """Stands for a `MatrixRecord` where a product reads the user's own arrays.
+
+    The addresses are those of the product, the matrix's arrays, its rows' batches and the job.
+    `entries` counts values, blocks or diagonals, which are `height` by `width`.
+    """
+
+    code: int
+    values: int
+    first: int
+    second: int
+    batch_starts: int
+    job: int
+    rows: int
+    columns: int
+    entries: int
+    height: int
+    width: int
+
+
+class ScatterRecord(NamedTuple):
+    """The addresses that a kernel needs for `sums = matrix @ x`, where the matrix scatters."""
+
+    matrix: int
+    x: int
+    sums: int
 
 
 class GatherRecord(NamedTuple):

@@ -3,7 +3,7 @@
 import functools
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -21,8 +21,17 @@ ARRAY_NAMES = {
     "coo": ("row", "col", "data"),
     "dia": ("offsets", "data"),
 }
+TRANSPOSED = {"csr": "csc", "csc": "csr", "coo": "coo"}
 
 Csr = tuple[Pattern, np.ndarray]
+
+
+class Source(NamedTuple):
+    """The user's own arrays. The format is one of SciPy's, or "rows" for those of a loop."""
+
+    format: str
+    arrays: tuple[np.ndarray, ...]
+    kept: int = WHOLE
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,21 +39,27 @@ class Matrix:
     shape: tuple[int, int]
     dtype: np.dtype[Any]
     entries: int
-    pattern_key: Hashable
-    values_key: Hashable
+    keys: Callable[[], tuple[Hashable, Hashable]]
+    """Those of the pattern and of the values. To run in place needs neither, and so no hash."""
     owner: Any
     """The object whose values these are. New values of one owner replace its old ones."""
     csr: Callable[[], Csr]
     """Checks every index. Duplicates, explicit zeros and the order within rows are kept."""
     skips_diagonal: bool = False
+    source: Source | None = None
 
-    def transposed(self) -> "Matrix":
-        def csr() -> Csr:
-            pattern, data = self.csr()
-            return _from_coordinates(pattern.indices, pattern.row_of_entries(), data, shape)
+    @functools.cached_property
+    def pattern_key(self) -> Hashable:
+        return self.keys()[0]
 
-        shape = self.shape[1], self.shape[0]
-        return replace(self, shape=shape, pattern_key=(self.pattern_key, "T"), csr=csr)
+    @functools.cached_property
+    def values_key(self) -> Hashable:
+        return self.keys()[1]
+
+    @property
+    def scatters(self) -> bool:
+        """Whether its own arrays list the entries by column, or in any order."""
+        return self.source is not None and self.source.format in ("csc", "coo")
 
     def part(self, kept: int) -> "Matrix":
         def csr() -> Csr:
@@ -53,20 +68,33 @@ class Matrix:
             keep = np.array([LOWER, DIAGONAL, UPPER])[np.sign(columns - rows) + 1] & kept > 0
             return _from_coordinates(rows[keep], columns[keep], data[keep], self.shape)
 
+        def keys() -> tuple[Hashable, Hashable]:
+            return (self.pattern_key, kept), self.values_key
+
+        source = self.source and self.source._replace(kept=kept)
         if kept & LOWER and kept & UPPER:
             # The diagonal stays in the pattern, so that the rows of a node still look alike.
-            return replace(self, skips_diagonal=not kept & DIAGONAL)
-        return replace(self, pattern_key=(self.pattern_key, kept), csr=csr)
+            return replace(self, skips_diagonal=not kept & DIAGONAL, source=source)
+        return replace(self, keys=keys, csr=csr, source=source)
+
+
+def transposed(source: Source) -> Source:
+    """The same arrays, as SciPy reads them for `.T`. The format must be in `TRANSPOSED`."""
+    first, second, data = source.arrays
+    arrays = (second, first, data) if source.format == "coo" else source.arrays
+    return Source(TRANSPOSED[source.format], arrays)
 
 
 def matrix_of(
-    kind: str, arrays: tuple[np.ndarray, ...], fingerprints: list[Hashable], shape: Any, owner: Any
+    source: Source, shape: Any, fingerprint: Callable[[np.ndarray], Hashable], owner: Any
 ) -> Matrix:
-    """A matrix from its arrays and their fingerprints: a SciPy format, or a loop's "rows"."""
-    data = arrays[-1]
-    key = kind, shape, data.shape, *fingerprints[:-1]
+    kind, arrays, data = source.format, source.arrays, source.arrays[-1]
+
+    def keys() -> tuple[Hashable, Hashable]:
+        return (kind, shape, data.shape, *map(fingerprint, arrays[:-1])), fingerprint(data)
+
     csr = functools.partial(_CONVERSIONS[kind], *arrays, shape)
-    return Matrix(shape, data.dtype, data.size, key, fingerprints[-1], owner, csr)
+    return Matrix(shape, data.dtype, data.size, keys, owner, csr, source=source)
 
 
 def _from_rows(indptr: np.ndarray, indices: np.ndarray, data: np.ndarray, shape: Any) -> Csr:

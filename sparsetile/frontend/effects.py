@@ -10,6 +10,8 @@ from typing import Any
 
 import numpy as np
 
+from sparsetile.frontend.resolving import may_step_into
+
 _READING_METHODS = """diagonal copy astype conj conjugate dot sum mean max min any all ravel flatten
 reshape transpose item tolist append format""".split()  # noqa: SIM905
 _READING_NAMES = """array asarray ascontiguousarray copy zeros ones empty full arange linspace
@@ -84,6 +86,11 @@ class Effects:
             for part in ast.iter_child_nodes(node):
                 if not isinstance(part, ast.stmt | ast.excepthandler):
                     yield from self._operands(part, passes_on)
+
+    def is_library(self, function: ast.expr) -> bool:
+        """Whether it names a class, or a function that has no Python to follow."""
+        found = self._global(function)
+        return found is not None and not may_step_into(found)
 
     def _only_reads(self, call: ast.Call) -> bool:
         if any(keyword.arg in ("out", "key", None) for keyword in call.keywords):

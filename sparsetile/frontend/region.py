@@ -1,23 +1,37 @@
-"""A run of statements that holds loops: replay it if it can be replayed, or else interpret it."""
+"""A run of statements that holds loops: replay it, interpret it, or leave it to plain Python."""
 
 import ast
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
 
 from sparsetile.executors.interrupts import Abort, Interrupts
+from sparsetile.frontend.control import stack
 from sparsetile.frontend.control.flow import flow_graph
+from sparsetile.frontend.control.outer_loops import TOO_SMALL
+from sparsetile.frontend.control.rounding import keeps_bits, rounds_alike
 from sparsetile.frontend.control.statements import Exits, Statement
-from sparsetile.frontend.interpreter import inlining
+from sparsetile.frontend.interpreter.callees import Enter
 from sparsetile.frontend.interpreter.frame import DryRunOver, Frame, Scope, traps_floating_point
+from sparsetile.frontend.loops import kinds
 from sparsetile.frontend.source import Source
+from sparsetile.kernels.support.bounded import BoundedCache
 from sparsetile.runtime import replay
 from sparsetile.runtime.cells import contents
 from sparsetile.runtime.context import Context
+from sparsetile.runtime.session import Session
 from sparsetile.runtime.speculation import Rollback
+from sparsetile.runtime.survey import Survey
+
+# In entries. Below the first, one iteration shows that nothing can be gained. Above the second,
+# trying again costs too little to matter.
+_TINY, _LARGE = 100_000, 4_000_000
+_MOST_VERDICTS = 256
+# A run that can be replayed has only lost once its replays have been of no use so many times.
+_REPLAYS_IN_VAIN = 8
+_NOTHING_TO_GAIN = "an earlier call with such arguments found nothing to queue"
 
 
 class Region:
@@ -26,23 +40,38 @@ class Region:
     ) -> None:
         self.scope, self.body = Scope(source, body, names, global_names), body
         self.is_last = False
+        self._losing = BoundedCache[Hashable, str](_MOST_VERDICTS)
+        """The kinds of values on which plain Python is faster, each with the reason."""
+        self._replays_in_vain = 0
 
     @functools.cached_property
     def first(self) -> Statement | None:
         return flow_graph(self.scope, self.body, Exits(None))
 
-    def run(self, context: Context, names: Callable[[], Any]) -> tuple[Any] | None:
+    def run(self, context: Context, names: Callable[[], Any]) -> Any:
         # Python sorts the cells of a closure by name, as the scope does.
         cells, namespace = names.__closure__ or (), names.__globals__
         may_replay = context.may_replay() and not traps_floating_point()
         if may_replay and replay.replayed(self, context, cells, namespace):
+            self._replays_in_vain = 0
             return None
+        if context.is_followed and context.is_dry:
+            context.log.is_partial = True  # type: ignore[union-attr]
+            raise DryRunOver  # its caller would go on with arrays that were never computed
+        survey = Survey([*map(contents, cells), *map(namespace.get, self._global_names)])
+        key = context.tiling.threads, *survey.kinds
+        if context.is_tiered and context.is_free and (reason := self._losing.get(key)):
+            context.journal.reason = reason
+            return False
         try:
             with Interrupts() as interrupts:
-                session = context.open_session(list(cells), interrupts)
-                return self._interpret(
-                    context, Frame(list(cells), namespace, session, inlining.call)
-                )
+                first, session = self.first, context.open_session(list(cells), interrupts)
+                frame = Frame(self.scope, session.variables.stack[-1], namespace, session)
+                session.sizes |= survey.sizes
+                result, is_replayable = self._interpret(context, frame, first, cells)
+            if context.is_tiered and self._has_lost(session, survey, is_replayable):
+                self._losing[key] = TOO_SMALL if session.emitted else _NOTHING_TO_GAIN
+            return result
         except Abort as abort:
             error = abort.cause
         try:
@@ -50,41 +79,103 @@ class Region:
         finally:
             del error  # the traceback would hold the user's arrays in a cycle
 
-    def _interpret(self, context: Context, frame: Frame) -> Any:
+    def _interpret(
+        self, context: Context, frame: Frame, first: Statement | None, cells: Any
+    ) -> tuple[Any, bool]:
         session = frame.session
-        first = self.first
-        for name, value in zip(self.scope.cell_of, map(contents, frame.cells), strict=True):
-            if type(value) is np.ndarray:
-                session.sizes.update(value.shape[: name in self.scope.set_names])
-            elif sp.issparse(value):
-                session.sizes.update(value.shape)
+        for name in self.scope.set_names & self.scope.cell_of.keys():
+            if type(value := contents(frame.cells[self.scope.cell_of[name]])) is np.ndarray:
+                session.sizes.update(value.shape[:1])
+        session.frame, session.is_trapping = frame, traps_floating_point()
         try:
-            usage = _follow(frame, first)
+            usage = _follow(session, first)
         except BaseException:
             session.give_up()
             raise
+        finally:
+            session.frame = None  # the two would make a cycle
         if session.dry and self.is_last:
             raise DryRunOver
-        if frame.result is None and context.may_replay():
-            replay.record(self, context, session, usage, frame.set_cells)
-        return frame.result
+        is_replayable = frame.result is None and context.may_replay()
+        if is_replayable:
+            is_replayable = replay.record(self, context, session, usage, cells, frame.set_cells)
+        return frame.result, is_replayable
+
+    def _has_lost(self, session: Session, survey: Survey, is_replayable: bool) -> bool:
+        """Whether later calls with such values had better run as plain Python from the start."""
+        size, balance = max(survey.entries, survey.items), session.balance
+        has_shown = session.iterations > 1 or (size < _TINY and (session.emitted or balance.breaks))
+        if not (has_shown and 0 < size < _LARGE and balance.gain < 0) or session.is_trapping:
+            return False
+        self._replays_in_vain += is_replayable
+        if is_replayable and self._replays_in_vain < _REPLAYS_IN_VAIN:
+            return False
+        return not self._has_explicit_loops and keeps_bits(session, self._rounds_alike, survey)
+
+    @functools.cached_property
+    def _global_names(self) -> list[str]:
+        """Those that it uses as values, and not only to call."""
+        nodes = [node for statement in self.body for node in ast.walk(statement)]
+        called = {id(node.func) for node in nodes if isinstance(node, ast.Call)}
+        used = {n.id for n in nodes if isinstance(n, ast.Name) and id(n) not in called}
+        return sorted(used - self.scope.cell_of.keys())
+
+    @functools.cached_property
+    def _has_explicit_loops(self) -> bool:
+        nodes = (node for statement in self.body for node in ast.walk(statement))
+        return any(isinstance(node, ast.For) and kinds.is_indirect(node) for node in nodes)
+
+    @functools.cached_property
+    def _rounds_alike(self) -> bool:
+        loops = (
+            s if isinstance(s, ast.For | ast.While) else ast.Module([s], []) for s in self.body
+        )
+        return all(map(rounds_alike, loops))
 
 
-def _follow(frame: Frame, statement: Statement | None) -> replay.Usage:
+def _follow(session: Session, statement: Statement | None) -> replay.Usage:
     """Interpret to the end, going back wherever the session finds that it ran ahead in vain."""
-    session, memory, rollback = frame.session, frame.memory, None
+    memory, rollback, error = session.memory, None, None
     while True:
         try:
             if rollback is not None:
-                resumed, session.rounds = rollback.position
+                lost, rollback = rollback, None
+                resumed, session.rounds, session.frame = lost.position
                 session.begin(resumed, resumed.where)
-                statement = resumed.resume(frame, rollback)
-            while statement is not None:
-                session.begin(statement, statement.where)
-                statement = statement.run(frame)
+                statement = resumed.resume(session.frame, lost)
+            elif error is not None:
+                (handler, caught), error = error, None
+                session.begin(handler, handler.where)
+                statement = handler.catch(session.frame, caught)
+            _run(session, statement)
             vectors, watched = [*memory.vectors.values()], [*memory.watched.values()]
             usage = replay.Usage(session.operands, vectors, watched)
             session.sync()
             return usage
-        except Rollback as lost:
-            rollback = lost.with_traceback(None)
+        except Rollback as found:
+            rollback = found.with_traceback(None)
+        except Exception as raised:
+            if (found_handler := stack.handler_for(session)) is None:
+                raise
+            error = found_handler, raised
+        finally:
+            lost = caught = None  # type: ignore[assignment]
+
+
+def _run(session: Session, statement: Statement | None) -> None:
+    while statement is not None or session.frame.caller is not None:
+        if statement is None:
+            statement = stack.leave(session)
+        elif statement.pieces is not None:
+            statement = statement.pieces
+            session.frame.grow()
+        else:
+            session.begin(statement, statement.where)
+            try:
+                statement = statement.run(session.frame)
+                continue
+            except Enter as found:
+                call = found.with_traceback(None)
+            statement = stack.enter(session.frame, statement, call)
+            session.frame.grow()
+            del call

@@ -2,7 +2,8 @@
 
 import ast
 import copy
-from types import FunctionType
+from types import CodeType, FunctionType
+from typing import Any
 
 from sparsetile.frontend.effects import Effects
 from sparsetile.frontend.region import Region
@@ -11,7 +12,9 @@ from sparsetile.frontend.source import Source, contains, inner_code, multiplies_
 CONTEXT = "_sparsetile_"
 _SEGMENT, _VALUE = "_sparsetile_segment", "_sparsetile_value"
 _RUN = f"""\
-if ({CONTEXT}result := {CONTEXT}.run({{number}}, lambda: [{{names}}])) is not None:
+if ({CONTEXT}result := {CONTEXT}.run({{number}}, lambda: [{{names}}])) is False:
+    pass
+elif {CONTEXT}result is not None:
     return {CONTEXT}result[0]
 """
 _IF_BOUND = f"try: {CONTEXT}.changes.{{}}\nexcept NameError: pass"
@@ -20,14 +23,28 @@ _DEFINITIONS = ast.FunctionDef, ast.AsyncFunctionDef, ast.ClassDef
 
 def rewritten(source: Source) -> tuple[FunctionType, list[Region]]:
     """The function with one more, keyword-only, argument: the context of the call."""
+    code, regions = rewritten_code(source)
+    if regions:
+        regions[-1].is_last = True
+    elif not contains(source.tree, ast.Call):
+        reason = f"{source.function.__name__} has no loop, no matrix product and no call"
+        raise source.error(source.tree, reason, "decorate a function that leads to the loop")
+    return with_code(source.function, code), regions
+
+
+def with_code(function: FunctionType, code: CodeType) -> FunctionType:
+    cells = dict(zip(function.__code__.co_freevars, function.__closure__ or (), strict=True))
+    closure = tuple([cells[name] for name in code.co_freevars])
+    result = FunctionType(code, function.__globals__, None, function.__defaults__, closure)
+    result.__kwdefaults__ = function.__kwdefaults__
+    return result
+
+
+def rewritten_code(source: Source, is_followed: bool = False) -> tuple[CodeType, list[Region]]:
+    """In a function that is only followed, a product outside the loops stays plain Python."""
     function, tree = source.function, copy.deepcopy(source.tree)
-    rewriter = _Rewriter(source)
+    rewriter = _Rewriter(source, is_followed)
     tree.body = rewriter.block(tree.body)
-    if not rewriter.regions:
-        reason = f"{function.__name__} has no loop and no matrix product"
-        remedy = "decorate the function that holds the loop, below any other decorator"
-        raise source.error(source.tree, reason, remedy)
-    rewriter.regions[-1].is_last = True
     tree.body = [*rewriter.declarations(), *tree.body]
     tree.decorator_list, tree.returns = [], None
     tree.args.kwonlyargs.append(ast.arg(CONTEXT))
@@ -38,16 +55,27 @@ def rewritten(source: Source) -> tuple[FunctionType, list[Region]]:
     outer.body[0].body = [tree]  # type: ignore[attr-defined]
     tree.name = "_sparsetile_function"  # its real name must keep its meaning inside
     code = inner_code(inner_code(source.compiled(outer), "outer"), tree.name)
-    code = code.replace(co_name=function.__code__.co_name, co_qualname=function.__qualname__)
-    cells = dict(zip(free, function.__closure__ or (), strict=True))
-    closure = tuple(cells[name] for name in code.co_freevars)
-    result = FunctionType(code, function.__globals__, None, function.__defaults__, closure)
-    result.__kwdefaults__ = function.__kwdefaults__
-    return result, rewriter.regions
+    own = function.__code__
+    return code.replace(co_name=own.co_name, co_qualname=own.co_qualname), rewriter.regions
 
 
-class _Rewriter(ast.NodeTransformer):
-    def __init__(self, source: Source) -> None:
+class _Undeclared(ast.NodeTransformer):
+    """Drops `global` and `nonlocal`, which move to the top. Inner scopes stay as they are."""
+
+    def visit_Global(self, node: ast.stmt) -> ast.AST:
+        return ast.copy_location(ast.Pass(), node)
+
+    def visit_FunctionDef(self, node: ast.AST) -> ast.AST:
+        return node
+
+    visit_Nonlocal = visit_Global
+    visit_AsyncFunctionDef = visit_ClassDef = visit_Lambda = visit_FunctionDef
+    visit_GeneratorExp = visit_ListComp = visit_SetComp = visit_DictComp = visit_FunctionDef
+
+
+class _Rewriter(_Undeclared):
+    def __init__(self, source: Source, is_followed: bool) -> None:
+        self.is_followed = is_followed
         self.source, code = source, source.function.__code__
         self.regions: list[Region] = []
         self.is_before_region = False
@@ -79,7 +107,7 @@ class _Rewriter(ast.NodeTransformer):
         if contains(self.source.tree, ast.For, ast.While):
             marked = [s for s in plain if contains(s, ast.For, ast.While)]
         else:
-            marked = [s for s in plain if multiplies_matrices(s)]
+            marked = [s for s in plain if multiplies_matrices(s) and not self.is_followed]
         if not marked or not all(isinstance(s, _INTERPRETED) for s in marked):
             return [new for s in body for new in self.statement(s, s in marked)]
         first, last = body.index(marked[0]), body.index(marked[-1]) + 1
@@ -103,7 +131,11 @@ class _Rewriter(ast.NodeTransformer):
         """What tells the context of the writes that plain Python is about to make."""
         lines = [f"{CONTEXT}.changes.{call}" for call in self.effects.writes(node)]
         lines += [_IF_BOUND.format(call) for call in self.effects.uses(node)]
-        return _parsed("\n".join(lines), node)
+        if self.is_before_region or not lines:
+            return _parsed("\n".join(lines), node)
+        (guard,) = _parsed(f"if {CONTEXT}.snapshot: pass", node)  # only a plan trusts an old hash
+        guard.body = _parsed("\n".join(lines), node)  # type: ignore[attr-defined]
+        return [guard]
 
     def statement(self, node: ast.stmt, has_loop: bool) -> list[ast.stmt]:
         if has_loop and isinstance(node, _INTERPRETED):
@@ -113,6 +145,9 @@ class _Rewriter(ast.NodeTransformer):
             return [*before, self.visit(node)]
         # A context manager also runs code at the end.
         after = self.announced(node) if isinstance(node, ast.With) else []
+        for field in ("test", "subject"):
+            if hasattr(node, field):
+                setattr(node, field, self.visit(getattr(node, field)))
         for holder in (node, *getattr(node, "handlers", ()), *getattr(node, "cases", ())):
             for part in ("body", "orelse", "finalbody"):
                 if inner := getattr(holder, part, None):
@@ -135,6 +170,7 @@ class _Rewriter(ast.NodeTransformer):
         mentioned = names_in(*body) | {n for s in body for n in _bound_without_name_nodes(s)}
         names = sorted(mentioned & {*self.own, *self.free, _SEGMENT})
         run = _parsed(_RUN.format(number=len(self.regions), names=", ".join(names)), body[0])
+        run[0].body = [_Undeclared().visit(s) for s in copy.deepcopy(body)]  # type: ignore[attr-defined]
         self.regions.append(Region(self.source, body, names, self.globals))
         if iterations is None:
             return run
@@ -151,22 +187,31 @@ class _Rewriter(ast.NodeTransformer):
         return counts and is_private and not leaves
 
     def visit_Call(self, node: ast.Call) -> ast.AST:
+        is_library = self.effects.is_library(node.func)
         self.generic_visit(node)
         match node:
             case ast.Call(ast.Attribute(matrix, "diagonal") as method, [], []):
-                node.args, method.value = [matrix], _parsed(f"{CONTEXT}.changes", node)[0].value  # type: ignore[attr-defined]
+                node.args, method.value = [matrix], _expression(f"{CONTEXT}.changes", node)
                 node.args.append(ast.Constant(self.is_before_region))
+            case _ if not is_library:
+                node.func, node.args = (
+                    _expression(f"{CONTEXT}.bound", node),
+                    [node.func, *node.args],
+                )
+                return ast.copy_location(ast.Call(node, [], []), node)
         return node
 
-    def visit_Global(self, node: ast.stmt) -> ast.AST:
-        return ast.copy_location(ast.Pass(), node)
+    def visit_BinOp(self, node: ast.BinOp) -> ast.AST:
+        self.generic_visit(node)
+        if not isinstance(node.op, ast.MatMult):
+            return node
+        call: Any = _expression(f"{CONTEXT}.matmul()()", node)
+        call.func.args = [node.left, node.right]
+        return call
 
-    visit_Nonlocal = visit_Global
 
-    def visit_FunctionDef(self, node: ast.AST) -> ast.AST:
-        return node
-
-    visit_AsyncFunctionDef = visit_ClassDef = visit_Lambda = visit_FunctionDef
+def _expression(text: str, place: ast.AST) -> ast.expr:
+    return _parsed(text, place)[0].value  # type: ignore[attr-defined]
 
 
 _INTERPRETED = ast.For, ast.While, ast.If, ast.Assign, ast.AugAssign, ast.Return, ast.Expr

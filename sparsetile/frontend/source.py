@@ -4,7 +4,9 @@ import __future__
 
 import ast
 import builtins
+import copy
 import dis
+import functools
 import inspect
 import itertools
 import linecache
@@ -62,8 +64,8 @@ class Source:
 
 def source_of(function: FunctionType) -> Source:
     code, name = function.__code__, function.__name__
-    if code.co_name == "<lambda>" or code.co_flags & _UNSUPPORTED:
-        reason = f"{name} is a lambda, a generator or a coroutine"
+    if code.co_flags & _UNSUPPORTED:
+        reason = f"{name} is a generator or a coroutine"
         raise TilingError(reason, "write it as a plain def", code.co_filename, code.co_firstlineno)
     linecache.checkcache(code.co_filename)
     text = linecache.getlines(code.co_filename, function.__globals__)
@@ -73,6 +75,8 @@ def source_of(function: FunctionType) -> Source:
             "interactive prompt",
             "define it in a file, or in IPython or Jupyter",
         )
+    if code.co_name == "<lambda>":
+        return _source_of_lambda(function, text)
     tree = None
     try:
         lines = inspect.getblock(text[code.co_firstlineno - 1 :])
@@ -94,6 +98,44 @@ def source_of(function: FunctionType) -> Source:
     return source
 
 
+def _source_of_lambda(function: FunctionType, text: list[str]) -> Source:
+    """As a `def`. Of the lambdas on its line, it is the innermost round all its instructions."""
+    code, first = function.__code__, function.__code__.co_firstlineno
+    places: Any = [place for place in code.co_positions() if place[2] or place[3]]
+    spans = [((line, column), (end_line, end)) for line, end_line, column, end in places]
+    found = [
+        node
+        for node in _lambdas_in("".join(text))
+        if node.lineno == first
+        and all(_holds(node, span) for span in spans)
+        and any(_holds(node.body, span) for span in spans)
+    ]
+    for node in copy.deepcopy(found[::-1]):
+        tree: Any = ast.parse("def f(): return").body[0]
+        tree.name, tree.args, tree.body[0].value = code.co_name, node.args, node.body
+        for part in (tree, tree.body[0]):
+            ast.copy_location(part, node)
+        source = Source(function, tree, text[first - 1 : node.end_lineno])
+        if _compiles_to(source, code):
+            _spell_out_method(tree, code.co_qualname)
+            return source
+    reason = "the source of a lambda cannot be found in its file"
+    raise TilingError(reason, "write it as a plain def", code.co_filename, first)
+
+
+@functools.lru_cache(8)
+def _lambdas_in(text: str) -> list[ast.Lambda]:
+    try:
+        return [node for node in ast.walk(ast.parse(text)) if isinstance(node, ast.Lambda)]
+    except (SyntaxError, ValueError):
+        return []
+
+
+def _holds(node: Any, span: Any) -> bool:
+    start, end = (node.lineno, node.col_offset), (node.end_lineno, node.end_col_offset)
+    return start <= span[0] and span[1] <= end
+
+
 def _compiles_to(source: Source, code: CodeType) -> bool:
     if any(name.startswith("@") for name in (*code.co_names, *code.co_varnames)):
         return True  # a test runner has rewritten its assertions
@@ -107,7 +149,8 @@ def _compiles_to(source: Source, code: CodeType) -> bool:
 
 
 def inner_code(code: CodeType, name: str) -> CodeType:
-    return next(c for c in code.co_consts if isinstance(c, CodeType) and c.co_name == name)
+    """The last of that name: a lambda's defaults, which come first, may be lambdas too."""
+    return [c for c in code.co_consts if isinstance(c, CodeType) and c.co_name == name][-1]
 
 
 def _outline(code: CodeType) -> list[Any]:
@@ -177,6 +220,15 @@ def multiplies_matrices(node: ast.AST) -> bool:
     return any(
         isinstance(inner, ast.MatMult) or (isinstance(inner, ast.Attribute) and inner.attr == "dot")
         for inner in ast.walk(node)
+    )
+
+
+def calls_unknown(node: ast.AST) -> bool:
+    """Whether it calls something other than a built-in, a function of NumPy's, or `append`."""
+    names = (ast.unparse(n.func) for n in ast.walk(node) if isinstance(n, ast.Call))
+    return not all(
+        hasattr(builtins, name) or name.startswith(("np.", "math.")) or name.endswith(".append")
+        for name in names
     )
 
 

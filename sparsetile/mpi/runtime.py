@@ -86,6 +86,9 @@ class RankMemory(UserMemory):
         self.context.stand_ins.behind(value)
         return value
 
+    def expose(self, vector: Vector) -> np.ndarray:
+        raise NotTileable("it keeps a view of a distributed vector, or stores one in a list")
+
     def known(self, array: Any) -> Vector | None:
         if isinstance(array, DistributedVector):
             return self.vectors.get(id(array))
@@ -132,9 +135,6 @@ class RankOperands(Operands):
         self.context.check(matrix := self._owner(arrays))
         return matrix._diagonal(summed)
 
-    def new_array(self, shape: tuple[int, ...], dtype: Any) -> np.ndarray:
-        raise NotTileable("it stores a distributed vector in an object or a list")
-
     def _owner(self, arrays: tuple[np.ndarray, ...]) -> DistributedMatrix:
         found = [self.context.stand_ins.behind(array) for array in arrays]
         matrix = found[0].matrix if found[0] is not None else None
@@ -145,7 +145,7 @@ class RankOperands(Operands):
     def _whole(self, matrix: DistributedMatrix) -> Matrix:
         self.context.check(matrix)
         key = matrix._identity
-        return Matrix(matrix.shape, matrix.dtype, matrix.nnz, key, key, matrix, _nowhere)
+        return Matrix(matrix.shape, matrix.dtype, matrix.nnz, lambda: (key, key), matrix, _nowhere)
 
 
 class RankStretch(Stretch):
@@ -165,6 +165,7 @@ class RankStretch(Stretch):
 
 
 class RankSession(Session):
+    has_all_rows = False
     memory_type = RankMemory
     operands_type = RankOperands
     context: "RankContext"
@@ -172,6 +173,7 @@ class RankSession(Session):
 
     def emit(self, call: Call) -> None:
         rows = self.context.distribution.size
+        self.context.files[call.where.rpartition(":")[0]] = self.frame.scope.source.file
         if call.kernel.elementwise and (
             call.size != rows or any(v and isinstance(v.host, CsrArray) for v in call.inputs)
         ):
@@ -185,11 +187,8 @@ class RankSession(Session):
 
     def close(self) -> None:
         super().close()
-        for cell in self.cells:
+        for cell in self.variables.cells():
             fill(cell, self.context.stand_ins.removed(contents(cell)))
-
-    def is_slower_than_numpy(self) -> bool:
-        return False
 
     def _written_back(self) -> list[Vector]:
         """Whole arrays are gathered one by one, so all ranks must take them in one order."""
@@ -208,13 +207,16 @@ class RankContext(Context):
         self.distribution: Distribution = first._distribution
         self.inspections, self.stand_ins = InspectionCache(), StandIns()
         super().__post_init__()
+        self.is_tiered = self.is_free = False
+        self.files: dict[str, str] = {}
+        """The path of each file that has queued a loop, by its name."""
         if self.log is not None and not self.log.dry:
             raise TilingError(
                 "a plan cannot time trial runs on distributed arguments",
                 "tune a plan of one rank's `A.local[:, A.rows]`, or call mpi.rebalance",
             )
 
-    def run(self, region: int, names: Callable[[], Any]) -> tuple[Any] | None:
+    def run(self, region: int, names: Callable[[], Any]) -> Any:
         with self.distribution.team.together("comes to the end of the loops"):
             try:
                 return super().run(region, names)
@@ -229,6 +231,9 @@ class RankContext(Context):
         session = RankSession(ranks, self.changes, cells, RankStretch(ranks))
         session.sizes.add(self.distribution.size)
         return session
+
+    def steps_into(self, has_product_loop: bool, values: Any) -> bool:
+        return False  # what a rank sees of its arguments could differ from the others'
 
     def checking(self) -> Any:
         return self.distribution.team.together("checks a plan")
@@ -253,7 +258,8 @@ class RankContext(Context):
         return error
 
     def error_at(self, where: str, reason: str) -> TilingError:
-        file, line = self.regions[0].scope.source.file, int(where.rpartition(":")[2])
+        name, _, number = where.rpartition(":")
+        file, line = self.files.get(name, name), int(number)
         return TilingError(reason, _IN_SCOPE, file, line, linecache.getline(file, line).strip())
 
 

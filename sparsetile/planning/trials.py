@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 
 from sparsetile.errors import TilingError
+from sparsetile.executors.journal import Note
 from sparsetile.executors.log import Limit, Log
 from sparsetile.planning.replicas import Replicas, TrialStopped
 from sparsetile.runtime.context import Context
@@ -63,7 +64,7 @@ class Trials:
                     with contextlib.suppress(*self.endings), np.errstate(**_without_warnings()):
                         function(*args, **keywords, _sparsetile_=context)
                 finally:  # the log's calls refer to the context, and a cycle would outlive the plan
-                    context.log = context.changes.log = None
+                    context.log = context.changes.log = context.journal = None  # type: ignore[assignment]
         except TrialStopped as stop:
             self._note_stop(log, stop)
         for launch in log.launches:  # let the copies go
@@ -78,10 +79,10 @@ class Trials:
         line = lines[-1] if lines else code.co_firstlineno
         place = f"{PurePath(code.co_filename).name}:{line}"
         text = linecache.getline(code.co_filename, line).strip()
-        log.stopped = f"planning stopped at {place}: {stop}"
-        log.notes[place, text] = f"planning stops here, and a real call goes on: {stop}"
+        log.reason = f"planning stopped at {place}: {stop}"
+        log.notes[place, text] = Note(f"planning stops here, and a real call goes on: {stop}")
         log.synced = True  # what follows may change a matrix, so the plan takes no snapshot
-        if not log.dry:
+        if log.limit and log.limit.seconds:
             warnings.warn(f"a timed run on copies stopped at {place}: {stop}", stacklevel=2)
 
 

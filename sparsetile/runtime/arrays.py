@@ -39,4 +39,8 @@ def owner_of(array: Any) -> Any:
 
 
 def memory_key(array: np.ndarray) -> tuple[Any, ...]:
-    return array.ctypes.data, array.shape, array.strides, array.dtype, array.flags.writeable
+    """A vector and its view as an n x 1 column are the same memory."""
+    shape, strides = array.shape, array.strides
+    if shape[1:] == (1,):
+        shape, strides = shape[:1], strides[:1]
+    return array.ctypes.data, shape, strides, array.dtype, array.flags.writeable

@@ -17,6 +17,9 @@ from sparsetile.runtime.arrays import overlap
 from sparsetile.runtime.inert import is_inert
 from sparsetile.runtime.snapshot import Snapshot
 
+# Their hash takes less time than it does to start the search for a diagonal.
+_FEW_ENTRIES = 4096
+
 
 @dataclass(eq=False, slots=True)
 class ChangeDetector:
@@ -64,7 +67,8 @@ class ChangeDetector:
             if len(shape) == 2 and shape[0] <= shape[1] and data.dtype in NAME_OF_DTYPE:
                 if len(matrix.indptr) != shape[0] + 1:
                     raise ValueError(f"indptr must have {shape[0] + 1} entries")
-                if is_quiet and not (self.snapshot or self.log or self.runs_code):
+                will_hash = self.inspections.entries or data.size < _FEW_ENTRIES
+                if is_quiet and will_hash and not (self.snapshot or self.log or self.runs_code):
                     return self._known_diagonal(matrix).copy()
                 values, _ = self.diagonal_of(matrix.indptr, matrix.indices, data, True)
                 return values.copy() if self.snapshot else values

@@ -15,17 +15,49 @@ _IN_ANY_CLASS = {
     *("__slotnames__", "__abstractmethods__", "_abc_impl"),
 }
 _FEW_ITEMS = 16
+_LIBRARY_VALUES = np.dtype, np.finfo, np.iinfo, np.generic, slice, range
+_BUILT_IN = "__class__", "__name__"
+_HARMLESS_DESCRIPTORS = {"member_descriptor", "_tuplegetter", "function", "method_descriptor"}
+_HARMLESS_DESCRIPTORS |= {
+    "staticmethod",
+    "classmethod",
+    "TiledFunction",
+    "_ArrayFunctionDispatcher",
+}
 
 
 def is_stored_attribute(base: Any, name: str) -> bool:
-    """Whether getting it runs no code."""
+    """Whether getting it runs no code. That includes a method, which is only bound."""
     kind = type(base)
     if isinstance(kind.__getattribute__, types.FunctionType):
         return False
-    member = getattr(kind, name, None)
-    if hasattr(member, "__get__"):
-        return type(member).__name__ in ("member_descriptor", "_tuplegetter")
-    return member is not None or name in getattr(base, "__dict__", ())
+    if issubclass(kind, _LIBRARY_VALUES):
+        return True
+    if kind is super:
+        after = base.__self_class__.__mro__
+        owners = after[after.index(base.__thisclass__) + 1 :]
+    else:
+        owners = base.__mro__ if issubclass(kind, type) else kind.__mro__
+    for owner in owners:
+        if name in owner.__dict__:
+            member = type(owner.__dict__[name])
+            if not hasattr(member, "__get__") or member.__name__ in _HARMLESS_DESCRIPTORS:
+                return True
+            is_overruled = not hasattr(member, "__set__") and name in getattr(base, "__dict__", ())
+            return name in _BUILT_IN or (is_overruled and not issubclass(kind, type))
+    return name in _BUILT_IN or name in getattr(base, "__dict__", ())
+
+
+def lacks_attribute(base: Any, name: str, ignores_fallback: bool = False) -> bool:
+    """Whether it is sure to lack it. `__getattr__` is the fallback."""
+    kind = type(base)
+    if isinstance(kind.__getattribute__, types.FunctionType) or issubclass(kind, type | super):
+        return False
+    own = object.__getattribute__(base, "__dict__") if kind.__dictoffset__ else {}
+    if kind.__module__ == "_thread":  # a thread-local object has a dictionary for each thread
+        own = base.__dict__
+    names = (name,) if ignores_fallback else (name, "__getattr__")
+    return not any(n in each for n in names for each in (own, *map(vars, kind.__mro__)))
 
 
 def is_known_matrix_class(kind: type) -> bool:

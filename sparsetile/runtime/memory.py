@@ -12,6 +12,7 @@ rules a replay out. Any other code must be preceded by `Session.sync`, and may t
 """
 
 import operator
+import weakref
 from collections.abc import Callable, Hashable
 from types import CellType, FunctionType
 from typing import Any, Protocol
@@ -23,6 +24,7 @@ from sparsetile.kernels.chain import Value
 from sparsetile.kernels.ir.refusals import NeedsPython, NotTileable, OutOfDate
 from sparsetile.kernels.ir.scalar_types import NAME_OF_DTYPE
 from sparsetile.runtime.arrays import Vector, memory_key, overlap
+from sparsetile.runtime.cells import Attribute
 from sparsetile.runtime.changes import ChangeDetector
 from sparsetile.runtime.reads import ATTRIBUTE, CELL, GLOBAL, ITEM, Reads, look_up
 from sparsetile.runtime.speculation import Pending, Speculation, attempted, resolved
@@ -46,10 +48,14 @@ class UserMemory:
         changes: ChangeDetector,
         speculation: Speculation,
         queue: Settles,
+        attributes: dict[tuple[int, str], Attribute],
     ) -> None:
         self.context, self.changes, self._is_dry = context, changes, context.is_dry
         self._speculation, self._queue = speculation, queue
+        self._attributes = attributes
         self.reads = Reads()
+        self.exposed: dict[Vector, Hashable] = {}
+        """The vectors whose backings we have made, with their keys."""
         self.vectors: dict[Hashable, Vector] = {}
         self.watched: dict[int, np.ndarray] = {}
         self.read_in_place: dict[int, np.ndarray] = {}
@@ -71,10 +77,11 @@ class UserMemory:
     def keep_only(self, vectors: Any) -> None:
         self.vectors = {key: vector for key, vector in self.vectors.items() if vector in vectors}
         self._by_identity = {id(vector.backing): vector for vector in self.vectors.values()}
+        self.exposed = {vector: key for vector, key in self.exposed.items() if vector in vectors}
 
     def let_go(self) -> None:
         """All arrays are up to date, and none is in use."""
-        self.vectors, self._by_identity, self.watched = {}, {}, {}
+        self.vectors, self._by_identity, self.watched, self.exposed = {}, {}, {}, {}
 
     def will_run_anything(self) -> None:
         self.reads.is_complete = False
@@ -106,8 +113,10 @@ class UserMemory:
 
     def attribute(self, base: Any, name: str) -> Any:
         """Getting it must run none of the user's code."""
+        if self._attributes and (held := self._attributes.get((id(base), name))):
+            return resolved(held.cell.cell_contents)
         if self._waiting:
-            self._await(id(getattr(base, "__dict__", None)))
+            self.await_attributes_of(base)
         if self._latest and (stored := self._stored(base, name)) is not _ABSENT:
             return stored
         value = attempted(getattr, base, name)
@@ -115,14 +124,17 @@ class UserMemory:
             self.reads.note(ATTRIBUTE, base, name, value)
         return self.outside(value)
 
+    def await_attributes_of(self, base: Any) -> None:
+        self._await(id(getattr(base, "__dict__", None)))
+
     def will_have(self, base: Any, name: str) -> bool:
         """Whether a waiting store gives it this attribute."""
-        return self._stored(base, name) is not _ABSENT
+        return (id(base), name) in self._attributes or self._stored(base, name) is not _ABSENT
 
     def item(self, base: Any, index: Any) -> Any:
         """Of an array, or of a built-in container."""
         if type(base) is dict:
-            self._await((id(base), _ATTRIBUTES))
+            self._await_attributes(base)
         if self._latest and (stored := self._stored(base, index)) is not _ABSENT:
             return stored
         if type(base) is np.ndarray:
@@ -142,7 +154,7 @@ class UserMemory:
         else:
             self._await(id(container))
             self._await((id(container), _LENGTH))
-            self._await((id(container), _ATTRIBUTES))
+            self._await_attributes(container)
         self.reads.is_complete = False
         return container
 
@@ -153,6 +165,24 @@ class UserMemory:
 
     def vector(self, array: np.ndarray) -> Vector:
         return self.known(array) or self._admit(array)
+
+    def expose(self, vector: Vector) -> np.ndarray:
+        """The array of a vector, for a view or a container to hold. The next sync fills it."""
+        self.reads.is_complete = False
+        if vector.backing is None:
+            vector.backing = np.empty(vector.value.shape, vector.value.dtype)
+            key = self.exposed[vector] = memory_key(vector.backing)
+            self.vectors[key] = self._by_identity[id(vector.backing)] = vector
+        return vector.backing
+
+    def drop_unseen(self) -> None:
+        """Take back the exposed arrays that nothing holds any more, so that none is written."""
+        for vector, key in [*self.exposed.items()]:
+            identity, alive = id(vector.backing), weakref.ref(vector.backing)
+            vector.backing = None
+            vector.backing = alive()
+            if vector.backing is None:
+                del self.exposed[vector], self.vectors[key], self._by_identity[identity]
 
     def watch(self, array: np.ndarray) -> np.ndarray:
         """An array that is taken to stay as it is, until the next `let_go`."""
@@ -194,6 +224,8 @@ class UserMemory:
             self._claim(base)
         elif type(base) is list:
             self._await((id(base), _LENGTH))
+        elif self._attributes:
+            self._await_attributes(base)
         if type(base) is not dict:
             attempted(operator.getitem, base, index)
 
@@ -250,6 +282,12 @@ class UserMemory:
     def _await(self, place: Hashable) -> None:
         if place in self._waiting:
             self._queue.settle()
+
+    def _await_attributes(self, container: Any) -> None:
+        """It may be the `__dict__` of an object."""
+        self._await((id(container), _ATTRIBUTES))
+        if any(getattr(a.base, "__dict__", None) is container for a in self._attributes.values()):
+            raise OutOfDate("it uses the dictionary of an object that holds an array of the tiles")
 
     def _await_array(self, array: np.ndarray) -> None:
         targets = (other for other in self._waiting.values() if type(other) is np.ndarray)

@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from sparsetile.kernels.formats.matrices import ARRAY_NAMES, WHOLE, Csr, Matrix, matrix_of
+from sparsetile.kernels.formats import matrices
+from sparsetile.kernels.formats.matrices import ARRAY_NAMES, WHOLE, Csr, Matrix, Source
 from sparsetile.kernels.ir.refusals import NotTileable, OutOfDate
 from sparsetile.kernels.ir.scalar_types import NAME_OF_DTYPE
 from sparsetile.kernels.maps import Maps
@@ -32,23 +33,19 @@ class Operands:
             self._made[key] = attempted(make)
         return self._made[key]
 
-    def new_array(self, shape: tuple[int, ...], dtype: Any) -> np.ndarray:
-        """For an object or a list to hold, while its value is still in the queue."""
-        return self.made(object(), lambda: np.empty(shape, dtype))
-
     def scipy_matrix(self, matrix: Any, transposed: bool) -> Matrix:
-        read = self.memory.attribute
-        if (id(matrix), transposed) not in self._matrices:
-            if transposed:
-                found = self.scipy_matrix(matrix, False).transposed()
-            else:
-                source = (
-                    matrix if read(matrix, "format") in ARRAY_NAMES else read(matrix, "tocsr")()
-                )
-                arrays = tuple(read(source, name) for name in ARRAY_NAMES[source.format])
-                found = self._matrix(source.format, arrays, read(source, "shape"), matrix)
-            self._matrices[id(matrix), transposed] = matrix, found
-        return self._matrices[id(matrix), transposed][1]
+        read, key = self.memory.attribute, (id(matrix), transposed)
+        if key not in self._matrices:
+            held = matrix if read(matrix, "format") in ARRAY_NAMES else read(matrix, "tocsr")()
+            arrays = tuple(read(held, name) for name in ARRAY_NAMES[held.format])
+            source, shape = Source(held.format, arrays), read(held, "shape")
+            if transposed and held.format in matrices.TRANSPOSED:
+                source, shape = matrices.transposed(source), shape[::-1]
+            found = self._matrix(source, shape, matrix)
+            if transposed and held.format not in matrices.TRANSPOSED:
+                found = self.scipy_matrix(self.made(key, held.transpose), False)
+            self._matrices[key] = matrix, found
+        return self._matrices[key][1]
 
     def csr_matrix(
         self, arrays: tuple[np.ndarray, ...], shape: tuple[int, int], kept: int
@@ -56,7 +53,7 @@ class Operands:
         key = *map(id, arrays), shape, kept
         if key not in self._matrices:
             if kept == WHOLE:
-                found = self._matrix("rows", arrays, shape, arrays[-1])
+                found = self._matrix(Source("rows", arrays), shape, arrays[-1])
             else:
                 found = self.csr_matrix(arrays, shape, WHOLE).part(kept)
             self._matrices[key] = arrays, found
@@ -75,13 +72,15 @@ class Operands:
             )
         return self.diagonals[key][1]
 
-    def _matrix(self, kind: str, arrays: tuple[np.ndarray, ...], shape: Any, owner: Any) -> Matrix:
+    def _matrix(self, source: Source, shape: Any, owner: Any) -> Matrix:
+        kind, arrays, changes = source.format, source.arrays, self.memory.changes
         if len(shape) != 2 or not all(shape) or arrays[-1].dtype not in NAME_OF_DTYPE:
             raise NotTileable(f"a matrix of {arrays[-1].dtype} and shape {shape} is not supported")
-        found = matrix_of(kind, arrays, [*map(self.memory.fingerprint, arrays)], shape, owner)
+        for array in arrays:
+            self.memory.watch(array)
+        found = matrices.matrix_of(source, shape, changes.fingerprint, owner)
         # The next matrix may be built on this one's indices, and then only needs packing.
         self.anchors += (_base(arrays[-2]),) if kind == "rows" else (_base(arrays[-2]), owner)
-        changes = self.memory.changes
 
         def checked_csr() -> Csr:
             if (axes := arrays[-1].ndim) != {"bsr": 3, "dia": 2}.get(kind, 1):

@@ -1,6 +1,6 @@
 """The calls that wait to run, and the way back when the interpreter has run ahead in vain."""
 
-from types import CellType
+from collections.abc import Container
 from typing import Any, NoReturn
 
 from sparsetile.executors.engine import Engine
@@ -9,7 +9,7 @@ from sparsetile.executors.program import Fault, Stopped
 from sparsetile.executors.target import Output, Target
 from sparsetile.kernels.chain import Call
 from sparsetile.runtime.arrays import Vector
-from sparsetile.runtime.cells import contents, fill
+from sparsetile.runtime.cells import Variables, contents
 from sparsetile.runtime.memory import UserMemory
 from sparsetile.runtime.pacing import Forecast, Stretch
 from sparsetile.runtime.speculation import Checkpoint, Rollback, Speculation, resolved
@@ -19,8 +19,8 @@ class CallQueue:
     memory: UserMemory
     """The session sets it, for the memory needs the queue too."""
 
-    def __init__(self, target: Target, cells: list[CellType], stretch: Stretch) -> None:
-        self.target, self.cells, self.stretch = target, cells, stretch
+    def __init__(self, target: Target, variables: Variables, stretch: Stretch) -> None:
+        self.target, self.variables, self.stretch = target, variables, stretch
         self.interrupts, self.dry = target.interrupts, target.environment.is_dry
         self.engine, self.speculation, self.forecast = Engine(target), Speculation(), Forecast()
         self.calls: list[Call] = []
@@ -46,13 +46,14 @@ class CallQueue:
         return self.stretch.add(call)
 
     def checkpoint(self, position: Any) -> Checkpoint:
-        variables = [*map(contents, self.cells)]
-        values = {vector: vector.value for vector in self.vectors(variables)}
-        return self.speculation.checkpoint(position, variables, values, len(self.calls))
+        saved = self.variables.saved()
+        held = [v for values in saved.values for v in values if type(v) is Vector]
+        values = {vector: vector.value for vector in (*held, *self.memory.vectors.values())}
+        return self.speculation.checkpoint(position, saved, values, len(self.calls))
 
-    def vectors(self, variables: list[Any] | None = None) -> list[Vector]:
+    def vectors(self) -> list[Vector]:
         """Some more than once, but always in the same order, so that programs can be reused."""
-        held = map(contents, self.cells) if variables is None else variables
+        held = map(contents, self.variables.cells())
         return [*(v for v in held if type(v) is Vector), *self.memory.vectors.values()]
 
     def is_full(self) -> bool:
@@ -75,9 +76,10 @@ class CallQueue:
         self.memory.settled()
         self.stretch.restart()
 
-    def run(self, outputs: list[Output]) -> None:
+    def run(self, outputs: list[Output], new_arrays: Container[int] = ()) -> None:
         engine, speculation, count = self.engine, self.speculation, len(self.calls)
         self.interrupts.has_begun |= speculation.has_acted
+        self.memory.drop_unseen()
         vectors = self.vectors() + self.temporaries
         live = {vector.value for vector in vectors}
 
@@ -86,7 +88,7 @@ class CallQueue:
 
         undoable = self.stretch.may_not_end or not all(map(is_at_end, speculation.bets))
         try:
-            engine.run(self.calls, live, outputs, undoable)
+            engine.run(self.calls, live, outputs, undoable, new_arrays)
         except Exception as error:
             self._recover(error)
         self.interrupts.has_begun |= bool(count) and not self.dry
@@ -145,8 +147,7 @@ class CallQueue:
 
     def _go_back(self, checkpoint: Checkpoint) -> None:
         self.speculation.undo_stores(checkpoint)
-        for cell, value in zip(self.cells, checkpoint.variables, strict=True):
-            fill(cell, value)
+        self.variables.restore(checkpoint.variables)
         for vector, value in checkpoint.values.items():
             vector.value = value
         self.memory.keep_only(checkpoint.values)

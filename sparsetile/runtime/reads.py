@@ -28,6 +28,10 @@ class Reads:
         self.conditions: set[Callable[[], bool]] = set()
         """Further conditions that a replay must check."""
 
+    def abandon(self) -> None:
+        """No replay will be recorded, so keep nothing alive for it."""
+        self.is_complete, self.values, self.number_of = False, [], {}
+
     def note(self, kind: int, base: Any, key: Any, value: Any) -> None:
         """A cell or a global with a `base` is that function's, not the region's."""
         if not self.is_complete:

@@ -12,9 +12,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from sparsetile.executors.accounts import Account
 from sparsetile.executors.buffers import Buffer, Pool, address_of
 from sparsetile.executors.inspections import Entry
 from sparsetile.executors.interrupts import Interrupts
+from sparsetile.executors.journal import Outline
 from sparsetile.executors.program import Fault, Program, Supervisor
 from sparsetile.runtime.arrays import Vector, memory_key, overlap
 from sparsetile.runtime.cells import UNBOUND, contents, fill
@@ -60,6 +62,9 @@ class Replay:
     words: list[int]
     is_long: bool
     may_not_end: bool
+    outline: Outline | None
+    account: Account | None
+    sweeps: float
     spare: list[tuple[list[Buffer], list[int]]] = field(default_factory=list)
     """A short run keeps its buffers, with their addresses."""
 
@@ -70,8 +75,12 @@ class Replay:
             return False
         if values is None or not self._fits(values, context):
             return False
+        if self.account and not self.account.admits_replay(self.sweeps):
+            return False
         if self.anchors and (entry := self.entry()):
-            context.inspections.keep(entry, [values[number] for number in self.anchors])
+            cache = context.inspections.in_place if self.account else context.inspections
+            cache.keep(entry, [values[number] for number in self.anchors])
+        context.journal.ran(self.outline)
         values += self.diagonals
         for shape, dtype in self.fresh:
             values.append(np.empty(shape, dtype))
@@ -137,19 +146,26 @@ def _candidates(context: Context, region: Any) -> Iterator[Replay]:
     key = _key(context, region)
     for entry in context.inspections.entries:
         yield from entry.replays.get(key, ())
+    for entry in context.inspections.in_place.entries:
+        yield from entry.replays.get(key, ())
 
 
 def record(
-    region: Any, context: Context, session: Session, usage: Usage, set_cells: set[int]
-) -> None:
-    """Keep a finished run for replay, if it can be replayed."""
-    reads, cells, operands = session.memory.reads, session.cells, usage.operands
+    region: Any,
+    context: Context,
+    session: Session,
+    usage: Usage,
+    cells: Any,
+    set_cells: set[int],
+) -> bool:
+    """Keep a finished run for replay. Returns whether it can be replayed."""
+    reads, operands = session.memory.reads, usage.operands
     target: Any = session.target
     if not (reads.is_complete and target.launches == 1):
-        return
+        return False
     run = target.last_run
     if not run.linked.is_reusable or _has_two_names(reads.values):
-        return
+        return False
     diagonals = [array for _, made in operands.diagonals.values() for array in made]
     given = reads.number_of | {id(a): len(reads.values) + k for k, a in enumerate(diagonals)}
     fresh = [array for array in session.outputs.values() if id(array) not in given]
@@ -163,7 +179,7 @@ def record(
         or any(id(array) not in number_of for array in run.hosts)
         or any(vector.value.host is not None for vector in session.outputs)
     ):
-        return
+        return False
     written = [given[id(array)] for array in session.outputs.values() if id(array) in given]
     hosts = [number_of[id(array)] for array in run.hosts]
     bases = (base for kind, base, _ in reads.paths if kind == ITEM)
@@ -171,7 +187,8 @@ def record(
     others |= {given[id(array)] for array in used if id(array) in reads.number_of}
     snapshot = context.snapshot
     known = context.changes.known | (snapshot.fingerprints if snapshot else {})
-    fingerprints = {id(a): known[id(a)][1] for a in usage.watched if id(a) in known}
+    hashed = () if run.account and not diagonals else usage.watched
+    fingerprints = {id(a): known[id(a)][1] for a in hashed if id(a) in known}
     is_held = snapshot is not None and fingerprints.keys() <= snapshot.fingerprints.keys()
     replay = Replay(
         reads.reader(),
@@ -191,10 +208,14 @@ def record(
         run.words,
         run.linked.may_not_end or run.linked.cost + sum(run.linked.slot_bytes) > _LONG_COST,
         run.linked.may_not_end,
+        run.linked.outline,
+        run.account,
+        run.sweeps,
     )
     kept = snapshot.replays if snapshot and is_held else run.entry.replays
     key = region if is_held else _key(context, region)
     kept[key] = [replay, *kept.get(key, [])][:_KEPT]
+    return True
 
 
 def _key(context: Context, region: Any) -> Hashable:
@@ -217,7 +238,7 @@ def _variables(
     cells: list[CellType], set_cells: set[int], number_of: dict[int, int]
 ) -> list[tuple[int, int | None, Any]] | None:
     variables: list[tuple[int, int | None, Any]] = []
-    for cell in set_cells:
+    for cell in (cell for cell in set_cells if cell < len(cells)):  # the others are temporaries
         value = contents(cells[cell])
         if value is UNBOUND or is_plain(value):
             variables.append((cell, None, value))

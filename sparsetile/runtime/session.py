@@ -1,6 +1,5 @@
 """One run of a region, as the interpreter sees it: it queues calls, and waits for results."""
 
-import math
 import operator
 import weakref
 from collections.abc import Callable
@@ -12,8 +11,9 @@ import numpy as np
 from sparsetile.executors.log import TrialOver
 from sparsetile.executors.target import Target
 from sparsetile.kernels.chain import Call, Value
+from sparsetile.runtime import balance
 from sparsetile.runtime.arrays import Vector
-from sparsetile.runtime.cells import UNBOUND, contents, fill
+from sparsetile.runtime.cells import UNBOUND, Variables, contents, fill
 from sparsetile.runtime.changes import ChangeDetector
 from sparsetile.runtime.memory import UserMemory
 from sparsetile.runtime.operands import Operands
@@ -21,13 +21,15 @@ from sparsetile.runtime.pacing import Stretch
 from sparsetile.runtime.queue import CallQueue
 from sparsetile.runtime.speculation import Pending, attempted, resolved
 
-# In matrix entries. To queue a statement takes longer than NumPy needs for less than this.
-_COST_WORTH_INTERPRETING = 150_000
 _MOST_VECTORS = 128
+# Each exposed array keeps a buffer out of use until the queue has run.
+_MOST_NEWLY_EXPOSED, _MOST_EXPOSED = 16, 64
 _COMPARISONS = {operator.lt, operator.le, operator.gt, operator.ge}
 
 
 class Session:
+    has_all_rows = True
+    """Whether a vector stands for an `ndarray`, and not for a distributed one."""
     memory_type = UserMemory
     operands_type = Operands
 
@@ -38,44 +40,62 @@ class Session:
         cells: list[CellType],
         stretch: Stretch | None = None,
     ) -> None:
-        self.target, self.cells, self.interrupts = target, cells, target.interrupts
-        self.context = context = target.environment
+        self.target, self.interrupts, self.variables = target, target.interrupts, Variables(cells)
+        context: Any = target.environment
+        self.context = context
         self.dry = context.is_dry
         stretch = stretch or Stretch(context.inspections.pace, context.tiling.depth)
-        self._queue = queue = CallQueue(target, cells, stretch)
+        self._queue = queue = CallQueue(target, self.variables, stretch)
         # Weakly, for a cycle would keep the user's arrays alive after the call.
-        self.memory = self.memory_type(context, changes, queue.speculation, weakref.proxy(queue))
-        queue.memory, self.temporaries, self.settle = self.memory, queue.temporaries, queue.settle
+        parts = queue.speculation, weakref.proxy(queue), self.variables.attributes
+        self.memory = self.memory_type(context, changes, *parts)
+        queue.memory, self.temporaries = self.memory, queue.temporaries
         self._forget_operands()
         self.sizes: set[int] = set()
         """The lengths of the sets that loops run over. Other arrays stay with NumPy."""
         self.statement: Any = None
         self.rounds: Any = None
-        """The interpreter's position: the statement at hand, and the loops round it."""
+        self.frame: Any = None
+        """The interpreter's position: the statement at hand, the loops round it, and its call."""
+        self.is_trapping = False
+        """Whether `np.errstate` leaves all statements to NumPy."""
+        self.refusals: dict[Any, tuple[int, Any]] = {}
+        """For a statement: how often in a row it has run as plain Python, and why."""
+        self.selections: dict[Any, set[Any]] = {}
+        """The index maps that each statement has used."""
+        self.balance = balance.Balance(context.tiling.threads)
         self.where = ""
         self.emitted = 0
         self.rounds_as_numpy = True
         """Whether plain Python would have given every element the same bits so far."""
+        self.has_waited_for_sums = False
+        """Whether a reduction has fed a branch or an array, so that any bits may differ."""
         self.outputs: dict[Vector, np.ndarray] = {}
-        self._costliest = 0.0
+        self._exposed_before = 0
+
+    @property
+    def iterations(self) -> int:
+        return self._queue.stretch.iteration
 
     def begin(self, statement: Any, where: str) -> None:
         self.statement, self.where, self._queue.bet = statement, where, None
         self.temporaries.clear()
+        self.memory.read_in_place.clear()
+        self.balance.statements += 1
+
+    def settle(self) -> None:
+        if self._queue.calls:
+            self.balance.spent += balance.RUN
+            self._queue.settle()
+            self.memory.drop_unseen()
+            self._exposed_before = len(self.memory.exposed)
 
     def emit(self, call: Call) -> None:
         """The statement at hand must not have changed a variable or a vector yet."""
-        cost = self._queue.add(call, (self.statement, self.rounds))
+        cost = self._queue.add(call, (self.statement, self.rounds, self.frame))
         self.emitted += 1
-        self._costliest = max(self._costliest, cost if call.kernel.elementwise else math.inf)
+        self.balance.add(call, cost)
         self.rounds_as_numpy &= call.kernel.rounds_as_numpy
-
-    def is_slower_than_numpy(self) -> bool:
-        """Whether "auto" should give up: the statements are small, and cannot be replayed."""
-        is_free = self.context.tiling.executor == "auto"
-        is_small = 0 < self._costliest < _COST_WORTH_INTERPRETING
-        is_unchanged = self.rounds_as_numpy and not self.memory.reads.is_complete
-        return is_free and is_small and is_unchanged and self.memory.changes.plan_is_current()
 
     def compute(self, function: Callable[..., Any], *args: Any) -> Any:
         """The result of a pure function of constants, now if they are known."""
@@ -93,36 +113,42 @@ class Session:
         if function in _COMPARISONS:
             queue.forecast.note(self.where, queue.stretch.iteration, *args)
         if may_raise and queue.bet is None:
-            queue.bet = queue.checkpoint((self.statement, self.rounds))
+            queue.bet = queue.checkpoint((self.statement, self.rounds, self.frame))
         return queue.speculation.later(queue.bet if may_raise else None, function, args)
 
     def force(self, value: Any) -> Any:
         if type(value) is not Pending:
             return value
+        self.has_waited_for_sums = True
         if not value.known:
             self.settle()
         return value.value
 
     def assume_false(self, condition: Pending) -> None:
         queue = self._queue
-        queue.speculation.guess_false(queue.checkpoint((self.statement, self.rounds)), condition)
+        bet = queue.checkpoint((self.statement, self.rounds, self.frame))
+        queue.speculation.guess_false(bet, condition)
         if queue.stretch.iteration >= queue.forecast.iteration:
             self.settle()
 
     def end_iteration(self) -> bool:
         """Run the queue if it is long enough. True if a dry run has seen enough of this loop."""
         self._queue.stretch.end_iteration()
-        self.memory.read_in_place.clear()
+        memory = self.memory
+        memory.drop_unseen()
         if (log := self.context.log) and log.limit and log.limit.is_reached():
             self.sync()
             raise TrialOver
-        if self.interrupts.pending or len(self.memory.vectors) > _MOST_VECTORS:
-            self.memory.reads.is_complete = False
+        is_crowded = len(memory.vectors) + self.variables.borrowed > _MOST_VECTORS
+        if self.interrupts.pending or is_crowded or self._exposed_before > _MOST_EXPOSED:
+            memory.reads.is_complete = False
             self.sync()
             self.interrupts.deliver()
         elif self._queue.is_full():
             self.settle()
             return self.dry
+        elif len(memory.exposed) > self._exposed_before + _MOST_NEWLY_EXPOSED:
+            self.settle()
         return False
 
     def settle_guesses(self) -> None:
@@ -133,12 +159,16 @@ class Session:
         """Bring every array and variable up to date."""
         if self._queue.speculation.deferred:
             self.settle()
+        self.memory.drop_unseen()
         self.outputs = {
             vector: self._new_array(vector.value) if vector.backing is None else vector.backing
             for vector in self._written_back()
             if vector.is_ahead
         }
-        self._queue.run([(vector.value, array) for vector, array in self.outputs.items()])
+        outputs = self.outputs.items()
+        new = {id(a) for v, a in outputs if v.backing is None or v in self.memory.exposed}
+        self.balance.spent += balance.RUN * bool(outputs)
+        self._queue.run([(vector.value, array) for vector, array in outputs], new)
         for vector, array in self.outputs.items():
             vector.backing = array
         self.close()
@@ -154,7 +184,7 @@ class Session:
 
     def close(self) -> None:
         """Leave only plain Python values in the variables, and hold on to nothing."""
-        for cell in self.cells:
+        for cell in self.variables.cells():
             value = contents(cell)
             if type(value) is Vector:
                 fill(cell, UNBOUND if value.backing is None else value.backing)
@@ -165,6 +195,10 @@ class Session:
         self._queue.engine.forget()
         self.memory.let_go()
         self._forget_operands()
+        self._exposed_before = 0
+        for base, name, cell in self.variables.give_back():
+            if (value := contents(cell)) is not UNBOUND:
+                self.memory.set_attribute(base, name, value)
 
     def _forget_operands(self) -> None:
         self.operands = self.operands_type(self.memory)

@@ -16,6 +16,7 @@ from sparsetile.executors.program import Fault
 from sparsetile.kernels.chain import Value
 from sparsetile.kernels.ir.refusals import NeedsPython
 from sparsetile.runtime.arrays import Vector
+from sparsetile.runtime.cells import Saved
 
 
 class Rollback(BaseException):
@@ -54,7 +55,7 @@ def attempted(function: Callable[..., Any], *args: Any) -> Any:
 class Checkpoint:
     position: Any
     """Where the interpreter is."""
-    variables: list[Any]
+    variables: Saved
     values: dict[Vector, Value]
     calls: int
     deferred: int

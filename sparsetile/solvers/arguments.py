@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from sparsetile.kernels.formats.fingerprint import fingerprint
-from sparsetile.kernels.formats.matrices import ARRAY_NAMES, matrix_of
+from sparsetile.kernels.formats.matrices import ARRAY_NAMES, Source, matrix_of
 from sparsetile.kernels.ir.scalar_types import NAME_OF_DTYPE
 from sparsetile.kernels.support.threads import available_cpus
 from sparsetile.runtime.inert import overrides_scipy
@@ -43,7 +43,7 @@ def square_csr(A: Any) -> Any:
     if kind not in ARRAY_NAMES or not A.shape[0] or (kind != "bsr" and overrides_scipy(type(A))):
         return derived(A, "csr", None, lambda: sp.csr_array(A))
     key = contents_key(A)
-    return derived(A, "csr", key, lambda: _converted(A, list(key[2:])))
+    return derived(A, "csr", key, lambda: _converted(A))
 
 
 def arrays_of(A: Any) -> tuple[np.ndarray, ...]:
@@ -70,9 +70,9 @@ def derived(A: Any, purpose: str, key: Hashable, make: Callable[[], Any]) -> sp.
     return new
 
 
-def _converted(A: Any, fingerprints: list[Hashable]) -> sp.csr_array:
+def _converted(A: Any) -> sp.csr_array:
     """Unlike SciPy's conversions, it checks the indices."""
-    pattern, data = matrix_of(A.format, arrays_of(A), fingerprints, A.shape, None).csr()
+    pattern, data = matrix_of(Source(A.format, arrays_of(A)), A.shape, id, None).csr()
     indptr = pattern.indptr.astype(sp.get_index_dtype(maxval=len(data)))
     return sp.csr_array((data, pattern.indices.view(np.int32), indptr), shape=A.shape)
 

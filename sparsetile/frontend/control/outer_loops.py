@@ -7,29 +7,27 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-import numpy as np
-import scipy.sparse as sp
-
-from sparsetile.frontend.control.plain import ARGUMENT, TRAPPING, Plain, attempt
-from sparsetile.frontend.control.rounding import rounds_alike
+from sparsetile.frontend.control.plain import ARGUMENT, TRAPPING, UNTILED, Plain, attempt
+from sparsetile.frontend.control.rounding import keeps_bits, rounds_alike
 from sparsetile.frontend.control.statements import Exits, Statement, negated, test_of
-from sparsetile.frontend.interpreter import arrays, assignments
+from sparsetile.frontend.interpreter import arrays, binding
 from sparsetile.frontend.interpreter.expressions import evaluator
 from sparsetile.frontend.interpreter.frame import CONTINUE, Frame, Scope
-from sparsetile.frontend.interpreter.iterators import iterations_of
+from sparsetile.frontend.interpreter.iterators import Iterations, iterations_of
 from sparsetile.frontend.loops.site import site_of
-from sparsetile.frontend.source import contains, may_multiply, names_in
+from sparsetile.frontend.source import calls_unknown, contains, may_multiply, names_in
 from sparsetile.kernels.ir.refusals import OutOfDate
 from sparsetile.runtime.cells import contents
+from sparsetile.runtime.survey import Survey
 
 _DRY_ITERATIONS = 64
 _DRY_LAUNCHES = 6
 # A loop that queues nothing for so many iterations is left to Python, which is faster at it.
 _IDLE_ITERATIONS = 48
-_TRIAL_ITERATIONS = 2
-_TOO_SMALL = "its arrays are so small that NumPy is faster, and the executor is 'auto'"
+TOO_SMALL = "its arrays are so small that NumPy is faster, and the executor is 'auto'"
 _NO_WORK = "it has no product with a sparse matrix, and no loop over elements"
 _IDLE = f"{_IDLE_ITERATIONS} iterations in a row had nothing to tile"
+_EACH_ROUND = "ends a tiled stretch each time round"
 _END = object()
 
 
@@ -51,6 +49,7 @@ class _Visit:
     launches: int
     emitted: int
     notes: int
+    gain: float
     emitted_lately: int
     items: Any = None
     sources: list[Any] | None = None
@@ -79,8 +78,7 @@ class Loop(Statement):
         super().__init__(scope, node, exits)
         self.scope, self.node, self.otherwise = scope, node, otherwise
         self.site, self.remainder = site_of(scope, node), _remainder(scope, node)
-        self.is_inner = exits.after_break is not None
-        self.multiplies = may_multiply(node)
+        self.multiplies = may_multiply(node) or any(map(calls_unknown, node.body))
         self.has_work = self.multiplies or any(contains(s, ast.For, ast.While) for s in node.body)
         self.has_exits = isinstance(node, ast.While) or contains(node, ast.Break)
         self.rounds_alike = rounds_alike(node)
@@ -89,12 +87,17 @@ class Loop(Statement):
         self.broken = _Step(self, lambda frame: self._leave(frame, exits.after))
         self.finished = _Step(self, lambda frame: self._leave(frame, otherwise))
         self.inner_exits = Exits(end, self.broken, end)
+        self.binding: list[ast.stmt] = []
+        """What gives an item to any target but a variable, at the start of each round."""
         if isinstance(node, ast.For):
             self.iterated, self.plain_iterated = (
                 evaluator(scope, node.iter),
                 Plain(scope, node.iter),
             )
-            self.bind = assignments.binder(scope, node.target)
+            if (name := getattr(node.target, "id", None)) not in scope.cell_of:
+                item = ast.Name(name := scope.temporary(), ast.Load())
+                self.binding.append(ast.copy_location(ast.Assign([node.target], item), node.target))
+            self.cell = scope.cell_of[name]
 
     def connect(self, body: Statement | None) -> None:
         self.body = body
@@ -107,7 +110,7 @@ class Loop(Statement):
 
     def run(self, frame: Frame) -> Statement | None:
         session, reason = frame.session, ""
-        if frame.is_trapping:
+        if session.is_trapping:
             return self.follow(frame, self.plain(frame, TRAPPING))
         if self.site is not None:
             if (refusal := self.site.run(frame)) is None:
@@ -117,10 +120,10 @@ class Loop(Statement):
             if refusal.is_over_elements:
                 return self.follow(frame, self.plain(frame, refusal.reason))
             reason = refusal.reason
-        if not (self.has_work or self.is_inner or self._mentions_chain(frame)):
-            return self.follow(frame, self.plain(frame, reason or _NO_WORK))
-        notes = len(log.notes) if (log := session.context.log) else 0
-        visit = _Visit(reason, session.target.launches, session.emitted, notes, session.emitted)
+        if not (self.has_work or session.rounds or self._mentions_chain(frame)):
+            return self.follow(frame, self._idly(frame, self.plain, reason or _NO_WORK))
+        counts = session.target.launches, session.emitted, len(session.context.journal.notes)
+        visit = _Visit(reason, *counts, session.balance.gain, session.emitted)
         if isinstance(self.node, ast.For):
             self._take_iterator(frame, visit)
         session.rounds = Round(session.rounds, visit, 0, _Item(None))
@@ -131,26 +134,28 @@ class Loop(Statement):
 
     def _mentions_chain(self, frame: Frame) -> bool:
         values = self._mentioned(frame)
-        return any(map(sp.issparse, values)) or arrays.is_queued(frame.session, values)
+        return arrays.is_queued(frame.session, values) or bool(Survey(values).entries)
 
-    def _is_real(self, frame: Frame) -> bool:
-        """NumPy rounds complex products in its own way."""
-        values = self._mentioned(frame)
-        values += [item for value in values if type(value) in (list, tuple) for item in value]
-        dtypes = (v.dtype for v in values if type(v) is np.ndarray)
-        return not any(isinstance(v, complex) for v in values) and all(
-            d.kind != "c" for d in dtypes
-        )
+    def _idly(self, frame: Frame, plain: Plain, reason: str, items: Any = None) -> Any:
+        """Run a loop as plain Python, by choice. That is no graph break, if no chain goes on."""
+        if frame.session.rounds and frame.session.rounds.outer:
+            return plain(frame, reason, items)
+        frame.sync()
+        frame.session.balance.breaks += 1
+        self.scope.note(frame, self.node, f"{UNTILED}: {reason}")
+        return plain(frame, None, items)
 
     def _take_iterator(self, frame: Frame, visit: _Visit) -> None:
         def fast(frame: Frame) -> Any:
-            return assignments.bindable(frame, self.iterated(frame), iterated=True)
+            value = self.iterated(frame)
+            if type(value) in arrays.ARRAYS and binding.is_deferred(value):
+                raise OutOfDate("it iterates over an array of the tiles")
+            return value if type(value) is Iterations else binding.actual(frame.session, value)
 
         source = attempt(frame, fast, self.plain_iterated)
         if (known := iterations_of(source)) is not None and getattr(source, "shape", None) != ():
             visit.items, visit.sources = iter(known.items), known.sources
         else:
-            frame.note("ends a tiled stretch each time round: its iterator is Python code")
             visit.items = frame.call_plain(iter, source)
 
     def _next_item(self, frame: Frame) -> Statement | None:
@@ -163,7 +168,7 @@ class Loop(Statement):
         if isinstance(item.value, _Failure):
             frame.sync()
             raise item.value.error
-        self.bind(frame, item.value)
+        frame.set(self.cell, item.value)
         return self.body
 
     def _end_round(self, frame: Frame) -> Statement | None:
@@ -172,16 +177,15 @@ class Loop(Statement):
         session.rounds = Round(outer, visit, count := count + 1, item)
         if count % _IDLE_ITERATIONS == 0:
             if session.emitted == visit.emitted_lately:
-                is_late = self.multiplies and any(map(sp.issparse, self._mentioned(frame)))
+                is_late = self.multiplies and Survey(self._mentioned(frame)).entries
                 if not is_late or session.context.tiling.executor == "auto":
                     return self._hand_over(frame, visit.reason or (_IDLE if is_late else _NO_WORK))
             visit.emitted_lately = session.emitted
-        is_trial = count == _TRIAL_ITERATIONS and not self.is_inner and self.rounds_alike
-        if is_trial and session.is_slower_than_numpy() and self._is_real(frame):
+        if outer is None and count > 1 and count.bit_count() == 1 and self._loses(frame, visit):
             if not session.dry:
-                return self._hand_over(frame, _TOO_SMALL)
+                return self._hand_over(frame, TOO_SMALL)
             # A plan goes on, for it still needs its snapshot, in case the matrix changes.
-            frame.note(f"runs untiled, as plain Python: {_TOO_SMALL}")
+            frame.note(f"{UNTILED}: {TOO_SMALL}")
         if session.end_iteration() or (
             session.dry
             and (
@@ -191,6 +195,16 @@ class Loop(Statement):
             return self.finished
         return self.start_round
 
+    def _loses(self, frame: Frame, visit: _Visit) -> bool:
+        """Whether the rounds so far were slower than in NumPy, with no replay to come."""
+        session = frame.session
+        if not session.context.is_free or session.memory.reads.is_complete:
+            return False
+        if session.emitted == visit.emitted or not session.balance.gain < visit.gain:
+            return False
+        is_same = keeps_bits(session, self.rounds_alike, Survey(self._mentioned(frame)))
+        return is_same and session.memory.changes.plan_is_current()
+
     def _hand_over(self, frame: Frame, reason: str) -> Statement | None:
         """Leave the remaining rounds to plain Python."""
         frame.sync()
@@ -198,7 +212,7 @@ class Loop(Statement):
         items = visit.items
         if item.following is not None:
             items = itertools.chain(_taken_after(item), items)
-        outcome = self.remainder(frame, reason, items)
+        outcome = self._idly(frame, self.remainder, reason, items)
         if frame.session.dry or outcome == CONTINUE:
             return self.finished
         return self.broken if outcome is None else self.follow(frame, outcome)
@@ -208,10 +222,10 @@ class Loop(Statement):
         if self.has_exits:
             session.settle_guesses()
         session.rounds, visit, count, _ = session.rounds
-        if (log := session.context.log) and count and session.emitted == visit.emitted:
-            is_explained = self.is_inner or len(log.notes) > visit.notes
+        if count and session.emitted == visit.emitted:
+            is_explained = session.rounds or len(session.context.journal.notes) > visit.notes
             if visit.reason or not is_explained:
-                frame.note(f"runs untiled, as plain Python: {visit.reason or _NO_WORK}")
+                frame.note(f"{UNTILED}: {visit.reason or _NO_WORK}")
         return after
 
 
@@ -223,6 +237,8 @@ class _Failure(NamedTuple):
 
 def _taken(frame: Frame, visit: _Visit) -> Any:
     if visit.sources is None:
+        reason, remedy = "its iterator is Python code", "loop over a range, a list or an array"
+        frame.graph_break(frame.session.statement.plain.node, _EACH_ROUND, reason, remedy)
         return frame.call_plain(next, visit.items, _END)
     for source in visit.sources:
         if getattr(source, "ndim", 1) > 1:  # its items are views

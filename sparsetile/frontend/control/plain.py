@@ -9,13 +9,18 @@ from types import CodeType, FunctionType
 from typing import Any
 
 from sparsetile.errors import CompilerBugWarning
-from sparsetile.frontend.interpreter.frame import DryRunOver, Frame, Scope
-from sparsetile.frontend.source import names_in
+from sparsetile.frontend.interpreter.callees import Enter
+from sparsetile.frontend.interpreter.frame import SELDOM, DryRunOver, Frame, Scope
+from sparsetile.frontend.source import contains, multiplies_matrices, names_in
 from sparsetile.kernels.ir.refusals import NotTileable, OutOfDate
 from sparsetile.runtime.cells import UNBOUND, contents
+from sparsetile.runtime.session import Session
 
 ARGUMENT = "_sparsetile_argument"
 TRAPPING = "np.errstate asks for floating-point errors to be trapped, which only NumPy can do"
+UNTILED = "runs untiled, as plain Python"
+# A statement that is refused twice in a row goes straight to plain Python, with a try now and then.
+_RETRIED_EVERY = 16
 _WRAPPER = """\
 def outer({names}):
     def plain(_sparsetile_argument):
@@ -36,14 +41,13 @@ class Plain:
         self.scope, self.node = scope, node
         self._code: CodeType | None = None
 
-    def __call__(self, frame: Frame, reason: str | None, argument: Any = None) -> Any:
-        """The outcome of a statement, or the value of an expression."""
+    def __call__(self, frame: Frame, reason: str | Exception | None, argument: Any = None) -> Any:
+        """The outcome of a statement, or the value of an expression. A reason makes it a break."""
         frame.sync()
-        if reason is not None and frame.session.context.log:
-            self.scope.note(frame, self.node, self._remark(frame, reason))
+        if reason is not None:
+            self._explain(frame, reason)
         if frame.session.dry:
-            if isinstance(self.node, ast.expr | ast.Return | ast.Raise):
-                raise DryRunOver
+            self._skip(frame)
             return None
         code = self._code = self._code or self._compile()
         closure = tuple(frame.cells[self.scope.cell_of[name]] for name in code.co_freevars)
@@ -70,16 +74,39 @@ class Plain:
         module = source.function.__module__ or source.file
         warnings.warn_explicit(warning, None, source.file, self.node.lineno, module, registry)
 
-    def _remark(self, frame: Frame, reason: str) -> str:
+    def count_refusal(self, session: Session, refusal: Exception) -> None:
+        count, _ = session.refusals.get(self, (0, None))
+        if session.context.log is None:
+            session.refusals[self] = count + 1, refusal.with_traceback(None)
+
+    def _explain(self, frame: Frame, reason: str | Exception) -> None:
+        session = frame.session
+        if missing := session.dry and self._missing(frame):
+            session.context.log.is_partial = True
+            remark = f"is only examined in a real call: plain Python computes its `{min(missing)}`"
+            self.scope.note(frame, self.node, remark)
+        elif session.rounds or session.emitted or isinstance(self.node, ast.For | ast.While):
+            frame.graph_break(self.node, UNTILED, str(reason), getattr(reason, "remedy", SELDOM))
+        elif multiplies_matrices(self.node):
+            self.scope.note(frame, self.node, f"{UNTILED}: {reason}")
+
+    def _missing(self, frame: Frame) -> set[str]:
         """A dry run skips plain Python, and so lacks the variables that it would have set."""
-        cell_of, stored = self.scope.cell_of, names_in(self.node, context=ast.Store)
-        missing = names_in(self.node, context=ast.Load) & frame.skipped - stored
-        missing = {name for name in missing if contents(frame.cells[cell_of[name]]) is UNBOUND}
-        if frame.session.dry:
-            frame.skipped |= stored & cell_of.keys()
-        if missing:
-            return f"is only examined in a real call: plain Python computes its `{min(missing)}`"
-        return f"runs untiled, as plain Python: {reason}"
+        cells, stored = self.scope.cell_of, names_in(self.node, context=ast.Store)
+        read = names_in(self.node, context=ast.Load) & frame.skipped - stored
+        return {name for name in read if contents(frame.cells[cells[name]]) is UNBOUND}
+
+    def _skip(self, frame: Frame) -> None:
+        stored = names_in(self.node, context=ast.Store) & self.scope.cell_of.keys()
+        frame.skipped |= stored
+        is_needed = isinstance(self.node, ast.expr) or (frame.caller and self._returns)
+        frame.session.context.log.is_partial |= bool(stored or is_needed)
+        if is_needed or isinstance(self.node, ast.Return | ast.Raise):
+            raise DryRunOver
+
+    @property
+    def _returns(self) -> bool:
+        return contains(self.node, ast.Return)
 
     def _compile(self) -> CodeType:
         scope, node = self.scope, copy.deepcopy(self.node)
@@ -107,20 +134,37 @@ def attempt(frame: Frame, fast: Callable[[Frame], Any], plain: Plain) -> Any:
 
     Real errors go this way too, so that Python itself raises them, with the arrays up to date.
     """
-    reason, bug = TRAPPING, None
-    for is_retry in () if frame.is_trapping else (False, True):
+    session = frame.session
+    if session.is_trapping:
+        return plain(frame, TRAPPING)
+    if session.refusals and plain in session.refusals:
+        count, known = session.refusals[plain]
+        if count > 1 and count % _RETRIED_EVERY:
+            plain.count_refusal(session, known)
+            return plain(frame, known)
+    reason: Any = None
+    for is_retry in (False, True):
         try:
-            return fast(frame)
-        except NotTileable as refusal:
-            reason = str(refusal)
-            if is_retry or not isinstance(refusal, OutOfDate):
-                break
+            value = fast(frame)
+        except Enter:
+            raise
         except Exception as error:
-            bug = error
+            reason = error
+        else:
+            if session.refusals:
+                session.refusals.pop(plain, None)
+            return value
+        if is_retry or not isinstance(reason, OutOfDate):
             break
-        plain.scope.note(frame, plain.node, f"ends a tiled stretch: {reason}")
-        frame.sync()
-    return plain(frame, reason) if bug is None else plain.after_bug(frame, bug)
+        frame.graph_break(plain.node, "ends a tiled stretch", str(reason), SELDOM)
+    try:
+        if not isinstance(reason, NotTileable):
+            return plain.after_bug(frame, reason)
+        reason.__context__ = None
+        plain.count_refusal(session, reason.with_traceback(None))
+        return plain(frame, reason)
+    finally:
+        del reason
 
 
 class _Embed(ast.NodeTransformer):

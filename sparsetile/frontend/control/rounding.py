@@ -7,13 +7,37 @@ iterations may have skipped, and what changes from one iteration to the next.
 import ast
 from typing import Any
 
+import numpy as np
+
 from sparsetile.frontend.source import contains, names_in
+from sparsetile.kernels.chain import CORRECTLY_ROUNDED
+from sparsetile.kernels.ir.scalar_types import UFUNCS
+from sparsetile.runtime.session import Session
+from sparsetile.runtime.survey import Survey
 
 _ROUNDED_ALIKE = {"norm", "dot", "vdot", "abs", "sqrt", "sum", "max", "min", "copy", "float", "len"}
 _BRANCHES = ast.If, ast.For, ast.While, ast.IfExp
+_COMPLEX = complex, np.complex64, np.complex128
+_INEXACT = {*UFUNCS.values()} - CORRECTLY_ROUNDED - {"conjugate", "fabs"}
 
 
-def rounds_alike(loop: ast.For | ast.While) -> bool:
+def keeps_bits(session: Session, is_text_alike: bool, survey: Survey) -> bool:
+    """Whether plain Python may take over, for all that the guarantee of the same bits says."""
+    if session.has_waited_for_sums or not session.emitted:
+        return True
+    # NumPy rounds complex products in its own way.
+    is_complex = any(getattr(kind, "type", kind) in _COMPLEX for kind in survey.kinds)
+    return session.rounds_as_numpy and is_text_alike and not is_complex
+
+
+def has_inexact_functions(function: ast.AST) -> bool:
+    names = (
+        getattr(node, "attr", None) or getattr(node, "id", None) for node in ast.walk(function)
+    )
+    return not _INEXACT.isdisjoint(names)
+
+
+def rounds_alike(loop: ast.AST) -> bool:
     nodes, rebound = list(ast.walk(loop)), names_in(loop, context=ast.Store)
     if any(_is_complex(node) or names_in(*_choices(node)) & rebound for node in nodes):
         return False

@@ -1,7 +1,7 @@
 """The statements of a region as a flow graph. Each runs, and gives the one that follows.
 
-The interpreter's whole position is one statement and the `Round` of each loop round it. So it can
-be put back to any statement that it has run ahead of.
+The interpreter's whole position is one statement, the `Round` of each loop round it, and its
+`Frame`. So it can be put back to any statement that it has run ahead of.
 """
 
 import ast
@@ -9,11 +9,13 @@ import copy
 from typing import Any, NamedTuple
 
 from sparsetile.errors import UntiledWarning
-from sparsetile.frontend.control.plain import Plain, attempt
+from sparsetile.frontend.control.plain import UNTILED, Plain, attempt
 from sparsetile.frontend.interpreter import assignments
-from sparsetile.frontend.interpreter.expressions import truth
-from sparsetile.frontend.interpreter.frame import BREAK, CONTINUE, Frame, Outcome, Scope
+from sparsetile.frontend.interpreter.binding import bindable
+from sparsetile.frontend.interpreter.expressions import evaluator, truth
+from sparsetile.frontend.interpreter.frame import BREAK, Frame, Outcome, Scope
 from sparsetile.frontend.source import multiplies_matrices
+from sparsetile.runtime.cells import UNBOUND, fill
 from sparsetile.runtime.speculation import Pending, Rollback
 
 
@@ -26,11 +28,17 @@ class Exits(NamedTuple):
 
 
 class Statement:
+    pieces: "Statement | None" = None
+    """What runs in its place, once it has been split round a call."""
+
     def __init__(self, scope: Scope, node: ast.stmt | ast.expr, exits: Exits) -> None:
         self.plain, self.where, self.exits = Plain(scope, node), scope.source.place(node), exits
 
     def run(self, frame: Frame) -> "Statement | None":
         raise NotImplementedError
+
+    def refuse(self, frame: Frame, refusal: Exception) -> "Statement | None":
+        return self.follow(frame, self.plain(frame, refusal))
 
     def resume(self, frame: Frame, rollback: Rollback) -> "Statement | None":
         """Run as plain Python what the queue could not, and so raise the very error, if any."""
@@ -47,9 +55,9 @@ class Statement:
     def follow(self, frame: Frame, outcome: Outcome) -> "Statement | None":
         if outcome is None:
             return self.exits.after
-        if outcome in (BREAK, CONTINUE):
+        if type(outcome) is str:
             return self.exits.after_break if outcome == BREAK else self.exits.after_continue
-        frame.result = outcome  # type: ignore[assignment]
+        frame.result = outcome
         return None
 
 
@@ -63,15 +71,42 @@ class Simple(Statement):
         return self.exits.after if outcome is None else self.follow(frame, outcome)
 
 
+class Forget(Statement):
+    """Lets go of the temporaries of a statement that has been split."""
+
+    def __init__(self, whole: Statement, cells: list[int], after: Statement | None) -> None:
+        self.plain, self.where, self.cells, self.after = whole.plain, whole.where, cells, after
+
+    def run(self, frame: Frame) -> Statement | None:
+        for cell in self.cells:
+            fill(frame.cells[cell], UNBOUND)
+        return self.after
+
+
+class Returning(Statement):
+    """From a call that the interpreter has entered. The result may stay in the queue."""
+
+    def __init__(self, scope: Scope, node: ast.Return, exits: Exits) -> None:
+        super().__init__(scope, node, exits)
+        value = evaluator(scope, node.value)
+        self.fast = lambda frame: (bindable(frame.session, value(frame)),)
+
+    def run(self, frame: Frame) -> Statement | None:
+        return self.follow(frame, attempt(frame, self.fast, self.plain))
+
+
 class Leaving(Statement):
-    """`return`, `raise`, or an assertion that has failed."""
+    """`return` from the region, `raise`, or an assertion that has failed."""
 
     def run(self, frame: Frame) -> Statement | None:
         node = self.plain.node
         if frame.session.dry and isinstance(node, ast.Assert):
             return self.exits.after
-        reason = "its product is in a `return`" if multiplies_matrices(node) else None
-        return self.follow(frame, self.plain(frame, reason))
+        if frame.session.dry and frame.caller:  # a made-up scalar may have led here
+            frame.session.context.log.is_partial = True
+        if multiplies_matrices(node):
+            frame.note(f"{UNTILED}: its product is in a `return`")
+        return self.follow(frame, self.plain(frame, None))
 
 
 class Test(Statement):

@@ -1,16 +1,17 @@
 """What NumPy's and SciPy's operations mean on arrays that are in the queue."""
 
 import functools
+import operator
 from collections.abc import Callable, Hashable
 from typing import Any
 
 import numpy as np
 
-from sparsetile.frontend.interpreter import terms
+from sparsetile.frontend.interpreter import binding, terms
 from sparsetile.frontend.interpreter.frame import Frame
 from sparsetile.frontend.interpreter.terms import Term, combined, term_of
 from sparsetile.kernels.ir import scalar_types as types
-from sparsetile.kernels.ir.refusals import NotTileable
+from sparsetile.kernels.ir.refusals import NotTileable, OutOfDate
 from sparsetile.runtime.arrays import Vector, memory_key
 from sparsetile.runtime.session import Session
 from sparsetile.runtime.speculation import Pending, attempted
@@ -18,7 +19,7 @@ from sparsetile.runtime.speculation import Pending, attempted
 SCALARS = {*types.NAME_OF_CLASS, Pending}
 ARRAYS = {np.ndarray, Vector, Term}
 
-_OPTIONS = str, type, np.dtype, type(None)
+_OPTIONS = str, type, np.dtype, type(None), slice, type(...), range
 _WORTH_A_NOTE = 256
 
 
@@ -46,6 +47,11 @@ def readable(frame: Frame, value: Any) -> Any:
         if value.size > _WORTH_A_NOTE and frame.session.emitted:
             frame.note("runs untiled, in NumPy: no loop of the chain is as long as its arrays")
         return frame.memory.contents(value)
+    if type(value) in (list, tuple):
+        items = frame.memory.contents(value) if type(value) is list else value
+        return type(value)([readable(frame, item) for item in items])
+    if type(value) in (Vector, Term):
+        raise OutOfDate("it hands an array of the tiles to a function that only NumPy has")
     if type(value) not in SCALARS and not isinstance(value, _OPTIONS):
         raise NotTileable(f"it computes with a {type(value).__name__}")
     return frame.session.force(value)
@@ -54,9 +60,21 @@ def readable(frame: Frame, value: Any) -> Any:
 def ufunc(session: Session, name: str, *values: Any) -> Term:
     if name == "power":
         return _power(session, *values)
-    if len(values) == 2:
-        return combined(name, term_of(session, values[0]), term_of(session, values[1]))
-    return combined(name, *[term_of(session, value) for value in values])
+    return combined(name, *[_operand(session, value, values) for value in values])
+
+
+def _operand(session: Session, value: Any, values: Any) -> Term:
+    """An array that is broadcast along the chain's rows is a number, or one for each column."""
+    if type(value) is not np.ndarray or value.size > terms.MOST_COLUMNS or value.ndim > 2:
+        return term_of(session, value)
+    shape = max((shape_of(v) for v in values if type(v) in ARRAYS), key=lambda s: (len(s), s))
+    is_row = value.ndim and value.shape[-1:] == shape[1:] and value.size == value.shape[-1]
+    if value.shape == shape or not (is_row or value.size == 1) or shape[0] == 1:
+        return term_of(session, value)
+    if value.dtype not in types.NAME_OF_DTYPE or not value.size:
+        raise NotTileable(f"an array is empty, or of {value.dtype}")
+    numbers = session.memory.contents(value).ravel()
+    return term_of(session, numbers[0]) if value.size == 1 else terms.row_of(session, numbers)
 
 
 def stored(session: Session, value: Any) -> Term:
@@ -81,14 +99,21 @@ def shape_of(value: Any) -> tuple[int, ...]:
     return value.value.shape if type(value) is Vector else value.shape
 
 
+def dtype_of(value: Any) -> np.dtype[Any]:
+    return value.value.dtype if type(value) is Vector else value.dtype
+
+
 def assign(session: Session, target: Any, value: Any) -> None:
     """`target[...] = value`"""
+    if type(target) is Term and target.viewed is not None:
+        target = binding.bindable(session, target)
     if type(target) is not Vector and type(target) is not np.ndarray:
         raise NotTileable(f"it writes into a {type(target).__name__}")
     vector = target if isinstance(target, Vector) else session.memory.vector(target)
-    term = terms.broadcast(
-        terms.cast(term_of(session, value), vector.value.dtype), shape_of(vector)
-    )
+    term = terms.cast(_operand(session, value, (target, value)), vector.value.dtype)
+    if term.size is None and term.form.row:  # a number for each column
+        term = term._replace(size=shape_of(target)[0])
+    term = terms.reshaped(terms.broadcast(term, shape_of(target)), shape_of(vector))
     session.memory.will_queue_write(vector)
     vector.value = terms.value_of(session, term)
 
@@ -131,8 +156,7 @@ def in_place_result(session: Session, name: str, target: Any, *values: Any) -> T
     if type(target) not in ARRAYS:
         raise NotTileable("its `out` is not an array")
     result = ufunc(session, name, *values)
-    dtype = target.value.dtype if type(target) is Vector else target.dtype
-    if not _casts_safely(result.dtype, dtype):
+    if not _casts_safely(result.dtype, dtype_of(target)):
         raise NotTileable("the result does not fit the array's type")
     return result
 
@@ -142,12 +166,18 @@ def _casts_safely(source: np.dtype[Any], target: np.dtype[Any]) -> bool:
     return np.can_cast(source, target, "same_kind")
 
 
-def view(term: Term) -> Term:
-    return term._replace(is_view=True)
+def view(term: Term, base: Any, function: Callable[[np.ndarray], np.ndarray]) -> Term:
+    """The term, as NumPy gives it for `function(base)`. A view of a new array is as good as new."""
+    if type(base) is not Term:
+        return term._replace(viewed=(base, function))
+    if base.viewed is None:
+        return term._replace(viewed=None)
+    inner, first = base.viewed
+    return term._replace(viewed=(inner, lambda array: function(first(array))))
 
 
 def part(session: Session, name: str, value: Any) -> Term:
     """`value.real` or `value.imag`."""
     term = term_of(session, value)
     real_type = types.NAME_OF_DTYPE[np.empty(0, term.dtype).real.dtype]
-    return view(terms.unary(name, term, real_type, term.form.row))
+    return view(terms.unary(name, term, real_type, term.form.row), value, operator.attrgetter(name))

@@ -1,5 +1,6 @@
-"""The user's own functions, as statements and explicit loops call them."""
+"""Functions in Python, as statements and explicit loops call them."""
 
+import ast
 import contextlib
 import inspect
 import weakref
@@ -16,16 +17,43 @@ from sparsetile.kernels.ir.refusals import NotTileable
 
 @dataclass(frozen=True, eq=False)
 class Callee:
-    """All that follows from a function's code. It keeps none of the function's values alive."""
+    """All that follows from a function's code. It keeps no closure and no default alive."""
 
     scope: Scope
     signature: inspect.Signature
     """With None for each default."""
+    names: tuple[str, ...]
+    """Of its own variables. Their cells come first, then those of its closure."""
     derived: dict[Any, Any] = field(default_factory=dict)
+
+    def cells(self, function: FunctionType, values: dict[str, Any]) -> list[CellType]:
+        own = [CellType(values[name]) if name in values else CellType() for name in self.names]
+        return [*own, *(function.__closure__ or ())]
+
+
+class Opaque(NotTileable):
+    """It runs code that we cannot see into."""
+
+    remedy = "write that code in Python, in a file, or call it only in some iterations"
+
+
+class Enter(Opaque):
+    """The statement needs a call. Whoever cannot make one takes this for a refusal."""
+
+    node: Any = None
+    """The expression that makes the call."""
+    is_operator = False
+
+    def __init__(
+        self, text: str, function: FunctionType, callee: Callee, values: dict[str, Any]
+    ) -> None:
+        super().__init__(f"it calls {text}")
+        self.function, self.callee, self.values = function, callee, values
 
 
 _LIBRARIES = "numpy.", "scipy."
-_CALLEES: weakref.WeakKeyDictionary[CodeType, dict[str, Callee]] = weakref.WeakKeyDictionary()
+_CALLEES: weakref.WeakKeyDictionary[CodeType, dict[str, Callee | str]]
+_CALLEES = weakref.WeakKeyDictionary()
 
 
 def is_of_the_user(value: Any) -> bool:
@@ -38,20 +66,34 @@ def is_of_the_user(value: Any) -> bool:
 def callee_of(function: FunctionType) -> Callee:
     code = function.__code__
     by_file = _CALLEES.setdefault(code, {})  # equal code in another file has other places
-    if code.co_filename not in by_file:
+    if (found := by_file.get(code.co_filename)) is None:
         try:
-            source = source_of(function)
+            found = _callee_of(function)
         except TilingError as error:
-            raise NotTileable(error.reason) from None
-        empty = tuple(CellType() for _ in code.co_freevars)
-        bare = FunctionType(code.replace(), {}, closure=empty)
-        bare.__defaults__ = (None,) * code.co_argcount
-        keywords = code.co_varnames[code.co_argcount :][: code.co_kwonlyargcount]
-        bare.__kwdefaults__ = dict.fromkeys(keywords)
-        names = [*code.co_varnames, *code.co_freevars]
-        scope = Scope(replace(source, function=bare), [], names, set())
-        by_file[code.co_filename] = Callee(scope, inspect.signature(bare))
-    return by_file[code.co_filename]
+            found = error.reason
+        except RecursionError:
+            found = "its code nests too deeply"
+        by_file[code.co_filename] = found
+    if isinstance(found, str):
+        raise NotTileable(found)
+    return found
+
+
+def _callee_of(function: FunctionType) -> Callee:
+    source, code = source_of(function), function.__code__
+    empty = tuple(CellType() for _ in code.co_freevars)
+    namespace = {k: v for k, v in function.__globals__.items() if inspect.ismodule(v)}
+    bare = FunctionType(code.replace(), namespace, closure=empty)
+    bare.__module__, bare.__defaults__ = function.__module__, (None,) * code.co_argcount
+    keywords = code.co_varnames[code.co_argcount :][: code.co_kwonlyargcount]
+    bare.__kwdefaults__ = dict.fromkeys(keywords)
+    own = tuple(filter(str.isidentifier, dict.fromkeys(code.co_varnames + code.co_cellvars)))
+    names = [*own, *code.co_freevars]
+    declared = (n for n in ast.walk(source.tree) if isinstance(n, ast.Global))
+    global_names = {name for node in declared for name in node.names} - {*names}
+    closure = range(len(own), len(names))
+    scope = Scope(replace(source, function=bare), source.tree.body, names, global_names, closure)
+    return Callee(scope, inspect.signature(bare), own)
 
 
 def current_callee(frame: Frame, function: FunctionType) -> Callee:
@@ -71,13 +113,20 @@ def defaults_of(frame: Frame, function: FunctionType) -> dict[str, Any]:
 
 
 def bound(callee: Callee, args: Any, keywords: Any, defaults: dict[str, Any]) -> dict[str, Any]:
-    """The value of each parameter, in their order."""
-    parameters = callee.signature.parameters
-    for name, parameter in parameters.items():
+    """The value of each parameter, in their order. None may be `*args` or `**keywords`."""
+    for name, parameter in callee.signature.parameters.items():
         if parameter.kind in (parameter.VAR_POSITIONAL, parameter.VAR_KEYWORD):
             raise NotTileable(f"it takes *{name}")
+    return arguments_of(callee, args, keywords, defaults)
+
+
+def arguments_of(callee: Callee, args: Any, keywords: Any, defaults: Any) -> dict[str, Any]:
+    parameters = callee.signature.parameters
     try:
         given = defaults | callee.signature.bind(*args, **keywords).arguments
+        for name, parameter in parameters.items():
+            if parameter.kind in (parameter.VAR_POSITIONAL, parameter.VAR_KEYWORD):
+                given.setdefault(name, () if parameter.kind == parameter.VAR_POSITIONAL else {})
         return {name: given[name] for name in parameters}
     except (TypeError, KeyError):
         raise NotTileable("its arguments do not match its parameters") from None
@@ -86,14 +135,10 @@ def bound(callee: Callee, args: Any, keywords: Any, defaults: dict[str, Any]) ->
 @contextlib.contextmanager
 def inside(frame: Frame, function: FunctionType, values: dict[str, Any]) -> Iterator[None]:
     """Let the frame evaluate the function's expressions, with these values of its locals."""
-    names = function.__code__.co_varnames
-    cells = [CellType(values[name]) if name in values else CellType() for name in names]
     outer = frame.cells, frame.namespace, frame.set_cells, frame.function
-    frame.cells, frame.namespace = [*cells, *(function.__closure__ or ())], function.__globals__
+    frame.cells, frame.namespace = callee_of(function).cells(function, values), function.__globals__
     frame.set_cells, frame.function = set(), function
-    frame.inlined += 1
     try:
         yield
     finally:
         frame.cells, frame.namespace, frame.set_cells, frame.function = outer
-        frame.inlined -= 1

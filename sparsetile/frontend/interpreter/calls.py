@@ -1,78 +1,133 @@
-"""Calls of the functions and methods that the interpreter knows."""
+"""Calls: of the functions and methods that the interpreter knows, and of those that it enters."""
 
-import cmath
 import functools
 import inspect
-import math
 import sys
 from collections.abc import Callable
-from types import FunctionType
+from types import BuiltinFunctionType, FunctionType, MethodType
 from typing import Any
 
 import numba
 import numpy as np
 
-from sparsetile.frontend.interpreter import arrays, functions, iterators, lookups, matrices
+from sparsetile.frontend import resolving
+from sparsetile.frontend.interpreter import (
+    arrays,
+    binding,
+    dense,
+    entering,
+    functions,
+    harmless,
+    iterators,
+    linear_operators,
+    lookups,
+    matrices,
+    matrix_class,
+)
 from sparsetile.frontend.interpreter.arrays import ARRAYS
+from sparsetile.frontend.interpreter.callees import Opaque
 from sparsetile.frontend.interpreter.frame import Frame
 from sparsetile.frontend.interpreter.functions import QueuedArrays
 from sparsetile.frontend.interpreter.lookups import CONSTANTS, is_constant
-from sparsetile.kernels.ir.refusals import NeedsPython, NotTileable
-from sparsetile.kernels.ir.scalar_types import NAME_OF_CLASS, UFUNCS
+from sparsetile.kernels.ir.refusals import NotTileable
+from sparsetile.kernels.ir.scalar_types import UFUNCS
 from sparsetile.runtime.speculation import attempted
 
-_PURE_FUNCTIONS = {
-    *(f for module in (math, cmath) for f in vars(module).values() if inspect.isbuiltin(f)),
-    *(abs, min, max, round, pow, divmod, str, repr, format),
-    *NAME_OF_CLASS,
-}
-_PURE_METHODS = "conjugate", "conj", "item", "format"
+_PURE_METHODS = {"conjugate", "conj", "item", "format", "copy", "astype", "is_integer", "any"}
+_PURE_METHODS |= {"all", "lower", "upper", "strip", "startswith", "endswith", "ljust", "rjust"}
+_OF_SMALL_ARRAYS = {"item": 9, "tolist": 0, "argmax": 1, "argmin": 1, "trace": 0}
+_OF_CONTAINERS = {"get", "copy", "index", "count"}
+_NOT_FOUND = object()
 
 Arguments = list[Any]
 Keywords = dict[str, Any]
 
 
+def has_method(base: Any, name: str) -> bool:
+    """Whether `method` knows it. Any other is looked up, and called as a function."""
+    kind = type(base)
+    if kind in ARRAYS or kind is np.matrix:
+        return True
+    if kind in CONSTANTS or kind in (list, dict, tuple):
+        return name in (_PURE_METHODS if kind in CONSTANTS else _OF_CONTAINERS) or name == "append"
+    return name in matrices.METHODS and matrices.is_matrix(base)
+
+
 def method(frame: Frame, base: Any, name: str, args: Arguments, given: Keywords, text: str) -> Any:
     kind = type(base)
-    if kind in ARRAYS and name in functions.METHODS:
-        called, args = functions.METHODS[name], [base, *args]
-        if arrays.is_queued(frame.session, args):
-            return functions.call(functions.FUNCTIONS[called], QueuedArrays(frame), args, given)
-        if len(args) <= _inputs_of(called) and "out" not in given:
-            return arrays.eagerly(frame, called, *args, **given)
-        raise NotTileable(f"it calls {text}")
-    elif kind in CONSTANTS and name in _PURE_METHODS:
+    if kind in ARRAYS:
+        return _of_array(frame, base, name, args, given, text)
+    if kind in CONSTANTS and name in _PURE_METHODS:
 
         def call(value: Any, *args: Any, **given: Any) -> Any:
             return getattr(value, name)(*args, **given)
 
         return of_constants(with_keywords(call, given), frame, base, *args, *given.values())
-    elif name in matrices.METHODS and matrices.is_matrix(base):
+    if kind is np.matrix and matrix_class.is_like_arrays(None, name, [base, *args], given):
+        return matrix_class.applied(
+            frame, lambda a, *rest: _of_array(frame, a, name, [*rest], given, text), [base, *args]
+        )
+    if kind in (list, dict, tuple) and name in _OF_CONTAINERS and not given:
+        if is_constant((*args[:1],)) and (name in ("get", "copy") or is_constant((*base,))):
+            args = [binding.actual(frame.session, arg) for arg in args]
+            return frame.memory.outside(
+                attempted(getattr(frame.memory.contents(base), name), *args)
+            )
+    elif matrices.is_matrix(base):
+        if matrix_class.is_among(args):
+            called = functools.partial(functions.call, matrices.METHODS[name], frame)
+            return matrix_class.applied(frame, lambda *values: called(values, given), [base, *args])
         return functions.call(matrices.METHODS[name], frame, (base, *args), given)
-    if kind not in ARRAYS and lookups.is_plain_method(base, name):
-        return frame.call_inline(frame, frame.memory.attribute(base, name), args, given, text)
-    try:
-        found = lookups.attribute(frame, base, name)
-    except NeedsPython:
-        raise
-    except NotTileable:
-        raise NotTileable(f"it calls {text}") from None
-    return function(frame, found, args, given, text)
+    raise Opaque(f"it calls {text}")
+
+
+def _of_array(frame: Frame, base: Any, name: str, args: Any, given: Keywords, text: str) -> Any:
+    if name in functions.METHODS:
+        return function(frame, functions.METHODS[name], [base, *args], given, text)
+    if name in _OF_SMALL_ARRAYS and len(args) <= _OF_SMALL_ARRAYS[name] and "out" not in given:
+        return arrays.eagerly(frame, getattr(np.ndarray, name), base, *args, **given)
+    raise Opaque(f"it calls {text}")
 
 
 def function(frame: Frame, called: Any, args: Arguments, given: Keywords, text: str) -> Any:
+    kind = type(called)
+    if kind is functools.partial or resolving.is_decorated(called):
+        frame.memory.reads.is_complete = False
+    if kind is MethodType and matrices.is_matrix(called.__self__):
+        if matrices.is_own_method(called.__self__, called.__func__):
+            return method(frame, called.__self__, called.__name__, args, given, text)
+    elif kind is BuiltinFunctionType and type(called.__self__) is np.ndarray:
+        return _of_array(frame, called.__self__, called.__name__, args, given, text)
+    elif kind is FunctionType and args and matrices.is_own_method(args[0], called):
+        return method(frame, args[0], called.__name__, args[1:], given, text)
+    called, args, given = resolving.resolved(called, args, given)
+    if type(called) is FunctionType:
+        if (
+            len(args) == 2
+            and not given
+            and (found := linear_operators.product(frame, called, *args))
+        ):
+            return found
+    elif not callable(called) or type(type(called).__hash__) in (type(None), FunctionType):
+        raise Opaque(f"it calls {text}")
+    if (found := _known(frame, called, args, given, text)) is not _NOT_FOUND:
+        return found
+    entering.enter(frame, called, args, given, text)
+
+
+def _known(frame: Frame, called: Any, args: Arguments, given: Keywords, text: str) -> Any:
     session, is_ufunc = frame.session, type(called) is np.ufunc
-    if not callable(called):
-        raise NotTileable(f"it calls {text}")
-    if isinstance(type(called).__call__, FunctionType):  # hashing it would run its code
-        return frame.call_inline(frame, called, args, given, text)
-    if type(called).__hash__ is None:
-        raise NotTileable(f"it calls {text}")
     values = (*args, *given.values()) if given else args
-    if (is_ufunc or called in _PURE_FUNCTIONS) and all(map(is_constant, values)):
+    if called in harmless.FUNCTIONS:
+        return functions.call(harmless.FUNCTIONS[called], frame, args, given)
+    if harmless.is_of_scalars(called) and all(map(is_constant, values)):
         return frame.compute(with_keywords(called, given) if given else called, *values)
+    if matrix_class.is_among(args) and not resolving.may_step_into(called):
+        return _with_matrix_class(frame, called, args, given, text)
     if called in functions.FUNCTIONS and "out" not in given:
-        if arrays.is_queued(session, args):
+        if arrays.is_queued(session, args) or dense.is_on_basis(session, called, args):
+            return functions.call(functions.FUNCTIONS[called], QueuedArrays(frame), args, given)
+        if called in functions.VIEWS and args and type(args[0]) is np.ndarray:
             return functions.call(functions.FUNCTIONS[called], QueuedArrays(frame), args, given)
         if len(args) <= _inputs_of(called):
             return arrays.eagerly(frame, called, *args, **given)
@@ -85,18 +140,32 @@ def function(frame: Frame, called: Any, args: Arguments, given: Keywords, text: 
             return arrays.ufunc(session, UFUNCS[called], *args)
     elif called is len:
         return functions.call(lookups.length, frame, args, given)
-    elif (called is range or called is numba.prange) and not given:
+    elif called in (tuple, list) and len(args) == 1 and type(args[0]) in (tuple, list, range):
+        return called(frame.memory.contents(args[0]))
+    elif (called is range or called is numba.prange or called is slice) and not given:
         if all(map(is_constant, args)):
-            return attempted(range, *map(session.force, args))
+            return attempted(slice if called is slice else range, *map(session.force, args))
     elif called in iterators.FUNCTIONS:
         return iterators.iterator(frame, called, args, given)
     elif called in functions.CONSTRUCTORS:
         return functions.call(functions.CONSTRUCTORS[called], QueuedArrays(frame), args, given)
+    elif called in matrices.CONSTRUCTORS:
+        return matrices.constructed(called, args, given)
+    elif linear_operators.is_class(called):
+        return linear_operators.constructed(frame, called, args, given)
     elif _is_norm_of_scipy(called) and arrays.is_queued(session, args):
         return functions.call(functions.scaled_norm, QueuedArrays(frame), args, given)
-    else:
-        return frame.call_inline(frame, called, args, given, text)
-    raise NotTileable(f"it calls {text}")
+    elif harmless.is_pure(called, len(args), given) and not arrays.is_queued(session, values):
+        return arrays.eagerly(frame, called, *args, **given)
+    return _NOT_FOUND
+
+
+def _with_matrix_class(frame: Frame, called: Any, args: Any, given: Keywords, text: str) -> Any:
+    if called in (np.asarray, np.array, np.ravel, len):
+        return function(frame, called, matrix_class.unwrapped(frame, args), given, text)
+    if not matrix_class.is_like_arrays(called, getattr(called, "__name__", ""), args, given):
+        return _NOT_FOUND
+    return matrix_class.applied(frame, lambda *a: function(frame, called, [*a], given, text), args)
 
 
 @functools.cache

@@ -6,45 +6,24 @@ Evaluation has no side effects. So where it raises, the statement can start agai
 import ast
 import functools
 import operator
-import types
 from collections.abc import Callable
+from types import BuiltinFunctionType, FunctionType
 from typing import Any
 
-from sparsetile.frontend.interpreter import arrays, calls, lookups, matrices
+import numpy as np
+
+from sparsetile.frontend.interpreter import arrays, binding, calls, lookups
+from sparsetile.frontend.interpreter.callees import Enter, Opaque
 from sparsetile.frontend.interpreter.frame import Frame, Scope
-from sparsetile.frontend.interpreter.iterators import Iterations
 from sparsetile.frontend.interpreter.lookups import CONSTANTS, is_constant
-from sparsetile.frontend.interpreter.terms import Term
-from sparsetile.kernels.ir.refusals import NotTileable, OutOfDate
-from sparsetile.runtime.arrays import Vector
+from sparsetile.frontend.interpreter.operations import BY_FUNCTION, operation
+from sparsetile.frontend.resolving import member_of
+from sparsetile.frontend.source import inner_code
+from sparsetile.kernels.ir.refusals import NeedsPython, NotTileable
 from sparsetile.runtime.speculation import Pending, attempted
 
 Evaluator = Callable[[Frame], Any]
-
-OPERATORS: dict[type, tuple[Callable[..., Any], str]] = {
-    ast.Add: (operator.add, "add"),
-    ast.Sub: (operator.sub, "subtract"),
-    ast.Mult: (operator.mul, "multiply"),
-    ast.Div: (operator.truediv, "divide"),
-    ast.FloorDiv: (operator.floordiv, "floor_divide"),
-    ast.Mod: (operator.mod, "remainder"),
-    ast.Pow: (operator.pow, "power"),
-    ast.BitAnd: (operator.and_, "bitwise_and"),
-    ast.BitOr: (operator.or_, "bitwise_or"),
-    ast.BitXor: (operator.xor, "bitwise_xor"),
-    ast.LShift: (operator.lshift, "left_shift"),
-    ast.RShift: (operator.rshift, "right_shift"),
-    ast.USub: (operator.neg, "negative"),
-    ast.UAdd: (operator.pos, "positive"),
-    ast.Invert: (operator.invert, "invert"),
-    ast.Lt: (operator.lt, "less"),
-    ast.LtE: (operator.le, "less_equal"),
-    ast.Gt: (operator.gt, "greater"),
-    ast.GtE: (operator.ge, "greater_equal"),
-    ast.Eq: (operator.eq, "equal"),
-    ast.NotEq: (operator.ne, "not_equal"),
-}
-_NUMBERS = arrays.SCALARS | arrays.ARRAYS
+_MOST_UNPACKED = 64
 
 
 def evaluator(scope: Scope, node: ast.expr | None) -> Evaluator:
@@ -57,21 +36,22 @@ def evaluator(scope: Scope, node: ast.expr | None) -> Evaluator:
         case ast.Name(name):
             return _name(scope, name)
         case ast.Attribute(base, name):
-            return _applied(lambda frame, value: lookups.attribute(frame, value, name), of(base))
+            return _calling(node, lookups.attribute, of(base), lambda frame: name)
         case ast.Subscript(base, index):
-            return _applied(lookups.item, of(base), of(index))
+            return _calling(node, lookups.item, of(base), of(index))
         case ast.Slice(lower, upper, step):
             return _applied(_slice, of(lower), of(upper), of(step))
         case ast.Tuple(items):
-            return _applied(_tuple, *map(of, items))
+            return _applied(_tuple, _items(scope, items))
         case ast.List(items):
-            return _applied(_list, *map(of, items))
+            return _applied(_list, _items(scope, items))
         case ast.BinOp(left, op, right):
-            return _applied(operation(op), of(left), of(right))
+            return _calling(node, operation(op), of(left), of(right))
         case ast.UnaryOp(ast.Not(), operand):
             return _applied(lambda frame, x: frame.compute(operator.not_, x), truth(scope, operand))
         case ast.UnaryOp(op, operand):
-            return _applied(operation(op), of(operand))
+            unary = operation(op)
+            return _calling(node, lambda frame, x, _: unary(frame, x), of(operand), of(None))
         case ast.Compare(left, [op], [right]):
             return _applied(operation(op), of(left), of(right))
         case ast.Compare(left, ops, rest):
@@ -90,7 +70,10 @@ def evaluator(scope: Scope, node: ast.expr | None) -> Evaluator:
             shown = functools.partial(calls.of_constants, lambda v, s: format(v, s or ""))
             return _applied(shown, of(value), of(spec))
         case ast.Call():
-            return _call(scope, node)
+            parts, text = call_parts(scope, node), ast.unparse(node.func)
+            return lambda frame: make_call(node, text, frame, *parts(frame))
+        case ast.Lambda(ast.arguments(defaults=[], kw_defaults=[])):
+            return _lambda(scope, node)
 
     def refuse(frame: Frame) -> Any:
         raise NotTileable(f"`{ast.unparse(node)}` is not an array operation")
@@ -106,15 +89,30 @@ def truth(scope: Scope, node: ast.expr) -> Evaluator:
 
 
 def _truth_of(frame: Frame, value: Any) -> Any:
-    if type(value) in CONSTANTS:
+    kind = type(value)
+    if kind in CONSTANTS:
         return value
-    if isinstance(
-        value, functools.partial | types.FunctionType | types.MethodType | types.BuiltinFunctionType
-    ):
-        return True
-    if type(value) in (list, tuple, dict, range):
+    if kind in (list, tuple, dict, range):
         return lookups.length(frame, value)
-    raise NotTileable(f"it tests a {type(value).__name__}")
+    if kind is np.ndarray and value.size == 1:
+        return arrays.eagerly(frame, bool, value)
+    if binding.is_deferred(value) or member_of(kind, "__bool__") or member_of(kind, "__len__"):
+        raise NotTileable(f"it tests a {kind.__name__}")
+    return True
+
+
+def _calling(node: ast.expr, function: Any, first: Evaluator, second: Evaluator) -> Evaluator:
+    """For an operation that may turn out to be a call."""
+
+    def evaluate(frame: Frame) -> Any:
+        left, right = first(frame), second(frame)
+        try:
+            return function(frame, left, right)
+        except Enter as call:
+            call.node = node
+            raise
+
+    return evaluate
 
 
 def _applied(function: Callable[..., Any], *parts: Evaluator) -> Evaluator:
@@ -138,8 +136,7 @@ def _name(scope: Scope, name: str) -> Evaluator:
         if (function := frame.function) is None:
             number = None if cell in frame.set_cells else cell
         else:
-            number = cell - len(frame.cells) + len(function.__closure__ or ())
-            number = number if number >= 0 else None
+            number = cell - scope.closure.start if cell in scope.closure else None
         return frame.memory.variable(frame.cells[cell], number, function)
 
     return read_global if cell is None else read_cell
@@ -149,16 +146,59 @@ def _slice(frame: Frame, *bounds: Any) -> slice:
     return slice(*map(frame.session.force, bounds))
 
 
-def _tuple(frame: Frame, *items: Any) -> Any:
-    if any(type(value) in (Vector, Term, matrices.Operator, Iterations) for value in items):
-        raise OutOfDate("it puts an array of the tiles in a tuple")
-    if not all(map(is_constant, items)):  # a pending value must not hide an array
-        return tuple(map(frame.session.force, items))
-    return frame.compute(lambda *values: values, *items)
+def _items(scope: Scope, nodes: list[ast.expr]) -> Evaluator:
+    """The values of some expressions, with the starred ones unpacked."""
+    starred = [isinstance(node, ast.Starred) for node in nodes]
+    parts = [evaluator(scope, n.value if isinstance(n, ast.Starred) else n) for n in nodes]
+
+    def unpacked(frame: Frame) -> list[Any]:
+        values = []
+        for part, is_starred in zip(parts, starred, strict=True):
+            values += unpack(frame, part(frame)) if is_starred else [part(frame)]
+        return values
+
+    return unpacked if any(starred) else lambda frame: [part(frame) for part in parts]
 
 
-def _list(frame: Frame, *items: Any) -> list[Any]:
-    return list(frame.session.force(_tuple(frame, *items)))
+def unpack(frame: Frame, value: Any) -> list[Any]:
+    value = frame.session.force(value)
+    if type(value) is tuple and is_constant(value):
+        return [*value]
+    is_tuple = member_of(type(value), "__iter__") is tuple.__iter__
+    if not (is_tuple or type(value) in (list, np.ndarray)):
+        raise NotTileable(f"it unpacks a {type(value).__name__}")
+    frame.memory.reads.is_complete = False  # a replay would not check its length
+    if (count := len(value) if is_tuple else lookups.length(frame, value)) > _MOST_UNPACKED:
+        raise NotTileable("it unpacks a long sequence")
+    return [lookups.item(frame, value, k) for k in range(count)]
+
+
+def _tuple(frame: Frame, items: list[Any]) -> Any:
+    if all(map(is_constant, items)):
+        return frame.compute(lambda *values: values, *items)
+    # A pending value must not hide an array.
+    return tuple([binding.actual(frame.session, value) for value in items])
+
+
+def _list(frame: Frame, items: list[Any]) -> list[Any]:
+    return list(frame.session.force(_tuple(frame, items)))
+
+
+def _lambda(scope: Scope, node: ast.Lambda) -> Evaluator:
+    @functools.cache
+    def code() -> Any:
+        outer: Any = ast.parse(f"def outer({', '.join(scope.cell_of)}): return")
+        outer.body[0].body[0].value = node
+        found = inner_code(inner_code(scope.source.compiled(outer), "outer"), "<lambda>")
+        name = f"{scope.source.function.__code__.co_qualname}.<locals>.<lambda>"
+        return found.replace(co_qualname=name)
+
+    def make(frame: Frame) -> FunctionType:
+        frame.memory.reads.is_complete = False
+        closure = tuple(frame.cells[scope.cell_of[name]] for name in code().co_freevars)
+        return FunctionType(code(), frame.namespace, None, None, closure)
+
+    return make
 
 
 def _boolean(stops_at: bool, parts: list[Evaluator], only_truth: bool) -> Evaluator:
@@ -181,8 +221,12 @@ def _boolean(stops_at: bool, parts: list[Evaluator], only_truth: bool) -> Evalua
                 values.append(value := part(frame))
                 if type(value) is Pending:
                     frame.compute = functools.partial(if_reached, value, frame.compute)
+                elif Pending not in map(type, values):
+                    if part is parts[-1] or bool(_truth_of(frame, value)) == stops_at:
+                        return value
+                    values.pop()
                 elif type(value) not in CONSTANTS:
-                    raise NotTileable(f"it tests a {type(value).__name__}")
+                    raise NotTileable(f"it tests a {type(value).__name__} after a reduction")
                 elif bool(value) == stops_at:
                     if only_truth:
                         return value
@@ -194,52 +238,51 @@ def _boolean(stops_at: bool, parts: list[Evaluator], only_truth: bool) -> Evalua
     return evaluate
 
 
-def operation(op: ast.AST) -> Callable[..., Any]:
-    """What applies an operator, given the frame and the operands."""
-    if type(op) not in OPERATORS:
-        return matrices.matmul if isinstance(op, ast.MatMult) else functools.partial(_relate, op)
-    function, name = OPERATORS[type(op)]
-
-    def operate(frame: Frame, *values: Any) -> Any:
-        session, first, last = frame.session, values[0], values[-1]
-        if type(first) in CONSTANTS and is_constant(last):
-            return frame.compute(function, *values)
-        if not (type(first) in _NUMBERS and type(last) in _NUMBERS):
-            if matrices.is_matrix(first) or matrices.is_matrix(last):
-                return matrices.operate(frame, function, *values)
-            if is_constant(values):
-                return frame.compute(function, *values)
-        if arrays.is_queued(session, values):
-            return arrays.ufunc(session, name, *values)
-        return arrays.eagerly(frame, function, *values)
-
-    return operate
-
-
-def _relate(op: ast.AST, frame: Frame, first: Any, last: Any) -> Any:
-    """`is` and `in`."""
-    if isinstance(op, ast.Is | ast.IsNot) and (first is None or last is None):
-        force = frame.session.force
-        return (force(first) is force(last)) == isinstance(op, ast.Is)
-    if isinstance(op, ast.In | ast.NotIn) and is_constant((first, last)):
-        found = frame.compute(operator.contains, last, first)
-        return found if isinstance(op, ast.In) else frame.compute(operator.not_, found)
-    raise NotTileable("it compares objects")
-
-
-def _call(scope: Scope, node: ast.Call) -> Evaluator:
-    arguments = [evaluator(scope, arg) for arg in node.args]
-    keywords = {str(keyword.arg): evaluator(scope, keyword.value) for keyword in node.keywords}
+def call_parts(scope: Scope, node: ast.Call) -> Callable[[Frame], tuple[Any, Any, Any, Any]]:
+    """An object and a method that we know, or a function and None; the arguments; the keywords."""
     name = node.func.attr if isinstance(node.func, ast.Attribute) else None
     head = evaluator(scope, node.func.value if isinstance(node.func, ast.Attribute) else node.func)
-    text = ast.unparse(node.func)
+    arguments = _items(scope, node.args)
+    keywords = [(keyword.arg, evaluator(scope, keyword.value)) for keyword in node.keywords]
 
-    def evaluate(frame: Frame) -> Any:
-        first = head(frame)
-        args = [argument(frame) for argument in arguments]
-        given = {key: keyword(frame) for key, keyword in keywords.items()} if keywords else {}
-        if name is None:
-            return calls.function(frame, first, args, given, text)
-        return calls.method(frame, first, name, args, given, text)
+    def evaluate(frame: Frame) -> tuple[Any, Any, Any, Any]:
+        first, method, given = head(frame), name, dict[str, Any]()
+        if name is not None and not calls.has_method(first, name):
+            first, method = _function_of(node, frame, first), None
+        args = arguments(frame)
+        for key, keyword in keywords:
+            more = keyword(frame) if key is None else {key: keyword(frame)}
+            if type(more) is not dict or given.keys() & more or {*map(type, more)} - {str}:
+                raise NotTileable("its keywords come from an object, or repeat")
+            given |= more if key else frame.memory.contents(more)
+        return first, method, args, given
 
     return evaluate
+
+
+def _function_of(node: Any, frame: Frame, base: Any) -> Any:
+    try:
+        return lookups.attribute(frame, base, node.func.attr)
+    except Enter as call:
+        call.node = node.func
+        raise
+    except NeedsPython:
+        raise
+    except NotTileable:
+        raise Opaque(f"it calls {ast.unparse(node.func)}") from None
+
+
+def make_call(
+    node: ast.Call, text: str, frame: Frame, head: Any, method: Any, args: Any, given: Any
+) -> Any:
+    try:
+        if method is not None:
+            return calls.method(frame, head, method, args, given, text)
+        if type(head) is BuiltinFunctionType and head in BY_FUNCTION and not given:
+            if len(args) != 1 + (head not in (operator.neg, operator.pos, operator.invert)):
+                raise NeedsPython("an operator has the wrong number of operands")
+            return BY_FUNCTION[head](frame, *args)
+        return calls.function(frame, head, args, given, text)
+    except Enter as call:
+        call.node = node
+        raise

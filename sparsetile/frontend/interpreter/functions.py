@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from sparsetile.frontend import library
-from sparsetile.frontend.interpreter import arrays, terms
+from sparsetile.frontend.interpreter import arrays, dense, terms, views
 from sparsetile.frontend.interpreter.arrays import SCALARS, shape_of, stored, ufunc
 from sparsetile.frontend.interpreter.frame import Frame
 from sparsetile.frontend.interpreter.terms import Term, combined, term_of
@@ -35,29 +35,37 @@ class QueuedArrays(Primitives):
     def apply(self, function: Any, *values: Any, **keywords: Any) -> Any:
         if not keywords and SCALARS.issuperset(map(type, values)):
             return self.session.compute(function, *values)
+        if not arrays.is_queued(self.session, values):  # a reduction for each column
+            return arrays.eagerly(self.frame, function, *values, **keywords)
         if function in UFUNCS or function is np.where:
             return ufunc(self.session, UFUNCS.get(function, "where"), *values)
         if function in (np.real, np.imag):
             return arrays.part(self.session, function.__name__, *values)
         return call(FUNCTIONS[function], self, values, keywords)
 
-    def reduce(self, ufunc: np.ufunc, a: Any, axis: Any = None, dtype: Any = None) -> Pending:
-        if axis is not None or dtype is not None:
+    def reduce(self, ufunc: np.ufunc, a: Any, axis: Any = None, dtype: Any = None) -> Any:
+        session, axis, axes = self.session, self.session.force(axis), len(self.shape(a))
+        is_axis = axis is None or (isinstance(axis, int | np.integer) and -axes <= axis < axes)
+        if not is_axis or type(axis) is bool or dtype is not None:
             raise NotTileable(_LACKING)
-        term, kind = term_of(self.session, a), _REDUCTIONS[ufunc]
+        term, kind = term_of(session, a), _REDUCTIONS[ufunc]
         if ufunc in (np.maximum, np.minimum) and term.dtype.kind == "c":
             raise NotTileable("it orders complex numbers")
-        return terms.reduced(self.session, kind, terms.cast(term, _reduced_type(ufunc, term.dtype)))
+        dtype = _reduced_type(ufunc, term.dtype)
+        if axis is None or axes == 1:
+            return terms.reduced(session, kind, terms.cast(term, dtype))
+        if axis % 2:
+            return dense.along_rows(session, ufunc.__name__, term, dtype)
+        columns = dense.columns_of(session, term)
+        totals = [terms.reduced(session, kind, terms.cast(each, dtype)) for each in columns]
+        return dense.gathered(session, totals, (len(totals),), dtype)
 
-    def dot(self, a: Any, b: Any) -> Pending:
-        first, second = term_of(self.session, a), term_of(self.session, b)
-        if len(first.shape) != 1 or first.shape != second.shape:
-            raise NotTileable("it is a product with a dense matrix")
-        return terms.reduced(self.session, "sum", combined("multiply", first, second))
+    def dot(self, a: Any, b: Any) -> Any:
+        return dense.product(self.frame, a, b)
 
     def cast(self, a: Any, dtype: Any = None) -> Term:
         term = term_of(self.session, a)
-        return term._replace(is_view=False) if dtype is None else terms.cast(term, _dtype(dtype))
+        return term._replace(viewed=None) if dtype is None else terms.cast(term, _dtype(dtype))
 
     def full_like(self, a: Any, fill: int, dtype: Any = None) -> Term:
         term = term_of(self.session, a)
@@ -98,9 +106,6 @@ class QueuedArrays(Primitives):
     def reused(self, a: Any) -> Any:
         return a if type(a) in SCALARS else stored(self.session, a)
 
-    def alias(self, a: Any) -> Term:
-        return arrays.view(term_of(self.session, a))
-
 
 @functools.cache
 def _reduced_type(ufunc: np.ufunc, dtype: np.dtype[Any]) -> np.dtype[Any]:
@@ -115,12 +120,12 @@ def _dtype(dtype: Any) -> np.dtype[Any]:
 
 def _filled(fill: int, xp: QueuedArrays, shape: Any, dtype: Any = float) -> Any:
     shape = xp.session.force(shape)
-    shape = shape if type(shape) is tuple else (shape,)
+    shape = arrays.readable(xp.frame, shape) if type(shape) in (tuple, list) else (shape,)
     if not all(isinstance(length, int | np.integer) and length >= 0 for length in shape):
         raise NotTileable("a shape is not made of whole numbers")
     shape = tuple(map(int, shape))
     if not shape or shape[0] not in xp.session.sizes or len(shape) > 2:
-        return arrays.eagerly(xp.frame, functools.partial(np.full, shape), fill, _dtype(dtype))
+        return attempted(np.ones if fill else np.zeros, shape, _dtype(dtype))
     return terms.broadcast(xp.cast(fill, _dtype(dtype)), shape)
 
 
@@ -161,21 +166,43 @@ def scaled_norm(xp: QueuedArrays, a: Any, ord: Any = None, check_finite: bool = 
     return xp.session.compute(checked, reductions.norm(xp, term, ord))
 
 
-def _flat(xp: QueuedArrays, a: Any) -> Term:
-    if len(shape_of(a)) != 1:
-        raise NotTileable("it flattens an array of several axes")
-    return xp.cast(a)
-
-
 def call(function: Callable[..., Any], first: Any, args: Any, given: dict[str, Any]) -> Any:
     """Call our version of a function, unless the user's call has arguments that it lacks."""
-    if "axis" in given:
-        raise NotTileable("it reduces along one axis")
     if not library.takes(function, len(args), *given):
         raise NotTileable(_LACKING)
     return function(first, *args, **given)
 
 
+def _flattened(xp: QueuedArrays, a: Any) -> Term:
+    if shape_of(a)[1:] not in ((), (1,)):
+        raise NotTileable("it flattens an array of several axes")
+    return terms.reshaped(xp.cast(a), shape_of(a)[:1])
+
+
+def _as_array(xp: QueuedArrays, a: Any, dtype: Any = None) -> Any:
+    if dtype is None or _dtype(dtype) == arrays.dtype_of(a):
+        return a
+    is_queued = arrays.is_queued(xp.session, (a,))
+    return xp.cast(a, dtype) if is_queued else arrays.eagerly(xp.frame, np.asarray, a, dtype)
+
+
+def _array(xp: QueuedArrays, a: Any, dtype: Any = None, *, copy: Any = True) -> Any:
+    if copy is not True:
+        raise NotTileable(_LACKING)
+    return xp.cast(a, dtype)
+
+
+def _view(name: str) -> Callable[..., Any]:
+    return lambda xp, a, *options: views.reshaped(xp.frame, a, name, options)
+
+
+VIEWS = {
+    **{getattr(np, name): _view(name) for name in views.NAMES},
+    **{getattr(np.ndarray, name): _view(name) for name in views.NAMES},
+    np.asarray: _as_array,
+    np.asanyarray: _as_array,
+}
+"""They do not read their argument, which may so be an array whose rows the tiles are changing."""
 # Each takes a `QueuedArrays`, then the arguments.
 FUNCTIONS: dict[Any, Callable[..., Any]] = {
     **{spelling: entry.definition for spelling, entry in library.ENTRIES.items()},
@@ -183,12 +210,11 @@ FUNCTIONS: dict[Any, Callable[..., Any]] = {
     max: functools.partial(_built_in_extreme, np.maximum),
     min: functools.partial(_built_in_extreme, np.minimum),
     abs: lambda xp, a: xp.apply(np.absolute, a),
-    np.array: lambda xp, a: xp.cast(a),
-    np.asarray: lambda xp, a: a,
-    np.ndarray.flatten: _flat,
-    np.ndarray.ravel: lambda xp, a: _flat(xp, a)._replace(is_view=type(a) is not Term or a.is_view),
+    np.array: _array,
+    np.ndarray.flatten: _flattened,
+    **VIEWS,
 }
 CONSTRUCTORS = {
     f: functools.partial(_filled, int(f is np.ones)) for f in (np.zeros, np.empty, np.ones)
 }
-METHODS = library.METHODS | {"flatten": np.ndarray.flatten, "ravel": np.ndarray.ravel}
+METHODS = {f.__name__: f for f in FUNCTIONS if f.__qualname__.startswith("ndarray.")}

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from sparsetile.frontend.interpreter.binding import Unbindable
 from sparsetile.frontend.interpreter.frame import Frame
 from sparsetile.kernels.ir.refusals import NotTileable
 from sparsetile.runtime.speculation import attempted
@@ -13,7 +14,7 @@ from sparsetile.runtime.speculation import attempted
 FUNCTIONS = {enumerate, zip, reversed, itertools.count, itertools.islice}
 
 
-class Iterations:
+class Iterations(Unbindable):
     """Items, and the lists and arrays that they are taken from."""
 
     def __init__(self, items: Any, sources: list[Any]) -> None:
@@ -27,6 +28,9 @@ def iterations_of(value: Any) -> Iterations | None:
         return Iterations(value, [])
     if type(value) in (list, tuple, np.ndarray):
         return Iterations(value, [value])
+    if type(value).__module__.startswith("tqdm.") and hasattr(value, "iterable"):
+        inner = iterations_of(value.iterable)  # the bar may get ahead of the loop, but no further
+        return inner and Iterations(value, inner.sources)
     return None
 
 

@@ -4,6 +4,7 @@ Each function either does its whole store, or raises before it has changed anyth
 """
 
 import functools
+import operator
 from collections.abc import Callable
 from types import MemberDescriptorType, SimpleNamespace
 from typing import Any
@@ -11,37 +12,32 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from sparsetile.frontend.interpreter import arrays, lookups
+from sparsetile.frontend.interpreter import (
+    arrays,
+    binding,
+    lookups,
+    matrix_class,
+    selections,
+    terms,
+)
 from sparsetile.frontend.interpreter.frame import Frame
 from sparsetile.frontend.interpreter.lookups import is_constant, is_integer
-from sparsetile.frontend.interpreter.terms import Term
+from sparsetile.frontend.interpreter.terms import Term, term_of
 from sparsetile.kernels.ir.refusals import NotTileable, OutOfDate
 from sparsetile.kernels.ir.scalar_types import NAME_OF_DTYPE
 from sparsetile.runtime.arrays import Vector
+from sparsetile.runtime.cells import fill
 
 Write = Callable[[], None]
 
 
-def storable(frame: Frame, value: Any) -> Any:
-    """The value as an object or a list can hold it. An array is filled at the next sync."""
-    if is_constant(value) or type(value) is np.ndarray:
-        return value
-    if type(value) is Vector:
-        raise OutOfDate("it puts an array of the tiles in an object or a list")
-    if type(value) is not Term or value.is_view:
-        raise NotTileable("it stores an object, or a view of an array")
-    backing = frame.session.operands.new_array(value.shape, value.dtype)
-    arrays.assign(frame.session, backing, value)
-    return backing
-
-
 def append(frame: Frame, items: list[Any], value: Any) -> None:
-    frame.memory.append(items, storable(frame, value))
+    frame.memory.append(items, binding.exposed(frame.session, value))
 
 
 def _check_simple(base: Any, name: str) -> None:
     is_simple = type(base).__setattr__ is object.__setattr__ or type(base) is SimpleNamespace
-    if not is_simple or sp.issparse(base) or type(base) in (Vector, Term, np.ndarray):
+    if not is_simple or sp.issparse(base) or binding.is_deferred(base) or type(base) is np.ndarray:
         raise NotTileable(f"setting .{name} runs code, or changes a matrix")
     member = getattr(type(base), name, None)
     is_in_dict = hasattr(base, "__dict__") and not hasattr(member, "__get__")
@@ -51,7 +47,13 @@ def _check_simple(base: Any, name: str) -> None:
 
 def attribute_store(frame: Frame, base: Any, name: str, value: Any) -> Write:
     _check_simple(base, name)
-    return functools.partial(frame.memory.set_attribute, base, name, storable(frame, value))
+    variables, value = frame.session.variables, binding.bindable(frame.session, value)
+    if type(value) is not Vector and (id(base), name) not in variables.attributes:
+        return functools.partial(frame.memory.set_attribute, base, name, value)
+    # As a variable, it lets go of each array when the next comes, and only the last is written.
+    frame.memory.await_attributes_of(base)
+    frame.memory.reads.is_complete = False
+    return lambda: fill(variables.attribute(base, name), value)
 
 
 def item_store(frame: Frame, base: list[Any] | dict[Any, Any], index: Any, value: Any) -> Write:
@@ -59,27 +61,53 @@ def item_store(frame: Frame, base: list[Any] | dict[Any, Any], index: Any, value
     if not is_constant(index):
         raise NotTileable("it writes to a slice of a list, or under a key that is an object")
     frame.memory.prepare_item(base, index)
-    return functools.partial(frame.memory.set_item, base, index, storable(frame, value))
+    return functools.partial(
+        frame.memory.set_item, base, index, binding.exposed(frame.session, value)
+    )
 
 
 def set_item(frame: Frame, base: Any, index: Any, value: Any) -> None:
     session = frame.session
     if type(base) in (list, dict):
         return item_store(frame, base, index, value)()
+    if type(base) is Term or (type(base) is np.matrix and lookups.is_whole(index)):
+        (base,) = matrix_class.unwrapped(frame, [binding.bindable(session, base)])
+    if type(value) is np.matrix:
+        (value,) = matrix_class.unwrapped(frame, [value])
     if type(base) not in (Vector, np.ndarray):
         raise NotTileable(f"it writes into a {type(base).__name__}")
     index = session.force(index)
     parts = index if type(index) is tuple else (index,)
     axes = len(arrays.shape_of(base))
     is_whole = lookups.is_whole(index) and len(parts) <= axes
-    if not is_whole and is_partial(frame, base, index):
-        return _set_part(frame, base, index, value)
+    rows = lookups.rows_of(index) if len(parts) <= axes else index
+    if not is_whole and is_partial(frame, base, rows):
+        return _set_part(frame, base, rows, value)
     if type(base) is np.ndarray and len(parts) == axes and all(map(is_integer, parts)):
         return _set_element(frame, base, index, value)
+    if is_fancy(index):
+        return change_eagerly(frame, base, operator.setitem, index, value)
     target = base if is_whole else lookups.item(frame, base, index)
+    if type(target) is Term and target.form.function == "column":
+        return set_column(frame, base, parts[1], value)
     if arrays.is_queued(session, (target, value)):
         return arrays.assign(session, target, value)
-    return change_eagerly(frame, target, lambda array, new: array.__setitem__(..., new), value)
+    return change_eagerly(frame, target, operator.setitem, ..., value)
+
+
+def is_fancy(index: Any) -> bool:
+    """Whether NumPy gives a copy for it, and not a view."""
+    parts = index if type(index) is tuple else (index,)
+    return any(type(part) in (list, tuple, bool, np.bool_, *arrays.ARRAYS) for part in parts)
+
+
+def set_column(frame: Frame, block: Any, number: Any, value: Any) -> None:
+    session, (rows, width) = frame.session, arrays.shape_of(block)
+    old, is_chosen = term_of(session, block), np.arange(width) == number % width
+    new = terms.as_column(terms.broadcast(terms.cast(term_of(session, value), old.dtype), (rows,)))
+    arrays.assign(
+        session, block, terms.combined("where", terms.row_of(session, is_chosen), new, old)
+    )
 
 
 def _set_element(frame: Frame, base: np.ndarray, index: Any, value: Any) -> None:
@@ -97,34 +125,39 @@ def _as_element(dtype: np.dtype[Any], value: Any) -> Any:
 
 def is_partial(frame: Frame, base: Any, index: Any) -> bool:
     """Whether the index picks some elements of a vector of the chain, such as its boundary."""
-    session = frame.session
-    if type(index) in arrays.ARRAYS:
-        return arrays.is_queued(session, (base,))
-    is_chained = type(base) is Vector or (type(base) is np.ndarray and session.memory.known(base))
-    return bool(is_chained) and (is_integer(index) or type(index) is slice)
+    if is_integer(index):
+        return type(base) is not np.ndarray or bool(frame.memory.known(base))
+    return selections.is_selection(index) and lookups.is_chained(frame, base, index)
 
 
 def _mask(frame: Frame, base: Any, index: Any) -> Any:
-    if type(index) in (Vector, Term) or (type(index) is np.ndarray and index.dtype == bool):
+    if type(index) in arrays.ARRAYS and arrays.dtype_of(index).kind == "b":
         return index
+    if type(index) in arrays.ARRAYS:
+        index = binding.current(frame.session, index)
+    elif type(index) is list:
+        index = arrays.readable(frame, index)
     return arrays.mask_of(frame, arrays.shape_of(base)[0], index)
 
 
 def _set_part(frame: Frame, base: Any, index: Any, value: Any) -> None:
     session = frame.session
-    if type(value) is np.ndarray and type(index) not in (Vector, Term):
-        given, like = value, base.value if type(base) is Vector else base
+    is_fixed = type(value) is np.ndarray and not frame.memory.known(value)
+    if is_fixed and type(index) not in (Vector, Term, list):
+        given, like = value, (arrays.shape_of(base), arrays.dtype_of(base))
 
         def spread() -> np.ndarray:
-            whole = np.zeros(like.shape, like.dtype)
+            whole = np.zeros(*like)
             whole[index] = given
             return whole
 
         keys = (arrays.key_of(session, part) for part in (index, given))
-        value = frame.session.operands.made((like.shape, like.dtype, *keys), spread)
+        value = frame.session.operands.made((*like, *keys), spread)
+    elif type(value) in arrays.ARRAYS and not is_integer(index):
+        return selections.put(frame, base, index, value)
     elif type(value) not in arrays.SCALARS:
         raise OutOfDate("it writes an array of the tiles into part of another")
-    arrays.assign_where(session, base, _mask(frame, base, index), value)
+    return arrays.assign_where(session, base, _mask(frame, base, index), value)
 
 
 def update_part(frame: Frame, base: Any, index: Any, ufunc: str, value: Any) -> None:
@@ -133,9 +166,11 @@ def update_part(frame: Frame, base: Any, index: Any, ufunc: str, value: Any) -> 
     arrays.assign_where(frame.session, base, _mask(frame, base, index), result)
 
 
-def change_eagerly(frame: Frame, target: Any, change: Callable[..., Any], value: Any) -> None:
+def change_eagerly(frame: Frame, target: Any, change: Callable[..., Any], *values: Any) -> None:
     """Change an array that is not part of the chain."""
+    if type(target) is Vector:
+        raise OutOfDate("it writes to part of an array that the tiles are changing")
     if type(target) is not np.ndarray:
         raise NotTileable(f"it changes a {type(target).__name__}")
-    value = arrays.readable(frame, value)
-    frame.memory.change(arrays.readable(frame, target), change, value)
+    given = [arrays.readable(frame, value) for value in values]
+    frame.memory.change(arrays.readable(frame, target), change, *given)

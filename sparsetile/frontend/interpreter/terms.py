@@ -12,11 +12,13 @@ from sparsetile.kernels.chain import Call, Kernel, Value
 from sparsetile.kernels.formats.matrices import Matrix
 from sparsetile.kernels.ir import ranges
 from sparsetile.kernels.ir import scalar_types as types
-from sparsetile.kernels.ir.refusals import NeedsPython, NotTileable
+from sparsetile.kernels.ir.refusals import NeedsPython, NotTileable, OutOfDate
 from sparsetile.runtime.arrays import Vector
 from sparsetile.runtime.session import Session
 from sparsetile.runtime.speculation import Pending
 
+MOST_COLUMNS = 32
+"""Of a block whose columns are treated one by one."""
 _COLUMN = ir.Counter("int", 1)
 _FIRST_COLUMN = ir.Constant("int", 0)
 _COMBINE = {"sum": np.add, "maximum": np.maximum, "minimum": np.minimum}
@@ -31,6 +33,8 @@ class Form:
     row: tuple[int, ...] | None
     """The shape after the first axis; None for a scalar."""
     parts: tuple["Form", ...] = ()
+    number: int = 0
+    """Of the column that it picks."""
     kernels: dict[str | None, Kernel] = field(default_factory=dict)
 
 
@@ -39,8 +43,8 @@ class Term(NamedTuple):
     size: int | None
     operands: tuple[Any, ...]
     """Scalars, values and matrices, in the order of the form's leaves."""
-    is_view: bool = False
-    """Whether NumPy would give an alias of the operand, which a term cannot stand for."""
+    viewed: tuple[Any, Callable[[np.ndarray], np.ndarray]] | None = None
+    """If NumPy would give a view: the vector or array, and the function that makes the view."""
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -63,12 +67,13 @@ def term_of(session: Session, value: Any) -> Term:
         return value
     if kind is Vector or kind is np.ndarray:
         held = (value if kind is Vector else session.memory.vector(value)).value
-        return _new((_array_form(held.dtype, held.shape), held.shape[0], (held,), False))
+        term = _new((_array_form(held.dtype, held.shape), held.shape[0], (held,), None))
+        return term if kind is Vector else reshaped(term, value.shape)
     if kind is Pending:
         value = session.force(value)
     if type(value) not in _SCALAR_FORMS:
         raise NotTileable(f"it computes with a {type(value).__name__}")
-    return _new((_SCALAR_FORMS[type(value)], None, (value,), False))
+    return _new((_SCALAR_FORMS[type(value)], None, (value,), None))
 
 
 @functools.lru_cache(1024)
@@ -94,7 +99,7 @@ def combined(function: str, *terms: Term) -> Term:
     if _SCALAR_FORMS[int] in forms:
         for term, part in zip(terms, form.parts, strict=True):
             _check_fits(term, part.type)
-    return _new((form, size, operands, False))
+    return _new((form, size, operands, None))
 
 
 def _check_fits(scalar: Term, type_name: str) -> None:
@@ -134,7 +139,7 @@ def _cast_form(form: Form, type_name: str) -> Form:
 
 def cast(term: Term, dtype: np.dtype[Any]) -> Term:
     name = types.name_of(dtype)
-    if name == term.form.type and not term.is_view:
+    if name == term.form.type and term.viewed is None:
         return term
     _check_fits(term, name)
     return Term(_cast_form(term.form, name), term.size, term.operands)
@@ -148,6 +153,53 @@ def as_column(term: Term) -> Term:
     return unary("reshape", term, term.form.type, (1,))
 
 
+def reshaped(term: Term, shape: tuple[int, ...]) -> Term:
+    """Between a vector and an n x 1 column."""
+    if term.form.row == shape[1:]:
+        return term
+    if term.form.function == "reshape" and term.form.parts[0].row == shape[1:]:
+        return Term(term.form.parts[0], term.size, term.operands)
+    return unary("reshape", term, term.form.type, shape[1:])
+
+
+def column(block: Term, number: Any) -> Term:
+    width = block.shape[1]
+    if not -width <= number < width:
+        raise NeedsPython("a column is out of range")
+    if width == 1:
+        return reshaped(block._replace(viewed=None), block.shape[:1])
+    if width > MOST_COLUMNS:
+        raise OutOfDate("it reads one column of a wide block that the tiles are changing")
+    form = _form("column", block.form.type, (), (block.form,), int(number) % width)
+    return Term(form, block.size, block.operands)
+
+
+def row_of(session: Session, numbers: np.ndarray) -> Term:
+    """A number for each column of a block."""
+    parts = [term_of(session, number) for number in numbers]
+    form = _form("row", parts[0].form.type, numbers.shape, tuple(part.form for part in parts))
+    return Term(form, None, tuple(numbers))
+
+
+def computed(term: Term, operands: list[Any]) -> np.ndarray:
+    """By NumPy, from arrays in place of the term's values."""
+    remaining = iter(operands)
+
+    def value(form: Form) -> Any:
+        if form.function in ("array", "scalar"):
+            return next(remaining)
+        parts, dtype = [*map(value, form.parts)], types.dtype_of(form.type)
+        if form.function in ("cast", "fit"):
+            return np.asarray(parts[0]).astype(dtype)
+        if form.function == "reshape" and np.size(parts[0]) == term.size and form.row in ((), (1,)):
+            return parts[0].reshape(-1, *form.row)
+        if form.function in ("reshape", "product", "column", "row"):
+            raise TypeError(f"a {form.function} is left to the tiles")
+        return getattr(np, form.function)(*parts)
+
+    return value(term.form)
+
+
 def broadcast(term: Term, shape: tuple[int, ...]) -> Term:
     if term.shape == shape:
         return term
@@ -159,9 +211,15 @@ def broadcast(term: Term, shape: tuple[int, ...]) -> Term:
 def product(session: Session, matrix: Matrix, term: Term) -> Term:
     if term.size != matrix.shape[1]:
         raise NotTileable("the shapes of the product do not match")
-    x = value_of(session, term)
-    form = _product_form(matrix.dtype, _array_form(x.dtype, x.shape))
-    return _new((form, matrix.shape[0], (matrix, x), False))
+    if term.form.row == (1,):  # the formats have their best code for one axis
+        return as_column(product(session, matrix, reshaped(term, term.shape[:1])))
+    is_held = term.form.function == "reshape" and term.form.parts[0].function == "array"
+    x = term.operands[0] if is_held and not term.form.row else value_of(session, term)
+    form = _product_form(matrix.dtype, _array_form(x.dtype, term.shape))
+    result = _new((form, matrix.shape[0], (matrix, x), None))
+    if matrix.scatters and session.context.is_tiered:
+        return term_of(session, Vector(value_of(session, result, stands_alone=True)))
+    return result
 
 
 @functools.cache
@@ -172,12 +230,14 @@ def _product_form(matrix_type: np.dtype[Any], x: Form) -> Form:
     return _form("product", result, x.row, (x,))
 
 
-def value_of(session: Session, term: Term) -> Value:
+def value_of(session: Session, term: Term, stands_alone: bool = False) -> Value:
     """Queue the loop that computes the term."""
     if term.form.function == "array":
         return term.operands[0]
     value = Value(term.shape, term.dtype)
-    session.emit(_call(session, term, None, value))
+    call = _call(session, term, None, value)
+    call.stands_alone = stands_alone
+    session.emit(call)
     session.temporaries.append(Vector(value))
     return value
 
@@ -215,6 +275,7 @@ class _Lowering:
         self.arrays: list[ir.Array] = []
         self.scalars: list[str] = []
         self.products: list[ir.Product] = []
+        self.column: ir.Expr = _COLUMN
 
     def kernel(self, form: Form, reduction: str | None) -> Kernel:
         value = self.expr(form)
@@ -229,7 +290,7 @@ class _Lowering:
 
     def element(self, form: Form) -> ir.Element:
         self.arrays.append(ir.Array(form.type, form.row or ()))
-        return ir.Element(form.type, len(self.arrays) - 1, ir.OWN_INDEX, _columns(form))
+        return ir.Element(form.type, len(self.arrays) - 1, ir.OWN_INDEX, self.columns(form))
 
     def expr(self, form: Form) -> ir.Expr:
         if form.function == "array":
@@ -239,10 +300,26 @@ class _Lowering:
             return ir.Scalar(form.type, len(self.scalars) - 1)
         if form.function == "product":
             self.products.append(ir.Product(self.element(form.parts[0]).array, form.type))
-            return ir.RowSum(form.type, len(self.products) - 1, *_columns(form))
-        parts = tuple(map(self.expr, form.parts))
-        return parts[0] if form.function == "reshape" else ir.Apply(form.type, form.function, parts)
+            return ir.RowSum(form.type, len(self.products) - 1, *self.columns(form))
+        outer = self.column
+        if form.function == "column":
+            self.column = ir.Constant("int", form.number)
+        parts, self.column = tuple(map(self.expr, form.parts)), outer
+        if form.function == "row":
+            return self.chosen(form.type, parts)
+        if form.function in ("reshape", "column"):
+            return parts[0]
+        return ir.Apply(form.type, form.function, parts)
 
+    def chosen(self, type_name: str, numbers: tuple[ir.Expr, ...], first: int = 0) -> ir.Expr:
+        """The number of the column at hand. LLVM unrolls the loop, and the tests go."""
+        if len(numbers) == 1:
+            return numbers[0]
+        half = len(numbers) // 2
+        test = ir.Apply("bool", "less", (self.column, ir.Constant("int", first + half)))
+        low = self.chosen(type_name, numbers[:half], first)
+        high = self.chosen(type_name, numbers[half:], first + half)
+        return ir.Apply(type_name, "where", (test, low, high))
 
-def _columns(form: Form) -> tuple[ir.Expr, ...]:
-    return tuple(_FIRST_COLUMN if width == 1 else _COLUMN for width in form.row or ())
+    def columns(self, form: Form) -> tuple[ir.Expr, ...]:
+        return tuple(_FIRST_COLUMN if width == 1 else self.column for width in form.row or ())

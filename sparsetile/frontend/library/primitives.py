@@ -21,7 +21,7 @@ class Primitives(Protocol):
     def reduce(self, ufunc: np.ufunc, a: Any, axis: Any = None, dtype: Any = None) -> Any:
         """`ufunc.reduce`, for `add`, `maximum`, `minimum`, `logical_or` and `logical_and`.
 
-        Array statements refuse an axis, and only distributed vectors take a dtype.
+        Only distributed vectors take a dtype.
         """
 
     def dot(self, a: Any, b: Any) -> Any:

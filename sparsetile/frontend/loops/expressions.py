@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from sparsetile.frontend import library
-from sparsetile.frontend.interpreter.expressions import OPERATORS
+from sparsetile.frontend.interpreter.operations import OPERATORS
 from sparsetile.frontend.loops import calls, helpers, rows, scalars, subscripts
 from sparsetile.frontend.loops.calls import MOVE_OUT
 from sparsetile.frontend.loops.hoisting import Operand

@@ -132,6 +132,8 @@ def _guarded(session: Session, function: Any, *args: Any) -> Any:
     try:
         return function(*args)
     except (IndexError, ValueError) as error:
+        if session.frame.is_foreign and session.has_all_rows:  # its caller may catch the error
+            raise NeedsPython(str(error)) from None
         error.add_note(f"in the loop at {session.where}")
         raise abort(session, error) from None
 

@@ -6,8 +6,9 @@ from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple
 
 from sparsetile.frontend.interpreter import arrays
+from sparsetile.frontend.interpreter.callees import Enter
 from sparsetile.frontend.interpreter.expressions import evaluator
-from sparsetile.frontend.interpreter.frame import Frame, Scope
+from sparsetile.frontend.interpreter.frame import SELDOM, Frame, Scope
 from sparsetile.frontend.interpreter.iterators import iterations_of
 from sparsetile.frontend.interpreter.matrices import is_matrix
 from sparsetile.frontend.loops import headers, inputs, kinds, reductions, tallies
@@ -86,6 +87,8 @@ class LoopSite:
     def run(self, frame: Frame) -> Refusal | None:
         try:
             return self._run(frame)
+        except Enter:
+            raise
         except Exception as error:
             return Refusal("", True, error)
 
@@ -98,8 +101,7 @@ class LoopSite:
                 return Refusal(str(refusal), False)
             except OutOfDate as refusal:
                 reason = str(refusal)
-                self.scope.note(frame, self.node, f"ends a tiled stretch: {reason}")
-                frame.sync()
+                frame.graph_break(self.node, "ends a tiled stretch", reason, SELDOM)
             except NeedsPython as refusal:
                 return Refusal(str(refusal), not self._has_long_steps(frame))
             except Unsupported as found:
@@ -107,6 +109,8 @@ class LoopSite:
             except CannotLower as refusal:
                 return self._refuse(frame, Unsupported(self.node, str(refusal), refusal.remedy))
             except NotTileable as refusal:
+                if isinstance(refusal, Enter) and refusal.node in ast.walk(self.node.iter):
+                    raise
                 return Refusal(str(refusal), self.is_indirect)
         return Refusal(reason, True)
 
@@ -116,6 +120,8 @@ class LoopSite:
             return Refusal(found.reason, False)
         if not self.is_indirect:
             return Refusal(found.reason, self.is_simple and len(self.count(frame)) > SMALL_SHARE)
+        if frame.is_foreign and frame.session.has_all_rows:
+            return Refusal(found.reason, True)
         error = (found.source or self.scope.source).error(found.node, found.reason, found.remedy)
         raise abort(frame.session, error) from None
 
@@ -148,7 +154,7 @@ class LoopSite:
         session = frame.session
         try:
             count = self.count(frame)
-        except OutOfDate:
+        except (OutOfDate, Enter):
             raise
         except NotTileable:
             count = None

@@ -1,0 +1,156 @@
+"""Link a program whose slots are the user's own arrays, wherever that is safe."""
+
+from collections.abc import Container, Hashable
+from typing import Any
+
+import numpy as np
+
+from sparsetile.executors.buffers import is_plain
+from sparsetile.executors.linking import Linked, Scheduled, finished
+from sparsetile.executors.program import Linker, Stored, Transfer
+from sparsetile.executors.target import Work
+from sparsetile.inspectors.tiling.steps import Arrangement, Operation
+from sparsetile.kernels.backend.convention import InPlaceRecord, ScatterRecord
+from sparsetile.kernels.chain import Call, Value
+from sparsetile.kernels.formats.matrices import Matrix
+from sparsetile.kernels.ir.accesses import FAR
+
+_RECORD = InPlaceRecord(*range(len(InPlaceRecord._fields)))
+_SCATTER = ScatterRecord(*range(len(ScatterRecord._fields)))
+"""The place of each field."""
+
+
+def is_read_in_place(value: Value) -> bool:
+    return value.buffer is None and value.host is not None and is_plain(value.host)
+
+
+def matrices_of(calls: list[Call]) -> dict[Matrix, int]:
+    """Each matrix, numbered by its first use."""
+    numbers: dict[Matrix, int] = {}
+    for call in calls:
+        for matrix in call.matrices:
+            numbers.setdefault(matrix, len(numbers))
+    return numbers
+
+
+def arrays_of(calls: list[Call]) -> list[np.ndarray]:
+    """Three for each matrix. They are the last hosts of the program."""
+    sources = (matrix.source.arrays for matrix in matrices_of(calls) if matrix.source)
+    return [arrays[k] for arrays in sources for k in (0, -2, -1)]
+
+
+def aliasing_of(work: Work, values: list[Value], checked: Container[Matrix]) -> Hashable:
+    """What `linked` looks at, beyond the structure of the queue."""
+    numbers, hosts = matrices_of(work.calls), [id(value.host) for value in values]
+    return (
+        tuple([numbers[matrix] for call in work.calls for matrix in call.matrices]),
+        tuple([matrix in checked for matrix in numbers]),
+        tuple(map(is_read_in_place, values)),
+        tuple([id(to) in work.new_arrays for _, to in work.outputs]),
+        tuple([hosts.index(id(to)) if id(to) in hosts else None for _, to in work.outputs]),
+    )
+
+
+def linked(
+    work: Work,
+    values: list[Value],
+    chain: Arrangement,
+    schedule: Scheduled,
+    stored: Stored,
+    checked: Container[Matrix],
+) -> Linked:
+    """`checked` are the matrices whose indices an earlier job has found sound."""
+    shapes, slot_of = chain.buffer_shapes, dict(chain.slot_of)
+    loaded = [value for value, _ in chain.sources if not value.buffer]
+    host_of = {slot_of[v]: k for k, v in enumerate(loaded) if is_read_in_place(v)}
+    loads = [Transfer(slot_of[v], k) for k, v in enumerate(loaded) if not is_read_in_place(v)]
+    stores, last_risk = [], _last_risky_step(chain, checked)
+    for host, (value, array) in enumerate(work.outputs, len(loaded)):
+        old = next((slot_of[v] for v in loaded if v.host is array), None)
+        after = -1 if id(array) in work.new_arrays else last_risk
+        if slot_of[value] not in host_of and _redirect(chain, value, old, after):
+            slot_of[value] = len(shapes) - 1
+            host_of[slot_of[value]] = host
+        else:
+            stores.append(Transfer(slot_of[value], host))
+
+    first_matrix = len(shapes) + len(loaded) + len(work.outputs)
+    linker = _InPlaceLinker(shapes, schedule[0], stored)
+    linker.hosts = {m: first_matrix + 3 * k for m, k in matrices_of(work.calls).items()}
+    for step in chain.steps:
+        linker.step(step)
+    before, after_steps = linker.spread(loads, stores, schedule[1])
+    for place, slot in linker.relocations.items():
+        if slot in host_of:
+            linker.relocations[place] = len(shapes) + host_of[slot]
+    program = linker.program(before, schedule[2], after_steps, schedule[1])
+    slots = [None if slot_of[value] in host_of else slot_of[value] for value in values]
+    sizes = [size * row * (slot not in host_of) for slot, (size, row) in enumerate(shapes)]
+    addresses = first_matrix + 3 * len(linker.hosts)
+    return finished(program, work.calls, addresses, sizes, slots, [*map(values.index, loaded)])
+
+
+def _last_risky_step(chain: Arrangement, checked: Container[Matrix]) -> int:
+    """A job that fails must have written none of the user's arrays."""
+    last, seen = -1, set[Matrix]()
+    for number, step in enumerate(chain.steps):
+        for call in (operation.call for operation in step.operations if operation.call):
+            is_new = any(m not in checked and m not in seen for m in call.matrices)
+            if is_new or call.kernel.may_fail or call.kernel.may_not_end:
+                last = number
+            seen.update(call.matrices)
+    return last
+
+
+def _redirect(chain: Arrangement, value: Value, old: int | None, after_step: int) -> bool:
+    """Give a value a new slot, if it can be computed straight over the contents of slot `old`."""
+    operations = [(k, op) for k, step in enumerate(chain.steps) for op in step.operations]
+    makers = (n for n, (_, op) in enumerate(operations) if op.call and value in op.call.outputs)
+    if (maker := next(makers, None)) is None or (made_in := operations[maker][0]) <= after_step:
+        return False
+    call: Any = operations[maker][1].call
+    if call.inputs[place := call.outputs.index(value)] is not None:
+        return False
+    for number, (step, operation) in enumerate(operations):
+        is_late = number > maker or (number == maker and not call.kernel.elementwise)
+        for slot, mode in zip(operation.slots, operation.modes, strict=True):
+            if slot == old and (is_late or (step == made_in and mode & FAR)):
+                return False
+    slot, new = chain.slot_of[value], len(chain.buffer_shapes)
+    chain.buffer_shapes.append(value.buffer_shape)
+    operations[maker][1].slots[place] = new
+    for _, operation in operations[maker + 1 :]:
+        operation.slots[:] = [new if each == slot else each for each in operation.slots]
+    return True
+
+
+class _InPlaceLinker(Linker):
+    hosts: dict[Matrix, int]
+    """The number of the address of each matrix's first array."""
+
+    def operation(self, operation: Operation) -> None:
+        call = operation.call
+        if call is None or not call.stands_alone:
+            return super().operation(operation)
+        (pair,) = call.products()
+        code: Any = self.stored[pair]
+        at = self.add(code.code, ScatterRecord(0, 0, 0))
+        self.matrix(at + _SCATTER.matrix, pair)
+        self.relocations[at + _SCATTER.x], self.relocations[at + _SCATTER.sums] = operation.slots
+
+    def matrix(self, place: int, pair: Any) -> None:
+        unpacked: Any = self.stored[pair]
+        at, first = len(self.words), self.hosts[pair[0]]
+        starts, _, _ = self.numberings[unpacked.extent.rows].addresses
+        self.words += InPlaceRecord(unpacked.code, 0, 0, 0, starts, 0, *unpacked.extent)
+        fields = _RECORD.first, _RECORD.second, _RECORD.values
+        self.relocations |= {at + field: first + k for k, field in enumerate(fields)}
+        self.pointers |= {place: at, at + _RECORD.job: None}
+
+    def tables(self, call: Call) -> Any:
+        assert call.maps is not None
+        self.kept.append(found := call.maps.tables())
+        return found
+
+    def transfer_indices(self, slot: int) -> tuple[int, int]:
+        return 0, 0

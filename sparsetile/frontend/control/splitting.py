@@ -1,0 +1,152 @@
+"""Split a statement, so that a call within it becomes a statement of its own.
+
+`y = 2 * x + f(x)` becomes `t1 = 2 * x; t2 = f(x); y = t1 + t2`. What Python evaluates before the
+call goes into temporaries first, for the call may change it.
+"""
+
+import ast
+import copy
+from collections.abc import Callable
+from typing import Any
+
+from sparsetile.frontend.interpreter import functions, matrices
+from sparsetile.frontend.interpreter.frame import Scope
+
+# These are looked up on arrays, lists and matrices, where no call can replace them.
+_BUILT_IN_METHODS = {*functions.METHODS, *matrices.METHODS, "append", "fill", "format"}
+_HOLDERS = ast.keyword, ast.Slice, ast.FormattedValue
+
+
+class CannotSplit(Exception):
+    pass
+
+
+def holds(node: ast.AST, part: ast.AST) -> bool:
+    return any(inner is part for inner in ast.walk(node))
+
+
+class Splitter:
+    """`is_module` tells whether a global name stands for a module."""
+
+    def __init__(self, scope: Scope, call: Any, is_module: Callable[[str], bool]) -> None:
+        self.scope, self.call, self.is_module = scope, call, is_module
+        self.before: list[ast.stmt] = []
+        self.temporaries: list[str] = []
+        code = scope.source.function.__code__
+        self._shared = {*code.co_cellvars, *code.co_freevars}
+
+    def statements(self, node: Any) -> list[ast.stmt]:
+        last: list[ast.stmt]
+        if isinstance(node, ast.AnnAssign):
+            node = ast.copy_location(ast.Assign([node.target], node.value), node)
+        match node:
+            case ast.Assign([target], value) if holds(target, self.call):
+                value = self._kept(value)
+                last = [_with(node, value=value, targets=[self.without_call(target)])]
+            case ast.AugAssign():
+                last = self._update(node)
+            case ast.For():
+                last = [_with(node, iter=self.without_call(node.iter))]
+            case _:
+                last = [_with(node, value=self.without_call(node.value))]
+        return [*self.before, *last]
+
+    def without_call(self, node: Any) -> Any:
+        """The expression, once `before` has run."""
+        if node is self.call:
+            return self._named(node)
+        if not holds(node, self.call) or len(getattr(node, "ops", ())) > 1:
+            raise CannotSplit
+        match node:
+            case ast.IfExp(test, body, otherwise) if not holds(test, self.call):
+                name = self._temporary(node)
+                sides = [_assignment(name, body)], [_assignment(name, otherwise)]
+                self.before.append(ast.copy_location(ast.If(test, *sides), node))
+                return name
+            case ast.BoolOp(op, [first, *rest]) if not holds(first, self.call):
+                name = self._named(first)
+                others = [_assignment(name, _with(node, values=rest) if rest[1:] else rest[0])]
+                sides = (others, []) if isinstance(op, ast.And) else ([], others)
+                self.before.append(ast.copy_location(ast.If(name, *sides), node))
+                return name
+        has_passed = False
+
+        def changed(part: Any) -> Any:
+            nonlocal has_passed
+            if has_passed or holds(part, self.call):
+                part, has_passed = part if has_passed else self.without_call(part), True
+                return part
+            return self._function(part) if part is getattr(node, "func", None) else self._kept(part)
+
+        return _mapped(node, changed)
+
+    def _update(self, node: Any) -> list[ast.stmt]:
+        target = node.target
+        if holds(target, self.call):
+            return [_with(node, target=self.without_call(target))]
+        if not isinstance(target, ast.Name):
+            target = _mapped(target, self._kept)
+        is_view = isinstance(getattr(target, "slice", None), ast.Slice)
+        if is_view or self._is_stable(target):
+            return [_with(node, target=target, value=self.without_call(node.value))]
+        old = self._named(_with(target, ctx=ast.Load()))
+        update = _with(
+            node, target=_with(old, ctx=ast.Store()), value=self.without_call(node.value)
+        )
+        return [update, ast.copy_location(ast.Assign([target], old), node)]
+
+    def _function(self, node: Any) -> Any:
+        root = node
+        while isinstance(root, ast.Attribute):
+            root = root.value
+        is_global = isinstance(root, ast.Name) and root.id not in self.scope.cell_of
+        if is_global and (self.is_module(root.id) or (root is node and root.id == "range")):
+            return node
+        is_built_in = getattr(node, "attr", None) in _BUILT_IN_METHODS
+        return _mapped(node, self._kept) if is_built_in else self._kept(node)
+
+    def _kept(self, node: Any) -> Any:
+        """An expression with the value that this one has now."""
+        if isinstance(node, ast.Constant) or self._is_stable(node):
+            return node
+        if isinstance(node, ast.Starred):
+            items = ast.copy_location(ast.Tuple([node], ast.Load()), node)
+            return _with(node, value=self._named(items))
+        is_index = any(isinstance(part, ast.Slice) for part in getattr(node, "elts", ()))
+        if is_index or isinstance(node, _HOLDERS) or getattr(node, "attr", None) == "T":
+            return _mapped(node, self._kept)
+        return self._named(node)
+
+    def _is_stable(self, node: Any) -> bool:
+        """Whether it is a variable that no other function can set."""
+        is_local = isinstance(node, ast.Name) and node.id in self.scope.cell_of
+        return is_local and node.id not in self._shared
+
+    def _temporary(self, place: ast.AST) -> ast.Name:
+        self.temporaries.append(name := self.scope.temporary())
+        return ast.copy_location(ast.Name(name, ast.Load()), place)
+
+    def _named(self, node: ast.expr) -> ast.Name:
+        self.before.append(_assignment(name := self._temporary(node), node))
+        return name
+
+
+def _assignment(name: ast.Name, value: ast.expr) -> ast.stmt:
+    return ast.copy_location(ast.Assign([_with(name, ctx=ast.Store())], value), value)
+
+
+def _with(node: Any, **fields: Any) -> Any:
+    changed = copy.copy(node)
+    vars(changed).update(fields)
+    return changed
+
+
+def _mapped(node: Any, change: Callable[[Any], Any]) -> Any:
+    """With each operand changed. The fields stand in the order in which Python evaluates them."""
+
+    def each(part: Any) -> Any:
+        if isinstance(part, list):
+            return [*map(each, part)]
+        return change(part) if isinstance(part, ast.expr | ast.keyword) else part
+
+    return _with(node, **{name: each(part) for name, part in ast.iter_fields(node)})

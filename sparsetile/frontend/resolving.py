@@ -1,0 +1,86 @@
+"""Which Python function a call comes to, and whether we may step into it."""
+
+import functools
+import operator
+import sysconfig
+from types import CodeType, FunctionType, MethodType
+from typing import Any, NamedTuple
+
+_STANDARD_LIBRARY = sysconfig.get_path("stdlib"), "<frozen "
+# Their Python is a thin layer over machine code. We know what it means, or it is a graph break.
+_OPAQUE = "numpy.", "numba.", "llvmlite.", "scipy.sparse._", "sparsetile.", "tqdm."
+_EXCEPT = "scipy.sparse._sputils.", "sparsetile.solvers.loops."
+_LOOKS_AT_FRAMES = {"locals", "vars", "dir", "eval", "exec", "_getframe", "currentframe"}
+_MOST_WRAPPERS = 8
+
+
+class Resolved(NamedTuple):
+    function: Any
+    args: list[Any]
+    keywords: dict[str, Any]
+
+
+def resolved(called: Any, args: Any, keywords: dict[str, Any]) -> Resolved:
+    """The same call, without its layers of bound methods, partials and callable objects."""
+    for _ in range(_MOST_WRAPPERS):
+        kind = type(called)
+        if kind is MethodType:
+            called, args = called.__func__, [called.__self__, *args]
+        elif kind is functools.partial:
+            called, args, keywords = called.func, [*called.args, *args], called.keywords | keywords
+        elif kind is FunctionType:
+            break
+        elif is_decorated(called):
+            called = called.py_func
+        elif type(method := member_of(kind, "__call__")) is FunctionType:
+            called, args = method, [called, *args]
+        else:
+            break
+    return Resolved(called, args, keywords)
+
+
+def is_decorated(value: Any) -> bool:
+    return type(value).__module__ == "sparsetile.decorator"
+
+
+def member_of(kind: type, name: str) -> Any:
+    """What a class or one of its bases defines under this name, or None. It runs no descriptor."""
+    for base in kind.__mro__:
+        if name in (members := base.__dict__):
+            return members[name]
+    return None
+
+
+def method_of_operator(function: Any, *operands: Any) -> tuple[Any, list[Any]] | None:
+    """The method in Python that an operator tries first, with its arguments."""
+    name, first, last = function.__name__.rstrip("_"), operands[0], operands[-1]
+    if function in _REFLECTED:
+        return None
+    if type(method := member_of(type(first), f"__{name}__")) is FunctionType:
+        is_overruled = type(last) is not type(first) and issubclass(type(last), type(first))
+        return None if is_overruled else (method, [*operands])
+    method = member_of(type(last), f"__r{name}__")
+    defers = type(first) in (int, float, complex) or (
+        type(first).__module__.startswith(("numpy", "sparsetile"))
+        and getattr(type(last), "__array_ufunc__", True) is None
+    )
+    return (method, [last, first]) if defers and type(method) is FunctionType else None
+
+
+_REFLECTED = {operator.lt, operator.le, operator.gt, operator.ge, operator.eq, operator.ne}
+
+
+def may_step_into(function: Any) -> bool:
+    if type(function) is not FunctionType:
+        return False
+    return _is_open(function.__code__, f"{function.__globals__.get('__name__')}.")
+
+
+@functools.lru_cache(4096)
+def _is_open(code: CodeType, module: str) -> bool:
+    path = code.co_filename
+    if path.startswith(_STANDARD_LIBRARY) and "-packages" not in path:
+        return False
+    is_opaque = module.startswith(_OPAQUE) and not module.startswith(_EXCEPT)
+    looks_at_frames = _LOOKS_AT_FRAMES.intersection(code.co_names)
+    return not (is_opaque or looks_at_frames or {"inspect", "stack"} <= {*code.co_names})
