@@ -26,6 +26,7 @@ from sparsetile.kernels.ir.scalar_types import NAME_OF_DTYPE
 from sparsetile.runtime.arrays import Vector, memory_key, overlap
 from sparsetile.runtime.cells import Attribute
 from sparsetile.runtime.changes import ChangeDetector
+from sparsetile.runtime.memmaps import Memmaps
 from sparsetile.runtime.reads import ATTRIBUTE, CELL, GLOBAL, ITEM, Reads, look_up
 from sparsetile.runtime.speculation import Pending, Speculation, attempted, resolved
 
@@ -53,7 +54,7 @@ class UserMemory:
         self.context, self.changes, self._is_dry = context, changes, context.is_dry
         self._speculation, self._queue = speculation, queue
         self._attributes = attributes
-        self.reads = Reads()
+        self.reads, self.memmaps = Reads(), Memmaps()
         self.exposed: dict[Vector, Hashable] = {}
         """The vectors whose backings we have made, with their keys."""
         self.vectors: dict[Hashable, Vector] = {}
@@ -82,6 +83,7 @@ class UserMemory:
     def let_go(self) -> None:
         """All arrays are up to date, and none is in use."""
         self.vectors, self._by_identity, self.watched, self.exposed = {}, {}, {}, {}
+        self.memmaps.views.clear()
 
     def will_run_anything(self) -> None:
         self.reads.is_complete = False
@@ -91,6 +93,9 @@ class UserMemory:
 
     def outside(self, value: Any) -> Any:
         """What the interpreter takes a value of the user's for."""
+        if type(value) is np.memmap and self.memmaps.are_arrays:
+            self.reads.is_complete = False
+            return self.memmaps.view(value)
         return value
 
     def variable(self, cell: CellType, number: int | None, of: FunctionType | None = None) -> Any:

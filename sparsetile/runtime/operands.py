@@ -92,4 +92,4 @@ class Operands:
 
 
 def _base(array: np.ndarray) -> np.ndarray:
-    return array.base if type(array.base) is np.ndarray else array
+    return array.base if isinstance(array.base, np.ndarray) else array
