@@ -12,6 +12,7 @@ from sparsetile.kernels.backend.vector import SEARCH_LANES, matches
 from sparsetile.kernels.formats.validation import check_offsets
 from sparsetile.kernels.support.threads import on_threads, threads_for
 
+LAST, SUMMED, FIRST = range(3)
 _ROWS_AT_ONCE = 64
 
 
@@ -54,10 +55,11 @@ def frozen(array: np.ndarray) -> np.ndarray:
 
 
 def diagonal(
-    indptr: np.ndarray, indices: np.ndarray, data: np.ndarray, summed: bool, threads: int
+    indptr: np.ndarray, indices: np.ndarray, data: np.ndarray, duplicates: int, threads: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The sum (or the last) of each CSR row's diagonal entries, and whether it has any.
+    """Each CSR row's diagonal entry, and whether it has one.
 
+    Of `duplicates`, it takes the `LAST` (or False), the `SUMMED` (or True) or the `FIRST`.
     Unlike SciPy's method, it runs on threads, and checks the arrays that it follows.
     """
     if indices.dtype.kind not in "iu" or indices.ndim != 1 or data.ndim != 1:
@@ -68,7 +70,8 @@ def diagonal(
         indices = indices.astype(np.int32)
     values, found = np.empty(rows, data.dtype), np.empty(rows, bool)
     arrays = (frozen(np.ascontiguousarray(array)) for array in (indptr, indices, data))
-    on_threads(threads_for(len(data), threads), _find_diagonal, *arrays, summed, values, found)
+    threads = threads_for(len(data), threads)
+    on_threads(threads, _find_diagonal, *arrays, int(duplicates), values, found)
     return values, found
 
 
@@ -79,7 +82,7 @@ def _find_diagonal(
     indptr: np.ndarray,
     indices: np.ndarray,
     data: np.ndarray,
-    summed: bool,
+    duplicates: int,
     values: np.ndarray,
     found: np.ndarray,
 ) -> None:
@@ -99,8 +102,9 @@ def _find_diagonal(
             found[row], values[row] = where >= 0, data[where] if where >= 0 else 0
             if where < 0:
                 for k in range(np.int64(indptr[row]), np.int64(indptr[row + 1])):
-                    if indices[k] == row:
-                        found[row], values[row] = True, values[row] + data[k] if summed else data[k]
+                    if indices[k] == row and not (duplicates == FIRST and found[row]):
+                        values[row] = values[row] + data[k] if duplicates == SUMMED else data[k]
+                        found[row] = True
 
 
 @inlined
