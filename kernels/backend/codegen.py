@@ -81,6 +81,11 @@ class _Writer:
         """The inner loops that the inspector lists. A helper has none."""
         self.operations = Operations()
         self.let_names: list[list[str]] = []
+        reduces = (node for node in ir.walk(*loop.body) if isinstance(node, ir.Reduce))
+        self.histograms = {node.reduction: node.bins for node in reduces if node.bins}
+        binned = {first + k for first, bins in self.histograms.items() for k in range(bins)}
+        self.totals = [(k, r) for k, r in enumerate(loop.reductions) if k not in binned]
+        """The reductions that stay in registers."""
 
     def module(self) -> str:
         arguments = dict(self.arguments())
@@ -110,8 +115,10 @@ class _Writer:
             yield f"counts{level}", _pointer(f"word[{counts}]", "int64")
         for slot, at in enumerate(words.maps):
             yield f"map{slot}", _pointer(f"word[{at}]", "int32")
-        for slot, at in enumerate(words.partials):
-            yield f"partials{slot}", _pointer(f"word[{at}]", loop.reductions[slot].type)
+        for slot, reduction in self.totals:
+            yield f"partials{slot}", _pointer(f"word[{words.partials[slot]}]", reduction.type)
+        for slot in self.histograms:
+            yield f"bins{slot}", _pointer(f"words + {8 * words.partials[slot]}", "int64")
 
     def run(self, arguments: dict[str, str]) -> list[str]:
         """The kernel itself. For each batch it calls the products, and then `rows`."""
@@ -153,15 +160,25 @@ class _Writer:
         """The function that runs the loop's body on the iterations of one batch."""
         loop, self.leave, self.listed = self.loop, "return", self.uses.nests
         body = loop.body if loop.active is None else (ir.If(loop.active, loop.body),)
-        totals = list(enumerate(loop.reductions))
+        totals = self.totals
         lines = [
             *(f"total{slot} = {literal(stored(r.type), identity(r))}" for slot, r in totals),
+            *map(self.cleared, self.histograms),
             *self.declarations(body),
             f"for p0 in range({'high - 1, low - 1, -1' if loop.backward else 'low, high'}):",
             *_indented(self.block(body)),
             *(f"partials{slot}[batch] = total{slot}" for slot, _ in totals),
         ]
         return ["@unaliased", f"def rows({self.parameters(names)}):", *_indented(lines)]
+
+    def cleared(self, slot: int) -> str:
+        reduction = self.loop.reductions[slot]
+        start = literal(stored(reduction.type), identity(reduction))
+        return f"for at in range({self.histograms[slot]}): {self.bin(slot, 'at')} = {start}"
+
+    def bin(self, slot: int, number: str) -> str:
+        """This batch's partial result for one element of a histogram."""
+        return _pointer(f"bins{slot}[{number}]", self.loop.reductions[slot].type) + "[batch]"
 
     def helper(self, slot: int, helper: ir.Helper) -> list[str]:
         self.leave = f"return {zero(helper.type)}"
@@ -215,8 +232,18 @@ class _Writer:
             case ir.Store(target, value, increment):
                 operator = "+=" if increment else "="
                 return [f"{self.place(target)} {operator} {self.expr(value)}"]
-            case ir.Reduce(slot, value):
+            case ir.Reduce(slot, value, ()):
                 return [f"term{slot} = {self.expr(value)}", f"total{slot} = {self.combined(slot)}"]
+            case ir.Reduce(slot, value, indices, shape):
+                at = "0"
+                for index, length in zip(indices, map(self.expr, shape), strict=True):
+                    at = f"({at}) * {length} + {self.checked_index(index, length)}"
+                place = self.bin(slot, self.operations.named(at))
+                return [
+                    f"term{slot} = {self.expr(value)}",
+                    f"total{slot} = {typed(self.loop.reductions[slot].type, place)}",
+                    f"{place} = {self.combined(slot)}",
+                ]
             case ir.If(test, body, otherwise):
                 lines = [f"if {self.expr(test)}:", *_indented(self.block(body))]
                 rest = self.block(otherwise)

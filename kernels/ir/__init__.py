@@ -120,6 +120,11 @@ class Store(Node):
 class Reduce(Node):
     reduction: int
     value: Expr
+    indices: tuple[Expr, ...] = ()
+    """Given for a histogram: an element of an array of `shape`. The `bins` reductions from
+    `reduction` on stand for its elements, in C order. Some may be left over."""
+    shape: tuple[Expr, ...] = ()
+    bins: int = 0
 
 
 class If(Node):
@@ -213,6 +218,8 @@ OVERHANG = _error(Inexact, "a slice hangs over an end of its array")
 NOT_FINITE = _error(Inexact, "a NaN or an infinity needs Python's own rules")
 JITTED_ERROR = _error(Inexact, "a function that numba has compiled raises an error")
 WRONG_TYPE = _error(Inexact, "an operation does not take the type that its operand has this time")
+NONE_AS_NUMBER = _error(Inexact, "None stands where a number is needed")
+EMPTY = _error(ValueError, "an empty array has no extreme")
 ENDLESS = _error(Inexact, "a `while` does not seem to end, and an earlier iteration might raise")
 STOPPED = _error(Inexact, "it was stopped")
 
