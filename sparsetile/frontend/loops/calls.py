@@ -9,7 +9,15 @@ import numpy as np
 
 from sparsetile.frontend import library
 from sparsetile.frontend.library.primitives import Primitives
-from sparsetile.frontend.loops import jitted, rows, scalar_functions, scalars
+from sparsetile.frontend.loops import (
+    jitted,
+    masks,
+    optionals,
+    rows,
+    scalar_functions,
+    scalars,
+    scans,
+)
 from sparsetile.frontend.loops.rows import LONGEST_ROW, CannotLower, Kind, Row, Span, Value, View
 from sparsetile.frontend.loops.scalars import as_type, constant
 from sparsetile.frontend.loops.state import Lowering
@@ -23,6 +31,8 @@ MOVE_OUT = "move it out of the loop over elements"
 
 def call(at: Lowering, function: Any, args: list[Any], keywords: dict[str, Any]) -> Value:
     """Call a function of NumPy's or Python's. An argument is a value, a dtype, a string or None."""
+    args = [_required(at, arg) for arg in args]
+    keywords = {name: _required(at, arg) for name, arg in keywords.items()}
     if args and (view := _as_view(at, function, args[0])) is not None:
         return view
     is_method = function in library.METHODS.values() and function is not np.ndarray.conjugate
@@ -38,6 +48,8 @@ def call(at: Lowering, function: Any, args: list[Any], keywords: dict[str, Any])
     args = [operand(at, arg) for arg in args]
     if function in (max, min) and len(args) == 1 and isinstance(args[0], Row):
         args = list(args[0].items)
+    if function in (max, min) and len(args) == 1 and isinstance(args[0], Span):
+        return scans.extreme(at, args[0], functools.partial(scalars.extreme, function.__name__))
     is_numpys = getattr(np, getattr(function, "__name__", ""), None) is function
     takes_arrays = is_numpys or function is abs or function in library.ENTRIES
     if not (takes_arrays or all(isinstance(arg, ir.Expr) for arg in args)):
@@ -48,6 +60,11 @@ def call(at: Lowering, function: Any, args: list[Any], keywords: dict[str, Any])
         strong = functools.partial(rows.elementwise, jitted.strong)
         args = [strong(arg) if isinstance(arg, ir.Expr | Row | Span) else arg for arg in args]
     return RowsAndSlices(at).apply(_AS_UFUNC.get(function, function), *args, **keywords)
+
+
+def _required(at: Lowering, arg: Any) -> Any:
+    may_be_none = isinstance(arg, ir.Expr) or getattr(arg, "kind", None) is Kind.TUPLE
+    return optionals.required(operand(at, arg)) if may_be_none else arg
 
 
 def _as_view(at: Lowering, function: Any, a: Any) -> Value | None:
@@ -103,10 +120,17 @@ class RowsAndSlices(Primitives):
     def reduce(self, ufunc: np.ufunc, a: Any, axis: Any = None, dtype: Any = None) -> Value:
         if dtype is not None:
             raise unknown_function()
-        if ufunc is np.add and isinstance(a, Span) and axis is None:
-            return _total(self.at, self._each(_widened, a))
+        if isinstance(a, Span):
+            if axis is not None and _whole_number(axis) != 0:
+                raise CannotLower("it reduces a slice along an axis other than 0", INNER_LOOP)
+            if isinstance(rows.sample(a), ir.Expr):
+                return scans.reduced(self.at, ufunc, a)
+            reduced = functools.partial(scans.reduced, self.at, ufunc)
+            a = Row(rows.mapped(reduced, masks.columns(self.at, a)))
+            if axis is not None:
+                return a
         if ufunc is np.add:
-            items = self._each(_widened, places(self.at, a)).items
+            items = self._each(scans.widened, places(self.at, a)).items
         elif ufunc in (np.logical_or, np.logical_and):
             items = rows.of_one_type(self.items(a), "bool_").items
         else:
@@ -116,7 +140,14 @@ class RowsAndSlices(Primitives):
 
     def dot(self, a: Any, b: Any) -> Value:
         if isinstance(a, Span) and isinstance(b, Span):
-            return _total(self.at, rows.elementwise(rows.multiply, a, b))
+
+            def product(column: Span) -> ir.Expr:
+                return scans.total(self.at, rows.elementwise(rows.multiply, a, column))  # type: ignore[arg-type]
+
+            if isinstance(rows.sample(b), ir.Expr):
+                return product(b)
+            if (columns := masks.columns(self.at, b)).ndim == 1:
+                return Row(rows.mapped(product, columns))
         return rows.matmul(self.array(a), self.array(b))
 
     def cast(self, a: Any, dtype: Any = None) -> Value:
@@ -133,7 +164,11 @@ class RowsAndSlices(Primitives):
         return as_type(value, types.NAME_OF_CLASS[kind])
 
     def shape(self, a: Any) -> tuple[Any, ...]:
-        return (_length(self, a),) if isinstance(a, Span) else self.items(a).shape
+        if not isinstance(a, Span):
+            return self.items(a).shape
+        item = rows.sample(a)
+        row = () if isinstance(item, ir.Expr) else self.items(item).shape
+        return scans.Shape(self.at, a, row)  # type: ignore[return-value]
 
     def kinds(self, a: Any) -> set[str]:
         if isinstance(a, Span):
@@ -156,7 +191,8 @@ class RowsAndSlices(Primitives):
                 x if self.kinds(x) <= set("fc") else as_type(x, "float" if is_python else "float64")
             )
 
-        return self._each(converted, a)
+        is_ready = isinstance(a, Span) and self.kinds(a) <= set("fc")
+        return a if is_ready else self._each(converted, a)
 
     def promoted(self, *values: Any) -> tuple[Any, ...]:
         first, *others = self.alias(values[0]), *values[1:]
@@ -186,44 +222,30 @@ class RowsAndSlices(Primitives):
         return value if isinstance(value, Value) else constant(value)
 
 
-def _total(at: Lowering, terms: Any, start: ir.Expr | None = None) -> ir.Expr:
-    """Sum a slice in an inner loop. Without a start, the sum has the type of its terms."""
-    variables, counter = at.variables, at.counter(terms.start, terms.stop)
-    outer_level, at.level = at.level, counter.level
-    try:
-        term = rows.elementwise(lambda number: number, terms).at(counter)  # type: ignore[union-attr]
-    finally:
-        at.level = outer_level
-    name, first_type = variables.temporary(), types.alternatives(term.type)[0]
-    at.before(variables.bind(name, start or as_type(constant(0), first_type)))
-    variables.changed(name)
-    while True:
-        held, total = variables.holds[name], rows.add(variables.number(name), term)
-        body = variables.bind(name, total)
-        variables.holds[name] = types.union(held, total.type)
-        if variables.holds[name] == held:
-            break
-    at.before([ir.For(counter.level, terms.start, terms.stop, 1, (*body,), at.certain)])
-    return variables.number(name)
-
-
 def _whole_number(value: Any) -> int:
     if not isinstance(number := value.value if isinstance(value, ir.Constant) else value, int):
         raise CannotLower("a size or an axis is not a literal number", "write one, such as 3")
     return number
 
 
-def _widened(item: ir.Expr) -> ir.Expr:
-    """In the type in which NumPy sums it."""
-    kind = types.dtype_of(item.type).kind
-    wide = {"f": item.type, "c": item.type, "u": "uint64"}.get(kind, "int64")
-    return as_type(item, types.stored(wide))
-
-
 def _length(xp: RowsAndSlices, a: Value) -> ir.Expr:
     if isinstance(a, Span):
-        return scalars.extreme("max", rows.subtract(a.stop, a.start), constant(0))
+        return scans.length(xp.at, a)
     return extent(xp.at, a) if isinstance(a, View) else constant(len(places(xp.at, a).items))
+
+
+def _size(xp: RowsAndSlices, a: Value) -> ir.Expr:
+    if isinstance(a, Span) and isinstance(rows.sample(a), ir.Expr):
+        return scans.length(xp.at, a)
+    if isinstance(a, View) and not xp.at.unit.arrays[a.slot].row:
+        return extent(xp.at, a)
+    return constant(xp.items(a).size)
+
+
+def _built_in_test(ufunc: np.ufunc, xp: RowsAndSlices, a: Value) -> ir.Expr:
+    if len(xp.shape(a)) > 1:
+        raise unknown_function()
+    return xp.scalar(bool, xp.reduce(ufunc, a))
 
 
 def _built_in_sum(xp: RowsAndSlices, a: Value) -> Value:
@@ -232,7 +254,7 @@ def _built_in_sum(xp: RowsAndSlices, a: Value) -> Value:
         xp.at.body.overload.check_rows([operand(xp.at, a)])
         zero = as_type(zero, "int64")
     if isinstance(a, Span):
-        return _total(xp.at, a, zero)
+        return scans.total(xp.at, a, zero)
     items = xp.items(a)
     zeros = np.full((1, *items.shape[1:]), zero, object)
     return rows.new(rows.folded(rows.add, np.concatenate([zeros, items]), 0))
@@ -258,7 +280,11 @@ _OF_ARRAYS: dict[Any, Callable[..., Value]] = {
     **{spelling: entry.definition for spelling, entry in library.ENTRIES.items() if not entry.each},
     **{f: functools.partial(_filled, int(f is np.ones)) for f in (np.zeros, np.empty, np.ones)},
     len: _length,
+    np.size: _size,
     sum: _built_in_sum,
+    any: functools.partial(_built_in_test, np.logical_or),
+    all: functools.partial(_built_in_test, np.logical_and),
+    np.flatnonzero: lambda xp, a: masks.positions(xp.at, a),
     np.array: _array,
     np.matmul: RowsAndSlices.dot,
     np.outer: _outer,

@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
-from sparsetile.frontend.loops import scalars
+from sparsetile.frontend.loops import accumulators, scalars
 from sparsetile.frontend.loops.dataflow import read_before_set, without_dead_code
 from sparsetile.frontend.loops.expressions import value_of
 from sparsetile.frontend.loops.rowsums import DiagonalSpec, MatrixSpec, RowSums
@@ -31,13 +31,15 @@ class ArrayKind(NamedTuple):
     """Whether it has more elements than the loop's own set."""
     length: int | None
     """Given if it is short enough to be used whole."""
+    capacity: int | None
+    """Its length, rounded up so that few kernels differ in it, if each element can have a sum."""
 
 
 class Signature(NamedTuple):
     """All that a kernel depends on besides the text of its loop."""
 
     operands: tuple[Any, ...]
-    """A `View`, an `ir.Scalar`, a truth value, a `Helper`, other code, or else None."""
+    """A `View`, an `ir.Scalar`, a truth value, `NONE`, a `Helper`, other code, or else None."""
     arrays: tuple[ArrayKind, ...]
     scalars: tuple[str, ...]
     backward: bool
@@ -57,8 +59,11 @@ class CompiledLoop:
     """Those of the index arrays that only decide between indices."""
     shape_of_maps: Any
     tallies: dict[str, dict[Tally, int]]
+    accumulators: list[accumulators.Accumulator]
     extra_scalars: list[int | SetSize]
     conditions: list[Callable[[], bool]]
+    has_sweep: bool
+    """Whether every iteration writes the same elements, in an inner loop that may be long."""
 
     def is_current(self) -> bool:
         return all(condition() for condition in self.conditions)
@@ -73,18 +78,31 @@ def compile_loop(
 ) -> CompiledLoop:
     kinds, operands = signature.arrays, list(signature.operands)
     given = signature.scalars + ("int",) * (3 if signature.stride else 0)
-    unit = Unit([kind.array for kind in kinds], [kind.length for kind in kinds], len(given))
+    lengths, capacities = [kind.length for kind in kinds], [kind.capacity for kind in kinds]
+    unit = Unit([kind.array for kind in kinds], lengths, capacities, len(given))
     variables = Variables(unit, is_helper=False)
     lowering = Lowering(unit, variables, Body(source, set()), operands, block, value_of, reductions)
-    lowered = without_dead_code(lowering.lowered(body, {ast.unparse(node.target): ir.OWN_INDEX}))
+    lowered = lowering.lowered(body, {ast.unparse(node.target): ir.OWN_INDEX})
 
-    for slot in unit.tables:
+    has_sweep = any(map(_is_sweep, ir.walk(*lowered)))
+    crowded = {k for k, kind in enumerate(kinds) if kind.array.set and (kind.small or kind.length)}
+    lowered, accumulated = accumulators.extracted(
+        lowered, unit, crowded, lowering.tallies.reductions
+    )
+    lowered = without_dead_code(lowered)
+    if scattered := unit.written & unit.tables - {each.array for each in accumulated}:
+        # They are no histograms after all. Once more, for the error at the right line.
+        kinds = tuple(
+            k._replace(capacity=None) if s in scattered else k for s, k in enumerate(kinds)
+        )
+        return compile_loop(source, node, body, reductions, signature._replace(arrays=kinds))
+    for slot in unit.tables - unit.written:
         unit.arrays[slot] = replace(unit.arrays[slot], table=True)
     fixed = {slot for slot, kind in enumerate(kinds) if kind.fixed} - unit.written
     sums = RowSums(unit.arrays, fixed, {slot for slot, kind in enumerate(kinds) if kind.longer})
     lowered = without_dead_code(sums.extracted(lowered))
     for local in read_before_set(lowered, set()):
-        name = re.sub(r"^(\d+_(of|in|held)_)+", "", local)
+        name = re.sub(r"^(\d+_(of|in|held|none)_)+", "", local)
         raise Unsupported(
             _first_read(node, name),
             f"`{name}` may carry a value from one iteration to the next",
@@ -128,9 +146,20 @@ def compile_loop(
         index_arrays - {array for index in shape for array in _sources_of(index)},
         repr((uses.maps, nests, loop.active, carried)),
         {name: {t: slot for t, slot in slots.items() if t.name == name} for name in reductions},
+        accumulated,
         unit.extra_scalars,
         unit.conditions,
+        has_sweep,
     )
+
+
+def _is_sweep(node: ir.Node) -> bool:
+    if not isinstance(node, ir.For) or not accesses.is_unbounded(node, ()):
+        return False
+    if any(isinstance(n, ir.Counter | ir.Local) for n in ir.walk(node.start, node.stop)):
+        return False
+    stores = (n for n in ir.walk(node) if isinstance(n, ir.Store))
+    return any(ir.OWN_INDEX not in ir.walk(store.target) for store in stores)
 
 
 def _sources_of(index: ir.Node) -> Iterator[int]:

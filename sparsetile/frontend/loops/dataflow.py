@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+from sparsetile.frontend.loops import optionals
 from sparsetile.kernels import ir
 
 _CHECKS = "like_math", "unless", "fit"
@@ -37,7 +38,7 @@ def _pruned(body: tuple[ir.Node, ...], read: set[str]) -> tuple[ir.Node, ...]:
 def _may_fail(node: ir.Node) -> bool:
     """Whether it calls code that may raise, which must run even if its result is not used."""
     if isinstance(node, ir.Assign) and node.is_static:
-        return False  # it is checked where it is used
+        return any(map(optionals.is_required, ir.walk(node)))  # all else is checked where used
     return any(
         isinstance(part, ir.Call | ir.JittedCall) or getattr(part, "function", "") in _CHECKS
         for part in ir.walk(node)

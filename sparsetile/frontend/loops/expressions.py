@@ -3,7 +3,6 @@
 import ast
 import functools
 import math
-from collections.abc import Callable
 from types import ModuleType
 from typing import Any
 
@@ -11,32 +10,29 @@ import numpy as np
 
 from sparsetile.frontend import library
 from sparsetile.frontend.interpreter.operations import OPERATORS
-from sparsetile.frontend.loops import calls, helpers, rows, scalars, subscripts
+from sparsetile.frontend.loops import (
+    calls,
+    choices,
+    generators,
+    helpers,
+    masks,
+    optionals,
+    rows,
+    scalars,
+    subscripts,
+)
 from sparsetile.frontend.loops.calls import MOVE_OUT
 from sparsetile.frontend.loops.hoisting import Operand
 from sparsetile.frontend.loops.inputs import Helper
-from sparsetile.frontend.loops.rows import CannotLower, Kind, Row, Span, Value
-from sparsetile.frontend.loops.scalars import constant, truth
+from sparsetile.frontend.loops.rows import CannotLower, Kind, Row, Slice, Span, Value
+from sparsetile.frontend.loops.scalars import constant
 from sparsetile.frontend.loops.state import Lowering
-from sparsetile.frontend.loops.subscripts import INNER_LOOP, Slice, operand, places, subscript
+from sparsetile.frontend.loops.subscripts import INNER_LOOP, operand, places
 from sparsetile.kernels import ir
 from sparsetile.kernels.ir.refusals import NeedsPython
 
 # Operations on rows repeat their operands' items, so larger ones are put in locals.
 _LARGEST_REPEATED, _LARGEST_EXPRESSION = 24, 20_000
-
-
-def _total_of_generator(at: Lowering, node: Any) -> ir.Expr:
-    name = at.variables.temporary()
-    at.body.locals.add(name)
-    body: Any = ast.AugAssign(ast.Name(name, ast.Store()), ast.Add(), node.elt)
-    for part in reversed(node.generators):
-        for test in reversed(part.ifs):
-            body = ast.If(test, [ast.copy_location(body, node)], [])
-        body = ast.For(part.target, part.iter, [ast.copy_location(body, node)], [])
-    start = at.variables.bind(name, constant(0))
-    at.before([*start, *at.lower_block(at, [ast.copy_location(body, node)])])
-    return at.variables.number(name)
 
 
 def number_of(at: Lowering, node: ast.expr) -> ir.Expr:
@@ -52,37 +48,45 @@ def integer_of(at: Lowering, node: ast.expr) -> ir.Expr:
 
 def test_of(at: Lowering, node: ast.expr) -> ir.Expr:
     if not isinstance(node := _unchained(node), ast.BoolOp):
-        value = number_of(at, node)
-        return constant(bool(value.value)) if isinstance(value, ir.Constant) else truth(value)
-    is_and, result = isinstance(node.op, ast.And), test_of(at, node.values[0])
+        return optionals.truth(number_of(at, node))
+    result = test_of(at, node.values[0])
     for part in node.values[1:]:
-        if isinstance(result, ir.Constant):
-            result = test_of(at, part) if result.value == is_and else result
+        result = choices.joined_tests(at, node.op, result, functools.partial(test_of, at, part))
+    return result
+
+
+def _related(at: Lowering, op: ast.AST, left: Value, right: Value) -> Value:
+    """`is None` and `in`, and their opposites."""
+    if isinstance(op, ast.In | ast.NotIn) and isinstance(left, ir.Expr):
+        if isinstance(right, Row) and right.kind is Kind.TUPLE and right.items.ndim == 1:
+            tests = Row(rows.mapped(lambda item: operate(at, ast.Eq(), item, left), right.items))
+            found = calls.call(at, any, [tests], {})
         else:
-            operands = result, _conditionally(at, test_of, part)
-            result = ir.Apply("bool", "and" if is_and else "or", operands)
-    return result
-
-
-def _conditionally(at: Lowering, lower: Callable[..., ir.Expr], node: ast.expr) -> ir.Expr:
-    """Lower an expression that Python may skip, such as the right side of `and`."""
-    before, at.certain, at.prelude = (at.certain, at.prelude), False, None
-    result = lower(at, node)
-    at.certain, at.prelude = before
-    return result
+            found = calls.call(at, any, [operate(at, ast.Eq(), right, left)], {})
+    elif isinstance(op, ast.Is | ast.IsNot) and optionals.NONE in (left, right):
+        other = left if right == optionals.NONE else right
+        found = optionals.is_none(operand(at, other) if isinstance(other, ir.Expr) else other)
+    else:
+        raise CannotLower("`is` only works with None, and `in` with a number", "compare with ==")
+    return found if isinstance(op, ast.In | ast.Is) else scalars.negation(found)  # type: ignore[arg-type]
 
 
 def operate(at: Lowering, op: ast.AST, *args: Value) -> Value:
     if isinstance(op, ast.MatMult):
         return calls.RowsAndSlices(at).dot(*args)
     if type(op) not in OPERATORS:
-        raise CannotLower("`is` and `in` do not work on the loop's numbers", "compare with ==")
+        return _related(at, op, *args)
     operands, operation = [operand(at, each) for each in args], scalars.operation
     if (overload := at.body.overload) is not None:
         if not isinstance(op, ast.cmpop):
             overload.check_rows([v for v in operands if not isinstance(v, ir.Expr)])
         operation = overload.operation
-    return rows.elementwise(functools.partial(operation, *OPERATORS[type(op)]), *operands)
+    apply = functools.partial(operation, *OPERATORS[type(op)])
+    numbers = [each for each in operands if isinstance(each, ir.Expr)]
+    is_optional = any(isinstance(number, optionals.Optional) for number in numbers)
+    if is_optional and isinstance(op, ast.Eq | ast.NotEq) and len(numbers) == 2:
+        return optionals.compared(apply, isinstance(op, ast.Eq), *numbers)
+    return rows.elementwise(apply, *map(optionals.required, operands))
 
 
 def value_of(at: Lowering, node: ast.expr) -> Value:
@@ -101,14 +105,21 @@ def value_of(at: Lowering, node: ast.expr) -> Value:
 def _value(at: Lowering, node: ast.expr) -> Value:
     match node:
         case ast.Constant(literal):
-            return constant(literal)
+            return optionals.NONE if literal is None else constant(literal)
         case ast.Name(name) if name in at.body.locals:
             return at.variables.read(name)
         case ast.Name(name) if name in at.body.captured:
             return at.captured(name)
+        case ast.Subscript(ast.Call(function, [mask], []), ast.Constant(0)) if any(
+            outside(at, function) is known for known in (np.where, np.nonzero)
+        ):
+            return masks.positions(at, value_of(at, mask))
+        case ast.Subscript(ast.Attribute(base, "shape"), ast.Constant(0)):
+            return calls.call(at, len, [_array_of(at, base)], {})
+        case ast.Attribute(base, "size"):
+            return calls.call(at, np.size, [_array_of(at, base)], {})
         case ast.Subscript(base, index):
-            parts = index.elts if isinstance(index, ast.Tuple) else [index]
-            return subscript(at, value_of(at, base), [_index(at, each) for each in parts])
+            return masks.indexed(at, value_of(at, base), indices_of(at, index))
         case ast.Tuple(parts) | ast.List(parts) if parts:
             return _sequence([operand(at, value_of(at, part)) for part in parts])
         case ast.BinOp(left, op, right) | ast.Compare(left, [op], [right]):
@@ -119,16 +130,14 @@ def _value(at: Lowering, node: ast.expr) -> Value:
             return operate(at, op, value_of(at, inner))
         case ast.BoolOp(op, [first, *rest]):
             head, others = number_of(at, first), ast.BoolOp(op, rest) if rest[1:] else rest[0]
-            tail = _conditionally(at, number_of, others)
-            order = 1 if isinstance(op, ast.And) else -1
-            return ir.shared(lambda x: scalars.either(truth(x), *(tail, x)[::order]), head)
+            return choices.joined_values(at, op, head, lambda: number_of(at, others))
         case ast.IfExp(test, body, otherwise):
             if isinstance(condition := test_of(at, test), ir.Constant):
                 return value_of(at, body if condition.value else otherwise)
-            sides = (_conditionally(at, number_of, side) for side in (body, otherwise))
-            return scalars.either(condition, *sides)
+            sides = (functools.partial(number_of, at, side) for side in (body, otherwise))
+            return choices.chosen(at, condition, *sides)
         case ast.Attribute(base, "real" | "imag" as name):
-            return scalars.part(name, number_of(at, base))
+            return scalars.part(name, optionals.required(number_of(at, base)))
         case ast.Attribute(base, "T"):
             row = places(at, value_of(at, base))
             return Row(row.items.T, row.kind)
@@ -139,6 +148,16 @@ def _value(at: Lowering, node: ast.expr) -> Value:
         case ast.Name(name) | ast.Attribute(_, name):
             return at.as_value(outside(at, node), f"`{name}`")
     raise CannotLower("this expression cannot run inside a compiled loop", MOVE_OUT)
+
+
+def _array_of(at: Lowering, node: ast.expr) -> Value:
+    if getattr(value := value_of(at, node), "kind", None) is Kind.TUPLE:
+        raise NeedsPython("it reads an attribute of a tuple or a list")
+    return value
+
+
+def indices_of(at: Lowering, index: ast.expr) -> list[Any]:
+    return [_index(at, each) for each in (index.elts if isinstance(index, ast.Tuple) else [index])]
 
 
 def _index(at: Lowering, node: ast.expr) -> Any:
@@ -182,13 +201,18 @@ def _call(at: Lowering, node: ast.Call) -> Value:
     if not (callable(function) or isinstance(function, Helper)):
         raise calls.unknown_function()
     if function is sum and len(nodes) == 1 and hasattr(nodes[0], "generators"):
-        return _total_of_generator(at, nodes[0])
+        return generators.total(at, nodes[0])
+    if function is next and len(nodes) == 2 and isinstance(nodes[0], ast.GeneratorExp):
+        return generators.first(at, nodes[0], number_of(at, nodes[1]))
+    if function is slice and len(nodes) == 2 and not node.keywords:
+        return _index(at, ast.Slice(*nodes))
     is_helper = helpers.is_helper(function)
     lower = _argument if not is_helper and function in library.ENTRIES else value_of
     lower = _norm_argument if function is np.linalg.norm else lower
+    lower = _helper_argument if isinstance(function, Helper) else lower
     args = [lower(at, arg) for arg in nodes]
     keywords = {
-        str(k.arg): _data_type(at, k.value) if k.arg == "dtype" else lower(at, k.value)
+        str(k.arg): (_data_type if k.arg == "dtype" and not is_helper else lower)(at, k.value)
         for k in node.keywords
     }
     if is_helper:
@@ -201,6 +225,13 @@ def _argument(at: Lowering, node: ast.expr) -> Any:
     if isinstance(node, ast.Constant) and isinstance(node.value, str | None):
         return node.value
     return found if isinstance(found := outside(at, node), type | np.dtype) else value_of(at, node)
+
+
+def _helper_argument(at: Lowering, node: ast.expr) -> Any:
+    """An object has no value. The helper has operands of its own for what it reads from one."""
+    if isinstance(node := getattr(node, "operand", node), Operand):
+        return helpers.Outer(at.body.first_operand + node.number, node.text)
+    return value_of(at, node)
 
 
 def _norm_argument(at: Lowering, node: ast.expr) -> Any:

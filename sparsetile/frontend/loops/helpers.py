@@ -1,21 +1,23 @@
 """Calls of the user's own functions from an explicit loop.
 
 A function of numbers is compiled once for each set of types. One that takes arrays, computes an
-index or returns several values is inlined ("written out") where it is called.
+index, meets None or returns several values is inlined ("written out") where it is called.
 """
 
 import ast
 import copy
 import inspect
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 from numba.extending import is_jitted
 
 from sparsetile.frontend.interpreter import callees
-from sparsetile.frontend.loops import jitted, rows, scalars
+from sparsetile.frontend.loops import exits, jitted, optionals, rows, scalars
+from sparsetile.frontend.loops.accumulators import Extremum
 from sparsetile.frontend.loops.headers import with_private_generators
 from sparsetile.frontend.loops.inputs import Helper
+from sparsetile.frontend.loops.optionals import Optional
 from sparsetile.frontend.loops.rows import CannotLower, Kind, Row, Several, Value, View
 from sparsetile.frontend.loops.scalars import constant
 from sparsetile.frontend.loops.state import OUTER, Body, Lowering
@@ -29,24 +31,26 @@ from sparsetile.kernels.ir.refusals import NeedsPython, NotTileable
 _MOST_WRITTEN_OUT, _MOST_WRITTEN_OUT_BY_CHOICE = 512, 32
 
 
+class Outer(NamedTuple):
+    """An argument that is an operand of the loop, and may be an object."""
+
+    number: int
+    text: str
+
+
 def is_helper(function: Any) -> bool:
     return isinstance(function, Helper) or is_jitted(function)
 
 
 def call(at: Lowering, node: ast.Call, function: Any, args: Any, keywords: Any) -> Any:
-    """The value of the call. Only one that is a statement of its own may have none."""
     if function in at.unit.callers:
         raise CannotLower("a function calls itself", "write it with a loop")
     lower = _python if isinstance(function, Helper) else _under_numba
-    is_ignored = node is at.ignored_call
     at.unit.callers.append(function)
     try:
-        value = lower(at, node, function, args, keywords)
+        return lower(at, node, function, args, keywords)
     finally:
         at.unit.callers.pop()
-    if value is None and not is_ignored:
-        raise CannotLower("a function returns nothing", "return a number")
-    return value
 
 
 def _current(at: Lowering, given: dict[str, Any]) -> dict[str, Value]:
@@ -54,27 +58,43 @@ def _current(at: Lowering, given: dict[str, Any]) -> dict[str, Value]:
 
 
 def _python(at: Lowering, node: ast.Call, helper: Helper, args: Any, keywords: Any) -> Any:
-    form, first_default = helper.form, helper.first + len(helper.form.operands)
-    slots = {name: first_default + k for k, name in enumerate(helper.defaults)}
-    given = callees.bound(form.callee, args, keywords, slots)
-    left_out = {name: slot for name, slot in given.items() if type(slot) is int}
-    given |= {k: at.as_value(at.outer_operand(slot), f"`{k}`") for k, slot in left_out.items()}
+    form, first_default = helper.form, helper.first + len(helper.form.inputs.operands)
+    defaults = {
+        name: Outer(first_default + k, f"`{name}`") for k, name in enumerate(helper.defaults)
+    }
+    bound = callees.bound(form.callee, [None] * helper.is_method + args, keywords, defaults)
+    if helper.is_method and next(iter(bound)) not in form.objects:
+        raise CannotLower("a method assigns to its `self`", "use another name")
+    given = {
+        name: at.as_value(at.outer_operand(v.number), v.text) if isinstance(v, Outer) else v
+        for name, v in bound.items()
+        if name not in form.objects
+    }
     body = Body(form.callee.scope.source, set(), helper.first, form.captured)
     reached = _reached(at, helper, {})
     captured = {
         OUTER + name: at.captured(name) for h in reached for name in sorted(h.form.captured)
     }
-    inputs = (at.operands[h.first + k] for h in reached for k in range(len(h.form.operands)))
+    inputs = [value for h in reached for value in _operands_of(at, h)]
     given = _current(at, given)
-    if any(isinstance(v, View) for v in inputs) or _is_written_out(at, form.body, given | captured):
+    # A function of the kernel takes and returns only numbers.
+    if (
+        any(isinstance(v, View | Optional) for v in (*inputs, *given.values(), *captured.values()))
+        or any(exits.may_return_none(h.form.body) for h in reached)
+        or _is_written_out(at, form.body, given | captured)
+    ):
         return _written_out(at, node, body, copy.deepcopy(form.body), given)
     return _compiled(at, helper, body, given | captured)
+
+
+def _operands_of(at: Lowering, helper: Helper) -> list[Any]:
+    return at.operands[helper.first :][: len(helper.form.inputs.operands)]
 
 
 def _reached(at: Lowering, helper: Helper, found: dict[Helper, None]) -> dict[Helper, None]:
     """The helper, and all those that it may call, in a fixed order."""
     found[helper] = None
-    for value in at.operands[helper.first :][: len(helper.form.operands) + len(helper.defaults)]:
+    for value in _operands_of(at, helper):
         if isinstance(value, Helper) and value not in found:
             _reached(at, value, found)
     return found
@@ -83,13 +103,13 @@ def _reached(at: Lowering, helper: Helper, found: dict[Helper, None]) -> dict[He
 def _is_written_out(at: Lowering, body: list[ast.stmt], given: dict[str, Value]) -> bool:
     *steps, last = body
     numbers = [value for value in given.values() if isinstance(value, ir.Expr)]
-    if len(numbers) < len(given):
+    if len(numbers) < len(given) or isinstance(getattr(last, "value", None), ast.Tuple):
         return True
     if not isinstance(last, ast.Return) or any(contains(step, ast.Return) for step in steps):
         return False
     may_be_index = at.prelude is not None and all(types.is_integer(n.type) for n in numbers)
     has_room = at.unit.written_out < _MOST_WRITTEN_OUT_BY_CHOICE and not at.variables.is_helper
-    return isinstance(last.value, ast.Tuple) or (may_be_index and has_room)
+    return may_be_index and has_room
 
 
 def _under_numba(at: Lowering, node: ast.Call, dispatcher: Any, args: Any, keywords: Any) -> Any:
@@ -105,6 +125,10 @@ def _under_numba(at: Lowering, node: ast.Call, dispatcher: Any, args: Any, keywo
         raise NeedsPython(f"{function.__name__} has a default that is not a number")
     given = {k: v if isinstance(v, Value) else constant(v) for k, v in bound.arguments.items()}
     given = _current(at, given)
+    given = {
+        name: optionals.required(value) if isinstance(value, Optional) else value
+        for name, value in given.items()
+    }
     leave = (lambda value: value) if at.body.overload else jitted.boxed
 
     def overload_for(*values: Value) -> jitted.Overload:
@@ -152,7 +176,10 @@ def _each_number(function: Any, value: Any) -> Any:
         return Several([_each_number(function, each) for each in value.values])
     if isinstance(value, Row) and value.kind is Kind.TUPLE and value.items.ndim == 1:
         return replace(value, items=rows.mapped(function, value.items))
-    return function(value) if isinstance(value, ir.Expr) else value
+    if isinstance(value, Optional) and value != optionals.NONE:
+        number, is_none = optionals.parts(value)
+        return optionals.optional(function(number), is_none)
+    return function(value) if isinstance(value, ir.Expr) and value != optionals.NONE else value
 
 
 def _compiled(at: Lowering, helper: Helper, body: Body, given: dict[str, Any]) -> ir.Call:
@@ -187,11 +214,8 @@ def _written_out(
     if at.unit.written_out > _MOST_WRITTEN_OUT:
         reason = f"it makes more than {_MOST_WRITTEN_OUT} calls of functions that take arrays"
         raise CannotLower(reason, "pass numbers, or call them in an inner loop")
-    result = steps.pop().value if isinstance(steps[-1], ast.Return) else None  # type: ignore[attr-defined]
-    if any(contains(step, ast.Return) for step in steps):
-        reason = f"{source.tree.name} handles arrays or tuples, and returns from several places"
-        raise CannotLower(reason, "give it one `return`, at its end")
-    parts = [*steps, *filter(None, [result])]
+    steps, result = exits.with_one_return(steps)
+    parts = [*steps, result]
     own = names_in(*parts, context=ast.Store) | given.keys()
     for inner in (inner for part in parts for inner in ast.walk(part)):
         if isinstance(inner, ast.Name) and inner.id in own:
@@ -214,7 +238,7 @@ def _written_out(
             return Several(
                 [_as_result(at, at.lower_value(at, part), prefix) for part in result.elts]
             )
-        return _as_result(at, result and at.lower_value(at, result), prefix)
+        return _as_result(at, at.lower_value(at, result), prefix)
     finally:
         at.body = outer
 
@@ -230,7 +254,7 @@ def _as_result(at: Lowering, value: Any, prefix: str) -> Any:
 def _check_effects(source: Source, nodes: list[ir.Node], may_write: bool, names: set[str]) -> None:
     """The body runs before the statement that calls it, which must not be able to tell."""
     for node in ir.walk(*nodes):
-        if isinstance(node, ir.Store) and not may_write:
+        if isinstance(node, ir.Store | Extremum) and not may_write:
             reason = f"{source.tree.name} writes to an array in the middle of an expression"
             raise CannotLower(reason, "call it in a statement of its own")
         if isinstance(node, ir.Assign) and node.target.name.partition("_of_")[2] in names:

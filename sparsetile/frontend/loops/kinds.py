@@ -9,6 +9,7 @@ from sparsetile.frontend.loops.headers import is_range
 from sparsetile.frontend.source import names_in, subscripts_in
 
 _BUILT_INS = vars(builtins)
+_MODULES = "np", "numpy", "math"
 
 
 class Sweep(NamedTuple):
@@ -51,22 +52,26 @@ def _left_factor(node: ast.AST) -> ast.expr | None:
 
 
 def _is_helper_call(call: ast.Call, variables: set[str]) -> bool:
-    """As in `relax(indptr, indices, data, x, i)`."""
-    names = {getattr(node, "id", None) for node in call.args}
-    return (
-        isinstance(call.func, ast.Name)
-        and call.func.id not in _BUILT_INS
-        and bool(names & variables)
-    )
+    """As in `relax(A, x, i)` or `self.relax(row=i)`."""
+    args = *call.args, *(keyword.value for keyword in call.keywords)
+    path = ast.unparse(call.func).split(".")
+    is_known = path[-1] in _BUILT_INS if len(path) == 1 else path[0] in _MODULES
+    is_passed = any(getattr(node, "id", None) in variables for node in args)
+    return is_passed and not is_known and path[-1] != "append"
+
+
+def indexes_by_variable(loop: ast.For) -> bool:
+    varying = _derived(loop, names_in(loop.target))
+    return any(names_in(node.slice) & varying for node in subscripts_in(*loop.body))
 
 
 def may_run_over_elements(loop: ast.For) -> bool:
     varying = _derived(loop, names_in(loop.target))
     factors = filter(None, map(_left_factor, ast.walk(loop)))
-    indexes = any(names_in(node.slice) & varying for node in subscripts_in(*loop.body))
-    calls = (node for node in ast.walk(loop) if isinstance(node, ast.Call) and len(node.args) > 1)
+    calls = (node for node in ast.walk(loop) if isinstance(node, ast.Call))
     passes_index = any(_is_helper_call(call, names_in(loop.target)) for call in calls)
-    return (indexes or passes_index) and all(names_in(factor) & varying for factor in factors)
+    is_indexed = passes_index or indexes_by_variable(loop)
+    return is_indexed and all(names_in(factor) & varying for factor in factors)
 
 
 def is_indirect(loop: ast.For) -> bool:

@@ -1,5 +1,6 @@
 """Sort what an explicit loop takes in into the arrays and scalars of a kernel."""
 
+import math
 from collections.abc import Hashable
 from types import ModuleType
 from typing import Any, NamedTuple
@@ -7,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sparsetile.frontend.interpreter import arrays
+from sparsetile.frontend.loops import optionals
 from sparsetile.frontend.loops.compiler import ArrayKind, Signature
 from sparsetile.frontend.loops.inputs import Helper, Unavailable
 from sparsetile.frontend.loops.rows import View
@@ -18,7 +20,8 @@ from sparsetile.runtime.session import Session
 
 ARRAYS = Vector, np.ndarray
 SMALL_SHARE = 64
-_LONGEST_WHOLE = 16
+LONGEST_WHOLE = 16
+_MOST_BINS = 1024
 
 
 class Operands(NamedTuple):
@@ -58,7 +61,7 @@ def key_of(session: Session, count: range, values: list[Any]) -> Hashable:
             values[k] = value = _number(session, value)
             key.append(value if type(value) is bool else type(value))
         else:
-            key.append((value,) if _is_code(value) else None)
+            key.append((value,) if value is None or _is_code(value) else None)
     return tuple(key)
 
 
@@ -106,6 +109,8 @@ def sorting_of(key: Any, values: list[Any], fixed: list[bool], direct: list[int]
         elif type(value) in types.NAME_OF_CLASS:
             described.append(ir.Scalar(types.NAME_OF_CLASS[type(value)], len(scalars)))
             scalars.append(k)
+        elif value is None:
+            described.append(optionals.NONE)
         else:
             described.append(value if _is_code(value) else None)
     scalar_types = tuple(types.NAME_OF_CLASS[type(values[k])] for k in scalars)
@@ -129,10 +134,13 @@ def _kind_of(array: Any, fixed: bool, sizes: list[int]) -> ArrayKind:
         raise NeedsPython(f"arrays of {dtype} are not supported")
     if (length := shape[0]) not in sizes:
         sizes.append(length)
+    # A vector of the loop's own set may be spread over ranks.
+    may_be_histogram = 0 < math.prod(shape) <= _MOST_BINS and not (is_vector and length == sizes[0])
     return ArrayKind(
         ir.Array(types.NAME_OF_DTYPE[dtype], shape[1:], sizes.index(length)),
         fixed and not is_vector,
         length * SMALL_SHARE <= sizes[0],
         length > sizes[0],
-        length if length <= _LONGEST_WHOLE else None,
+        length if length <= LONGEST_WHOLE else None,
+        1 << (length - 1).bit_length() if may_be_histogram else None,
     )

@@ -8,6 +8,7 @@ import numpy as np
 from sparsetile.executors.interrupts import Abort
 from sparsetile.frontend.interpreter import arrays
 from sparsetile.frontend.loops.compiler import CompiledLoop
+from sparsetile.frontend.loops.merging import Merge, check_apart
 from sparsetile.frontend.loops.operands import Operands
 from sparsetile.frontend.loops.rows import CannotLower
 from sparsetile.frontend.loops.variables import SetSize
@@ -20,7 +21,7 @@ from sparsetile.runtime.arrays import Vector, overlap
 from sparsetile.runtime.session import Session
 
 
-def queue(session: Session, loop: CompiledLoop, operands: Operands) -> Call:
+def queue(session: Session, loop: CompiledLoop, operands: Operands) -> tuple[Call, list[Merge]]:
     """The written vectors take their new values last, when nothing can fail any more."""
     kernel, uses, size = loop.kernel, loop.kernel.accesses, operands.sizes[0]
     given = list(operands.arrays)
@@ -32,7 +33,9 @@ def queue(session: Session, loop: CompiledLoop, operands: Operands) -> Call:
 
     lacking = None
     for spec in loop.diagonals:
-        given += _guarded(session, session.operands.diagonal, hosts(spec.slots), size, spec.summed)
+        given += _guarded(
+            session, session.operands.diagonal, hosts(spec.slots), size, spec.duplicates
+        )
         if spec.required and not given[-1].all():
             lacking = given[-1].argmin()
     matrices = [
@@ -61,6 +64,8 @@ def queue(session: Session, loop: CompiledLoop, operands: Operands) -> Call:
     written = [slot for slot in vectors if uses.modes[slot] & accesses.WRITES]
     for slot in written:
         _will_write(session, vectors[slot])
+    merges = [Merge(session, a, given[a.array], operands.scalars) for a in loop.accumulators]
+    check_apart(session, merges)
     inputs: list[Value | None] = [None] * len(given)
     outputs = list(inputs)
     for slot, vector in vectors.items():
@@ -80,7 +85,7 @@ def queue(session: Session, loop: CompiledLoop, operands: Operands) -> Call:
     session.emit(call := Call(kernel, size, *data, session.where, tables, found, iteration_order))
     for slot in written:
         vectors[slot].value = outputs[slot]
-    return call
+    return call, merges
 
 
 def abort(session: Session, error: Exception) -> Abort:
@@ -108,7 +113,7 @@ def _maps(
     sizes = (operands.sizes[m.set] for m in kernel.accesses.maps)
     key = loop.shape_of_maps, operands.sizes[0], *sizes, *scalars, *fingerprints
     if key not in session.operands.maps:
-        session.operands.anchors += hosts
+        session.operands.anchors += (h.base if type(h.base) is np.memmap else h for h in hosts)
 
         @functools.cache
         def tables() -> maps.Tables:

@@ -1,11 +1,13 @@
 """The variables that an explicit loop only folds terms into."""
 
 import ast
+import copy
 from typing import Any, NamedTuple
 
 import numpy as np
 
 _UPWARD, _DOWNWARD = (ast.Gt, ast.GtE), (ast.Lt, ast.LtE)
+_ELEMENT = "0_element"
 _ONE = ast.Constant(1)
 EXTREMES: dict[str, Any] = {"max": max, "min": min, "maximum": np.maximum, "minimum": np.minimum}
 
@@ -51,6 +53,44 @@ def reduction_of(statement: ast.stmt) -> Fold | None:
                 kind = "max" if isinstance(op, _UPWARD) != is_mirrored else "min"
                 return Fold(name, kind, term, wins_ties=isinstance(op, ast.GtE | ast.LtE))
     return None
+
+
+def extreme_of_element(statement: ast.stmt) -> tuple[ast.expr, Fold] | None:
+    """The target and the fold of `m[k] = max(m[k], term)`, in any spelling that a variable has."""
+    match statement:
+        case ast.Assign([ast.Subscript() as target], ast.Call()) | ast.If(
+            _, [ast.Assign([ast.Subscript() as target])], []
+        ):
+            pass
+        case _:
+            return None
+    whole = isinstance(target.slice, ast.Slice) and ast.dump(target.slice) == "Slice()"
+    spellings = {_as_read(target), _as_read(target.value if whole else target)}
+
+    def as_variable(node: Any) -> Any:
+        if isinstance(node, ast.expr) and _as_read(node) in spellings:
+            return ast.Name(_ELEMENT)
+        if isinstance(node, list):
+            return [*map(as_variable, node)]
+        if not isinstance(node, ast.Assign | ast.If | ast.Compare) and node is not outer_call:
+            return node
+        node = copy.copy(node)
+        for name, part in ast.iter_fields(node):
+            setattr(node, name, as_variable(part))
+        return node
+
+    outer_call = statement.value if isinstance(statement, ast.Assign) else statement
+    found = reduction_of(as_variable(statement))
+    is_extreme = found and found.kind in EXTREMES and not _is_name(found.term, _ELEMENT)
+    return (target, found) if found and is_extreme else None
+
+
+def _as_read(node: ast.expr) -> str:
+    return ast.dump(node).replace("Store()", "Load()")
+
+
+def is_same(target: ast.expr, value: ast.expr) -> bool:
+    return _as_read(target) == _as_read(value)
 
 
 def _is_name(node: ast.expr, name: str) -> bool:

@@ -10,7 +10,7 @@ import operator
 from collections.abc import Callable
 from dataclasses import dataclass
 from enum import Enum
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -20,6 +20,8 @@ from sparsetile.kernels.ir import scalar_types as types
 from sparsetile.kernels.ir.refusals import NeedsPython, NotTileable
 
 LONGEST_ROW = 64
+ANYWHERE = ir.Counter("int", 1 << 20)
+"""A position in a span that belongs to no loop."""
 
 
 class CannotLower(NotTileable):
@@ -54,6 +56,20 @@ class Row:
 
 
 @dataclass(frozen=True, eq=False)
+class Mask:
+    """The positions of a span that remain, as in `data[lo:hi][columns != i]`."""
+
+    keeps: Callable[[ir.Expr], ir.Expr]
+    unmasked: tuple[Callable[[ir.Expr], ir.Expr], ...] = ()
+    """What NumPy has computed at the other positions too, and so might have failed on."""
+
+    def at(self, position: ir.Expr) -> ir.Expr:
+        """Whether a position remains. It meets the errors that NumPy would."""
+        computed = tuple(dict.fromkeys(item(position) for item in self.unmasked))
+        return ir.Let("bool", computed, self.keeps(position)) if computed else self.keeps(position)
+
+
+@dataclass(frozen=True, eq=False)
 class Span:
     """A slice such as `data[lo:hi]`, or an expression of such slices."""
 
@@ -62,6 +78,12 @@ class Span:
     at: Callable[[ir.Expr], Any]
     """The value at a position from `start` to `stop`."""
     is_view: bool = False
+    mask: Mask | None = None
+
+
+class Slice(NamedTuple):
+    start: ir.Expr | None
+    stop: ir.Expr | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -111,7 +133,23 @@ def elementwise(function: Callable[..., Any], *values: ir.Expr | Row | Span) -> 
             raise CannotLower("it computes with a slice of rows", "write an inner loop")
         return function(*parts)
 
-    return Span(*common_bounds(spans), at)
+    return Span(*common_bounds(spans), at, mask=common_mask([span.mask for span in spans]))
+
+
+def common_mask(masks: list[Mask | None]) -> Mask | None:
+    """Only under one mask do the items of several spans line up."""
+    if len({mask and mask.keeps(ANYWHERE) for mask in masks}) > 1:
+        raise CannotLower("it combines arrays under different masks", "use one mask for all")
+    unmasked = (item for mask in masks if mask for item in mask.unmasked)
+    return masks[0] and Mask(masks[0].keeps, tuple(dict.fromkeys(unmasked)))
+
+
+def short_range(span: Span) -> list[ir.Expr] | None:
+    """Its positions, if they are few and the same in every iteration."""
+    match span.start, span.stop:
+        case ir.Constant(_, int(start)), ir.Constant(_, int(stop)) if stop - start <= LONGEST_ROW:
+            return [scalars.constant(k) for k in range(start, stop)]
+    return None
 
 
 def common_bounds(spans: list[Span]) -> tuple[ir.Expr, ir.Expr]:
@@ -139,22 +177,30 @@ def unbounded(end: ir.Expr) -> ir.Expr:
 
 
 def sample(span: Span) -> Any:
-    """Its item at a position that belongs to no loop."""
-    return span.at(ir.Counter("int", 1 << 20))
+    return span.at(ANYWHERE)
 
 
-def depends_on(value: Value) -> set[str | int]:
+def depends_on(value: Value | Slice) -> set[str | int]:
     """The locals and the arrays whose change would alter what a variable with this value means."""
+    found: set[str | int] = set()
+    parts: list[Any]
     if isinstance(value, View):
         parts = [*value.indices]
+    elif isinstance(value, Slice):
+        parts = [end for end in value if end]
     elif isinstance(value, Span):
+        parts = [value.start, value.stop, *([value.mask.at(ANYWHERE)] if value.mask else [])]
         item = sample(value)
-        parts = [value.start, value.stop, *(_indices(item) if value.is_view else [item])]
+        if value.is_view or isinstance(item, View):
+            parts += _indices(item)
+            found |= set() if value.is_view else {item.slot}
+        else:
+            parts += item.items.flat if isinstance(item, Row) else [item]
     else:
         items = value.items.flat if isinstance(value, Row) else ()
         parts = [index for item in items for index in _indices(item)]
-    nodes = list(ir.walk(*(p for part in parts for p in getattr(part, "indices", [part]))))
-    found: set[str | int] = {node.name for node in nodes if isinstance(node, ir.Local)}
+    nodes = list(ir.walk(*parts))
+    found |= {node.name for node in nodes if isinstance(node, ir.Local)}
     return found | {node.array for node in nodes if isinstance(node, ir.Element)}
 
 

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 from sparsetile.frontend.loops.scalars import constant, either, uncast
 from sparsetile.kernels import ir
 from sparsetile.kernels.formats.matrices import DIAGONAL, LOWER, UPPER, WHOLE
+from sparsetile.kernels.formats.patterns import FIRST, LAST, SUMMED
 from sparsetile.kernels.ir import scalar_types as types
 
 # Which entries satisfy `column <op> row`.
@@ -32,7 +33,8 @@ class DiagonalSpec(NamedTuple):
     """Two more arrays of the loop: each row's diagonal entry, and whether it has one."""
 
     slots: tuple[int, int, int]
-    summed: bool
+    duplicates: int
+    """Which of several entries on the diagonal counts: see `patterns.diagonal`."""
     required: bool
 
 
@@ -128,7 +130,11 @@ class _Row:
         self.outside = set(ir.walk(*before, *after))
         self.stores = [n for n in ir.walk(*before, loop, *after) if isinstance(n, ir.Store)]
         self.temporaries: dict[ir.Node, ir.Expr] = {}
+        self.set_for: dict[ir.Node, int] = {}
+        """The entries for which each temporary is set."""
         self.indices: int | None = None
+        self.is_search = ir.Jump("break") in ir.walk(loop)
+        """Such a loop may only pick out the diagonal, and leave there."""
         start, stop = map(_index, ir.without_slice_bounds((loop.start, loop.stop)))
         self.indptr = self.array_at(start, ir.OWN_INDEX)
         match stop:
@@ -140,7 +146,10 @@ class _Row:
             raise _NoMatch
 
     def statements(self) -> list[ir.Node]:
-        return self.block(self.loop.body, WHOLE)[0]
+        nodes, kept = self.block(self.loop.body, WHOLE)
+        if self.is_search and kept & DIAGONAL:
+            raise _NoMatch
+        return nodes
 
     def array_at(self, value: ir.Expr, index: ir.Expr) -> int:
         value = _bare(value)
@@ -161,8 +170,13 @@ class _Row:
         result: list[ir.Node] = []
         for original in body:
             node = ir.rewritten(original, lambda part: self.temporaries.get(part, part))
+            read = ir.walk(original.test if isinstance(original, ir.If) else original)
+            if any(kept & ~self.set_for.get(part, WHOLE) for part in read):
+                raise _NoMatch
             match node:
-                case ir.Jump("continue"):
+                case ir.Jump("continue") if not (self.is_search and kept & DIAGONAL):
+                    return result, 0
+                case ir.Jump("break") if kept == DIAGONAL:
                     return result, 0
                 case ir.If(test, first, second):
                     chosen = self.chosen(test)
@@ -170,9 +184,9 @@ class _Row:
                     result += results[0][0] + results[1][0]
                     kept = results[0][1] | results[1][1]
                 case ir.Assign(target, value) if target not in self.outside:
-                    if kept != WHOLE or target in ir.walk(value) or target in self.temporaries:
+                    if target in ir.walk(value) or target in self.temporaries:
                         raise _NoMatch
-                    self.temporaries[target] = value
+                    self.temporaries[target], self.set_for[target] = value, kept
                 case ir.Assign(target, value) if kept:
                     result.append(self.assignment(target, value, kept))
                 case ir.Store(target, value, True) if kept and target.index == ir.OWN_INDEX:
@@ -185,6 +199,14 @@ class _Row:
 
     def chosen(self, test: ir.Expr) -> int:
         match _bare(test):
+            case ir.Let(_, unmasked, mask) if all(map(self.cannot_fail, unmasked)):
+                return self.chosen(mask)
+            case ir.Apply(_, "logical_not" | "invert", (inner,)) if inner.type.startswith("bool"):
+                return WHOLE & ~self.chosen(inner)
+            case ir.Apply(_, "and" | "logical_and" | "bitwise_and", (left, right)):
+                return self.chosen(left) & self.chosen(right)
+            case ir.Apply(_, "or" | "logical_or" | "bitwise_or", (left, right)):
+                return self.chosen(left) | self.chosen(right)
             case ir.Apply(_, function, (left, right)) if function in _KEPT:
                 kept = _KEPT[function]
                 if _bare(left) == ir.OWN_INDEX:
@@ -194,6 +216,18 @@ class _Row:
                     self.column(left)
                     return kept
         raise _NoMatch
+
+    def cannot_fail(self, value: ir.Expr) -> bool:
+        """Once the columns are checked, as they are for a product with an array of this loop."""
+        gathers = [n for n in ir.walk(value) if isinstance(n, ir.Element) and n.index != self.entry]
+        summed = {
+            part
+            for node in ir.walk(self.loop)
+            if isinstance(node, ir.Assign)
+            for part in ir.walk(node)
+        }
+        has_check = any(getattr(node, "function", "") in ir.CHECKS for node in ir.walk(value))
+        return not has_check and summed.issuperset(gathers)
 
     def assignment(self, target: ir.Local, value: ir.Expr, kept: int) -> ir.Node:
         match _bare(value) if types.is_union(target.type) else value:
@@ -216,30 +250,45 @@ class _Row:
         has_default = any(
             isinstance(n, ir.Assign) and n.target == target for n in ir.walk(*self.before)
         )
-        entry, found = self.diagonal(value, summed=False, required=not has_default)
+        which = FIRST if self.is_search else LAST
+        if has_default and isinstance(uncast(value), ir.Constant):
+            # A flag for "found". Any array of the entries tells, so take one that is used anyway.
+            return ir.If(
+                self.diagonal(self.some_entry(), which, False)[1], (ir.Assign(target, value),)
+            )
+        entry, found = self.diagonal(value, which, required=not has_default)
         assign = ir.Assign(target, ir.rewritten(value, lambda n: entry if n == _bare(value) else n))
         return ir.If(found, (assign,)) if has_default else assign
 
-    def diagonal(self, value: ir.Expr, summed: bool, required: bool) -> tuple[ir.Expr, ir.Expr]:
+    def some_entry(self) -> ir.Expr:
+        elements = (node for node in ir.walk(self.loop) if isinstance(node, ir.Element))
+        entries = [each for each in elements if each.index == self.entry]
+        return min(entries, key=lambda each: each.array == self.indices)
+
+    def diagonal(self, value: ir.Expr, duplicates: int, required: bool) -> tuple[ir.Expr, ir.Expr]:
         data, arrays = self.array_at(value, self.entry), self.found.arrays
-        if self.indices is None or (summed and types.dtype_of(arrays[data].type).kind not in "fc"):
+        is_inexact = types.dtype_of(arrays[data].type).kind in "fc"
+        if self.indices is None or (duplicates == SUMMED and not is_inexact):
             raise _NoMatch
-        self.found.diagonals.append(
-            DiagonalSpec((self.indptr, self.indices, data), summed, required)
-        )
-        arrays += ir.Array(arrays[data].type), ir.Array("bool_")
-        entry, found = (
-            ir.Element(arrays[k].type, k, ir.OWN_INDEX) for k in range(len(arrays))[-2:]
-        )
+        specs = self.found.diagonals
+        if (
+            spec := DiagonalSpec((self.indptr, self.indices, data), duplicates, required)
+        ) not in specs:
+            specs.append(spec)
+            arrays += ir.Array(arrays[data].type), ir.Array("bool_")
+        first = len(arrays) - 2 * (len(specs) - specs.index(spec))
+        entry, found = (ir.Element(arrays[k].type, k, ir.OWN_INDEX) for k in (first, first + 1))
         return entry, found
 
     def total(self, term: ir.Expr, kept: int, type_name: str) -> ir.Expr:
         """The sum of a term over the entries of the row."""
+        if self.is_search:
+            raise _NoMatch
         match _bare(term):
             case ir.Apply(kind, "negative", (inner,)) if types.dtype_of(kind).kind != "u":
                 return types.ufunc("negative", self.total(inner, kept, type_name))
             case ir.Element() if kept == DIAGONAL:
-                return types.cast(self.diagonal(term, summed=True, required=False)[0], type_name)
+                return types.cast(self.diagonal(term, SUMMED, required=False)[0], type_name)
             case ir.Apply(kind, "multiply", (first, second)):
                 # Narrow integers would wrap round in each term, but not in a wider sum.
                 is_exact = types.dtype_of(kind).kind in "fc" or kind == types.stored(type_name)

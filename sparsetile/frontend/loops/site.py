@@ -17,6 +17,7 @@ from sparsetile.frontend.loops.hoisting import Hoister, Operand
 from sparsetile.frontend.loops.operands import ARRAYS, SMALL_SHARE, Sorting, key_of, sorting_of
 from sparsetile.frontend.loops.queueing import abort, queue
 from sparsetile.frontend.loops.rows import CannotLower
+from sparsetile.frontend.loops.updates import Updates
 from sparsetile.frontend.source import (
     Unsupported,
     contains,
@@ -61,7 +62,7 @@ class LoopSite:
         hoister = Hoister(node.body, names_in(node.target, *node.body, context=ast.Store))
         self.body, self.variable = hoister.body, ast.unparse(node.target)
         self.count = _counter(scope, header)
-        self.operands = inputs.evaluators(scope, hoister.operands)
+        self.operands = inputs.inputs_of(scope, hoister)
         self.fixed = [root_of(operand) not in scope.changed_names for operand in hoister.operands]
         self.direct = _written_at(self.variable, self.body)
         self.sweeps = [
@@ -78,15 +79,19 @@ class LoopSite:
         if self.is_indirect:
             stores = (s for s in subscripts_in(node) if isinstance(s.ctx, ast.Store))
             scope.set_names |= {root_of(s) for s in stores if isinstance(s.value, ast.Name)}
+        self.only_calls = not kinds.indexes_by_variable(node)
         self.is_nest = any(contains(statement, ast.For) for statement in node.body)
         self.is_simple = not (self.is_nest or may_multiply(node))
         self.has_moving_range = bool(names_in(node.iter) & scope.rebound_names)
         self.compiled = BoundedCache[Signature, CompiledLoop | Unsupported](_MOST_SIGNATURES)
         self.prepared = BoundedCache[Hashable, tuple[Sorting, CompiledLoop]](_MOST_SIGNATURES)
+        self.updates = updates = Updates(scope, header)
+        self.in_place = functools.cache(lambda names: LoopSite(scope, updates.rewritten(names)))
 
     def run(self, frame: Frame) -> Refusal | None:
         try:
-            return self._run(frame)
+            with frame.memory.memmaps.as_arrays():
+                return self._run(frame)
         except Enter:
             raise
         except Exception as error:
@@ -116,7 +121,7 @@ class LoopSite:
 
     def _refuse(self, frame: Frame, found: Unsupported) -> Refusal:
         """Leave it to plain Python; but raise if it reads indices, for that would be too slow."""
-        if self._has_long_steps(frame):
+        if self.only_calls or self._has_long_steps(frame):
             return Refusal(found.reason, False)
         if not self.is_indirect:
             return Refusal(found.reason, self.is_simple and len(self.count(frame)) > SMALL_SHARE)
@@ -151,7 +156,6 @@ class LoopSite:
                 raise _OverTime
 
     def _queue(self, frame: Frame) -> None:
-        session = frame.session
         try:
             count = self.count(frame)
         except (OutOfDate, Enter):
@@ -166,6 +170,11 @@ class LoopSite:
         if not count or min(count[0], count[-1]) < 0 or max(count[0], count[-1]) >= LARGEST_SET:
             raise CannotLower("its range is negative or too large", "count up from 0")
         frame.memory.read_in_place.clear()
+        with self.updates.arrays(frame) as names:
+            (self.in_place(names) if names else self)._queue_over(frame, count)
+
+    def _queue_over(self, frame: Frame, count: range) -> None:
+        session = frame.session
         cells = {id(frame.cells[cell]): name for cell, name in self.cells.items()}
         values, roots = inputs.evaluated(frame, self.operands, cells)
         key = key_of(session, count, values)
@@ -177,9 +186,11 @@ class LoopSite:
             raise CannotLower("it adds to a whole array", "index the array")
         if loop.conditions:
             frame.memory.reads.conditions.add(loop.is_current)
-        call = queue(session, loop, sorting.operands(values, count))
+        call, merges = queue(session, loop, sorting.operands(values, count))
         session.sizes.update([value.shape[0] for value in (*call.inputs, *call.outputs) if value])
         self._set_variables(frame, call, loop, starts, count[-1])
+        for merge in merges:
+            merge.finish(call)
 
     def _prepare(
         self, key: Hashable, count: range, values: list[Any], roots: list[str]
@@ -195,7 +206,10 @@ class LoopSite:
         whole = max(sorting.sizes) if len(count) <= SMALL_SHARE else sorting.sizes[0]
         if self.has_moving_range and len(count) * SMALL_SHARE < whole:
             raise NeedsPython("it visits only a few elements at a time")
-        found = self.prepared[key] = sorting, self._loop_for(sorting.signature)
+        loop = self._loop_for(sorting.signature)
+        if self.only_calls and loop.has_sweep:
+            raise _OverTime
+        found = self.prepared[key] = sorting, loop
         return found
 
     def _check_steps(self, count: int, values: list[Any]) -> None:

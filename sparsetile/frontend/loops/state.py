@@ -1,11 +1,12 @@
 """The state that is shared while a body is lowered, that is, translated into `kernels.ir`.
 
-The functions of `subscripts`, `calls`, `helpers`, `expressions`, `assignments` and `statements`
-take it as their first argument, `at`. Each of these modules imports only those named before it.
+The functions of `scans`, `subscripts`, `masks`, `calls`, `helpers`, `choices`, `generators`,
+`expressions`, `assignments`, `folds` and `statements` take it as their first argument, `at`. Each
+of these modules imports only those named before it.
 """
 
 import ast
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -20,9 +21,18 @@ from sparsetile.kernels import ir
 from sparsetile.kernels.ir import scalar_types as types
 from sparsetile.kernels.ir.refusals import NeedsPython, NotTileable
 
+Nodes = Sequence[ir.Node]
 OUTER = "0_outer_"
 """A compiled helper has a parameter of this prefix for each variable of the loop that it reads."""
 _USE_ARRAYS = "use NumPy arrays made before the loop; of a matrix, its indptr, indices and data"
+
+
+class NeedsStatements(CannotLower):
+    """Part of an expression needs statements of its own, and Python may skip that part."""
+
+    def __init__(self) -> None:
+        reason = "a sum, a call or a choice of None stands in a while's test"
+        super().__init__(reason, "put it in a variable first")
 
 
 @dataclass(frozen=True)
@@ -76,8 +86,6 @@ class Lowering:
     expression that is evaluated conditionally or repeatedly, before which nothing can be put."""
     first_call: ast.expr | None = None
     """A call that the current statement makes before it reads or writes anything else."""
-    ignored_call: ast.expr | None = None
-    """A call that is a statement of its own, and so need not return a value."""
     unpacks: bool = False
     """Whether the current statement assigns to a tuple of targets."""
 
@@ -102,9 +110,31 @@ class Lowering:
     def before(self, nodes: list[ir.Node]) -> None:
         """Put statements before the current one."""
         if self.prelude is None:
-            reason = "a sum or a call stands in `and`, `or`, `... if ... else` or a while's test"
-            raise CannotLower(reason, "put it in a variable first")
+            raise NeedsStatements
         self.prelude += nodes
+
+    def named(self, value: Value) -> ast.Name:
+        """A new variable with this value, for syntax that the compiler makes up."""
+        self.body.locals.add(name := self.variables.temporary())
+        self.before(self.variables.bind(name, value))
+        return ast.Name(name, ast.Load())
+
+    def branch(
+        self, test: ir.Expr, body: Callable[[], Nodes], otherwise: Callable[[], Nodes] = list
+    ) -> list[ir.Node]:
+        """An `if`. The two functions lower its sides."""
+        if isinstance(test, ir.Constant):
+            return list(body() if test.value else otherwise())
+        variables = self.variables
+        before, was_certain, self.certain = variables.state(), self.certain, False
+        first = tuple(body())
+        after_first = variables.state()
+        variables.restore(before)
+        second = tuple(otherwise())
+        variables.merge(test, after_first)
+        jumps = any(isinstance(n, ir.Jump | ir.Fail) for n in ir.walk(*first, *second))
+        self.certain = was_certain and not jumps
+        return [ir.If(test, first, second)]
 
     def counter(self, start: ir.Expr, stop: ir.Expr) -> ir.Counter:
         """The variable of a new inner loop with these bounds."""

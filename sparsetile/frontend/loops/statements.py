@@ -7,11 +7,12 @@ from typing import Any
 
 import numba
 
-from sparsetile.frontend.loops import helpers, rows, scalars
+from sparsetile.frontend.loops import folds, helpers, optionals, rows, scalars
 from sparsetile.frontend.loops.assignments import Nodes, assign, assign_all, update
 from sparsetile.frontend.loops.calls import MOVE_OUT
+from sparsetile.frontend.loops.exits import without_else
 from sparsetile.frontend.loops.expressions import integer_of, number_of, outside, test_of, value_of
-from sparsetile.frontend.loops.reductions import EXTREMES, Fold, reduction_of
+from sparsetile.frontend.loops.reductions import extreme_of_element, is_same, reduction_of
 from sparsetile.frontend.loops.rows import CannotLower, Kind, Row, Span, Value
 from sparsetile.frontend.loops.scalars import constant
 from sparsetile.frontend.loops.state import Lowering
@@ -33,6 +34,7 @@ class _Iteration:
     step: int
     bind: Callable[[ir.Expr], Nodes]
     """Sets the loop's variables for one position."""
+    mask: rows.Mask | None = None
 
 
 def block(at: Lowering, body: list[ast.stmt]) -> tuple[ir.Node, ...]:
@@ -54,17 +56,24 @@ def block(at: Lowering, body: list[ast.stmt]) -> tuple[ir.Node, ...]:
 
 def _statement(at: Lowering, node: ast.stmt) -> Nodes:
     if (found := reduction_of(node)) and found.name in at.reductions:
-        return _fold(at, found)
+        return folds.into_variable(at, found)
     at.unpacks = [*map(type, getattr(node, "targets", ()))] == [ast.Tuple]
     at.first_call = node.value if isinstance(node, ast.Assign | ast.Expr) else None
+    if isinstance(node, ast.Assign) and getattr(node.targets[0], "is_rebound", False):
+        folds.check_same_type(at, node.targets[0], node.value)
+    if (extreme := extreme_of_element(node)) and (nodes := folds.into_element(at, *extreme)):
+        return nodes
     match node:
         case ast.Pass() | ast.Expr(ast.Constant()):
             return []
         case ast.Expr(ast.Call(function) as call) if helpers.is_helper(outside(at, function)):
-            at.ignored_call = call
             value = value_of(at, call)
-            return at.variables.hold(value)[0] if isinstance(value, ir.Expr) else []
-        case ast.Assign([ast.Subscript() as target], ast.BinOp(same, op, value)) if _same(
+            return (
+                at.variables.hold(optionals.parts(value)[0])[0]
+                if isinstance(value, ir.Expr)
+                else []
+            )
+        case ast.Assign([ast.Subscript() as target], ast.BinOp(same, op, value)) if is_same(
             target, same
         ):
             return update(at, target, op, value)
@@ -77,9 +86,13 @@ def _statement(at: Lowering, node: ast.stmt) -> Nodes:
         case ast.AugAssign(target, op, value):
             return update(at, target, op, value)
         case ast.If(test, body, otherwise):
-            return _branch(at, test_of(at, test), body, otherwise)
+            return at.branch(
+                test_of(at, test), lambda: block(at, body), lambda: block(at, otherwise)
+            )
         case ast.For(_, _, _, []):
             return _inner_loop(at, node)
+        case ast.For() | ast.While() if node.orelse:
+            return list(block(at, without_else(node, at.named(constant(False)).id)))
         case ast.While(test, body, []):
             _forget(at, node)
             outer, at.prelude = at.prelude, None
@@ -89,7 +102,7 @@ def _statement(at: Lowering, node: ast.stmt) -> Nodes:
             at.certain = False
             return [ir.Jump(ast.unparse(node))]
         case ast.Return(ast.expr() as value) if at.variables.is_helper:
-            result = number_of(at, value)
+            result = optionals.required(number_of(at, value))
             return [ir.Return(types.cast(result, at.variables.widen("return", result.type)))]
         case ast.Raise(ast.Call(kind, args, [])):
             return [_failure(at, outside(at, kind), args)]
@@ -105,14 +118,6 @@ def _statement(at: Lowering, node: ast.stmt) -> Nodes:
     raise CannotLower("this statement cannot run inside a compiled loop", MOVE_OUT)
 
 
-def _fold(at: Lowering, found: Fold) -> Nodes:
-    if found.function and outside(at, found.function) is not EXTREMES[found.kind]:
-        reason = f"`{found.name}` may carry a value from one iteration to the next"
-        raise CannotLower(reason, "use Python's max and min, or NumPy's maximum and minimum")
-    nodes, term = at.variables.hold(number_of(at, found.term))
-    return [*nodes, *at.tallies.statements(found, term)]
-
-
 def _failure(at: Lowering, error: Any, args: list[ast.expr]) -> ir.Fail:
     if not (isinstance(error, type) and issubclass(error, Exception)):
         raise CannotLower("it raises something other than an exception class", "raise one")
@@ -122,21 +127,6 @@ def _failure(at: Lowering, error: Any, args: list[ast.expr]) -> ir.Fail:
         at.unit.errors.append(entry)
     at.certain = False
     return ir.Fail(at.unit.errors.index(entry))
-
-
-def _branch(at: Lowering, test: ir.Expr, body: list[ast.stmt], otherwise: list[ast.stmt]) -> Nodes:
-    if isinstance(test, ir.Constant):
-        return list(block(at, body if test.value else otherwise))
-    variables = at.variables
-    before, was_certain, at.certain = variables.state(), at.certain, False
-    first = block(at, body)
-    after_first = variables.state()
-    variables.restore(before)
-    second = block(at, otherwise)
-    variables.merge(test, after_first)
-    jumps = any(isinstance(n, ir.Jump | ir.Fail) for n in ir.walk(*first, *second))
-    at.certain = was_certain and not jumps
-    return [ir.If(test, first, second)]
 
 
 def _forget(at: Lowering, loop: ast.stmt) -> None:
@@ -179,7 +169,7 @@ def _repeated(at: Lowering, loop: Any, head: Callable[[], Nodes], level: int, ce
 def _inner_loop(at: Lowering, node: ast.For) -> Nodes:
     found = _iteration(at, node.target, node.iter)
     start, stop, step, bind = found.start, found.stop, found.step, found.bind
-    if isinstance(start, ir.Constant) and isinstance(stop, ir.Constant):
+    if isinstance(start, ir.Constant) and isinstance(stop, ir.Constant) and not found.mask:
         counts = range(start.value, stop.value, step)  # type: ignore[arg-type]
         if _is_unrolled(at, node, len(counts[: _LONGEST_UNROLLED + 1])):
             outer, at.copies = at.copies, at.copies * len(counts)
@@ -189,7 +179,14 @@ def _inner_loop(at: Lowering, node: ast.For) -> Nodes:
     _forget(at, node)
     counter = at.counter(start, stop)
     certain = at.certain and not contains(node, ast.Break)
-    body = _repeated(at, node, lambda: bind(counter), counter.level, certain)
+
+    def head() -> Nodes:
+        if found.mask is None:
+            return bind(counter)
+        is_left_out = scalars.negation(found.mask.at(counter))
+        return at.branch(is_left_out, lambda: [ir.Jump("continue")]) + bind(counter)
+
+    body = _repeated(at, node, head, counter.level, certain)
     return [ir.For(counter.level, start, stop, step, body, at.certain)]
 
 
@@ -220,10 +217,10 @@ def _iteration(at: Lowering, target: ast.expr, node: ast.expr) -> _Iteration:
         inner = _iteration(at, target, args[0])
         if abs(inner.step) == 1:
             first, end = (rows.shifted(e, -inner.step) for e in (inner.stop, inner.start))
-            return _Iteration(first, end, -inner.step, inner.bind)
+            return _Iteration(first, end, -inner.step, inner.bind, inner.mask)
     elif function is enumerate and len(args) == 1 and len(targets) == 2:
         inner = _iteration(at, targets[1], args[0])
-        if inner.step == 1 and at.variables.is_static(inner.start):
+        if inner.step == 1 and at.variables.is_static(inner.start) and not inner.mask:
 
             def bind(k: ir.Expr) -> Nodes:
                 return assign(at, targets[0], rows.subtract(k, inner.start)) + inner.bind(k)
@@ -233,7 +230,10 @@ def _iteration(at: Lowering, target: ast.expr, node: ast.expr) -> _Iteration:
         parts = [_iteration(at, *pair) for pair in zip(targets, args, strict=True)]
         if len({part.step for part in parts}) == 1:
             ends = rows.common_bounds(parts)  # type: ignore[arg-type]
-            return _Iteration(*ends, parts[0].step, lambda k: [n for p in parts for n in p.bind(k)])
+            mask = rows.common_mask([part.mask for part in parts])
+            return _Iteration(
+                *ends, parts[0].step, lambda k: [n for p in parts for n in p.bind(k)], mask
+            )
     else:
         return _items(at, target, value_of(at, node))
     raise CannotLower("this way to iterate is not supported in an inner loop", INNER_LOOP)
@@ -251,8 +251,4 @@ def _items(at: Lowering, target: ast.expr, value: Value) -> _Iteration:
         span = span_of(at, value)
     if any(isinstance(n, str) or n in at.unit.written for n in rows.depends_on(value)):
         raise CannotLower("an inner loop runs over values that the loop computes", INNER_LOOP)
-    return _Iteration(span.start, span.stop, 1, lambda k: assign(at, target, span.at(k)))
-
-
-def _same(target: ast.expr, value: ast.expr) -> bool:
-    return ast.dump(target).replace("Store()", "Load()") == ast.dump(value)
+    return _Iteration(span.start, span.stop, 1, lambda k: assign(at, target, span.at(k)), span.mask)

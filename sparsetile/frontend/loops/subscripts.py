@@ -1,12 +1,21 @@
 """Indexing inside an explicit loop: elements, rows, slices and rows picked by an index array."""
 
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from sparsetile.frontend.loops import rows, scalars
-from sparsetile.frontend.loops.rows import LONGEST_ROW, CannotLower, Kind, Row, Span, Value, View
+from sparsetile.frontend.loops import optionals, rows, scalars, scans
+from sparsetile.frontend.loops.rows import (
+    LONGEST_ROW,
+    CannotLower,
+    Kind,
+    Row,
+    Slice,
+    Span,
+    Value,
+    View,
+)
 from sparsetile.frontend.loops.scalars import as_type, constant, uncast
 from sparsetile.frontend.loops.state import Lowering
 from sparsetile.frontend.loops.variables import SetSize
@@ -15,11 +24,6 @@ from sparsetile.kernels.ir import scalar_types as types
 from sparsetile.runtime.speculation import attempted
 
 INNER_LOOP = "write an inner loop over a range, and index down to single numbers"
-
-
-class Slice(NamedTuple):
-    start: ir.Expr | None
-    stop: ir.Expr | None
 
 
 def known_length(at: Lowering, view: View) -> int | None:
@@ -66,6 +70,7 @@ def element(at: Lowering, view: View, index: ir.Expr) -> ir.Element | View:
     if not at.variables.is_static(index):
         if view.slot in at.unit.written:
             at.unit.refuse_lost_index()
+        if view.slot in at.unit.written and not at.unit.capacities[view.slot]:
             raise CannotLower(
                 "the index of an array that the loop writes depends on the loop's own data",
                 "compute the indices before the loop; count with `for`, not with `while`",
@@ -124,7 +129,7 @@ def _picked(at: Lowering, base: View, index: Any, rest: list[Any]) -> Row | Span
         return subscript(at, element(at, base, position), rest)
 
     if isinstance(index, Span):
-        return Span(index.start, index.stop, lambda k: pick(index.at(k)))
+        return Span(index.start, index.stop, lambda k: pick(index.at(k)), mask=index.mask)
     if index.kind is Kind.TUPLE:
         raise CannotLower("it indexes by a tuple or a list", "write the indices out")
     return _row(at, [pick(position) for position in index.items], Kind.PICKED)
@@ -152,6 +157,10 @@ def _sliced(at: Lowering, base: View, part: Slice) -> Row | Span:
 
 
 def _part_of_span(at: Lowering, span: Span, part: Any) -> Value:
+    if span.mask is not None:
+        if part not in (constant(0), constant(-1)):
+            raise CannotLower("a masked array has an index other than 0 and -1", INNER_LOOP)
+        return scans.end(at, span, is_first=part == constant(0))
     if isinstance(part, Slice):
         ends = _literal(part)
         if (ends.start or 0) < 0 or (ends.stop is not None and ends.stop >= 0):
@@ -175,6 +184,7 @@ def _position(start: ir.Expr, stop: ir.Expr, index: ir.Expr) -> ir.Expr:
 
 
 def integer(value: ir.Expr) -> ir.Expr:
+    value = optionals.required(value)
     if types.is_union(value.type):
         return scalars.for_each_type(lambda each: scalars.fitted(integer(each), "int"), value)
     if not types.is_integer(value.type):

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from sparsetile.frontend.loops import rows, scalars
+from sparsetile.frontend.loops import optionals, rows, scalars
 from sparsetile.frontend.loops.rows import CannotLower, Kind, Row, Span, Value
 from sparsetile.kernels import ir
 from sparsetile.kernels.ir import scalar_types as types
@@ -38,6 +38,8 @@ class Unit:
     arrays: list[ir.Array]
     lengths: list[int | None]
     """Of the arrays that are short enough to be used whole."""
+    capacities: list[int | None]
+    """Upper bounds on the lengths of the arrays that may be histograms."""
     given_scalars: int
     extra_scalars: list[int | SetSize] = field(default_factory=list)
     """Integers that follow the user's scalars."""
@@ -74,6 +76,8 @@ class Variables:
         self.loop_types: dict[Any, dict[str, str]] = {}
         """For each inner loop, the same of its own assignments."""
         self.array_names: set[str] = set()
+        self.optional_names: set[str] = set()
+        """The locals that may be None. Each has a second local, its `_flag`."""
         self.restart()
 
     def restart(self) -> None:
@@ -101,7 +105,8 @@ class Variables:
         return self.types[name]
 
     def all_types(self) -> Any:
-        return dict(self.types), {loop: dict(found) for loop, found in self.loop_types.items()}
+        in_loops = {loop: dict(found) for loop, found in self.loop_types.items()}
+        return dict(self.types), in_loops, set(self.optional_names)
 
     def read(self, name: str) -> Value:
         if name in self.arrays:
@@ -113,7 +118,11 @@ class Variables:
 
     def number(self, name: str) -> ir.Expr:
         local = ir.Local(self.types.get(name, "int"), name)
-        return self.known.get(name) or types.narrowed(local, self.holds.get(name, local.type))
+        value = self.known.get(name) or types.narrowed(local, self.holds.get(name, local.type))
+        if name not in self.optional_names:
+            return value
+        number = value if name in self.types else scalars.constant(0)
+        return optionals.optional(number, self.number(_flag(name)))
 
     def current(self, place: ir.Expr) -> ir.Expr:
         """What an item of a row holds now."""
@@ -122,13 +131,12 @@ class Variables:
     def bind(self, name: str, value: Value) -> list[ir.Node]:
         if name in (self.array_names if isinstance(value, ir.Expr) else self.types):
             raise CannotLower(f"`{name}` is both a number and an array", "use two names")
+        if isinstance(value, optionals.Optional):
+            self.optional_names.add(name)
+        if name in self.optional_names:
+            return self._bind_optional(name, value)
         if isinstance(value, ir.Expr):
-            local = ir.Local(self.widen(name, value.type), name)
-            self.changed(name)
-            self.holds[name] = value.type
-            if self.is_static(value) and self._is_small(value.size):
-                self.known[name] = value
-            return [ir.Assign(local, types.cast(value, local.type), name in self.known)]
+            return self._bind_number(name, value)
         self.array_names.add(name)
         if isinstance(value, Row) and value.kind is not Kind.VIEW:
             return self._bind_copy(name, value)
@@ -138,6 +146,24 @@ class Variables:
             raise NeedsPython("it repeats too many operations on slices")
         self.arrays[name] = value
         return []
+
+    def _bind_number(self, name: str, value: ir.Expr) -> list[ir.Node]:
+        local = ir.Local(self.widen(name, value.type), name)
+        self.changed(name)
+        self.holds[name] = value.type
+        if self.is_static(value) and self._is_small(value.size):
+            self.known[name] = value
+        return [ir.Assign(local, types.cast(value, local.type), name in self.known)]
+
+    def _bind_optional(self, name: str, value: Value) -> list[ir.Node]:
+        if not isinstance(value, ir.Expr):
+            raise CannotLower(f"`{name}` is both None and an array", "use a flag beside it")
+        number, is_none = optionals.parts(value)
+        if value == optionals.NONE:  # it must not add a type to the variable's
+            if name not in self.types:
+                return self._bind_number(_flag(name), is_none)
+            number = scalars.as_type(number, types.alternatives(self.types[name])[0])
+        return self._bind_number(name, number) + self._bind_number(_flag(name), is_none)
 
     def _is_small(self, size: int) -> bool:
         if size > self.unit.largest_known:
@@ -152,7 +178,7 @@ class Variables:
         for number, index in enumerate(np.ndindex(held.shape)):
             part = f"{number}_of_{name}"
             nodes += self.bind(part, held.item(index))
-            places[index] = ir.Local(self.types[part], part)
+            places[index] = ir.Local(self.types.get(part, "int"), part)
         self.arrays[name] = Row(places, Kind.TUPLE if row.kind is Kind.TUPLE else Kind.VIEW)
         return nodes
 
@@ -179,6 +205,7 @@ class Variables:
         self.may_also_hold(assigned)
         changing = {*rebound, *updated, *self.unit.written}
         changing |= {name for name in self.types if name.partition("_of_")[2] in changing}
+        changing |= {_flag(name) for name in self.optional_names & changing}
         self.known = {name: v for name, v in self.known.items() if name not in changing}
         self.arrays = {
             name: array
@@ -215,6 +242,10 @@ class Variables:
                 reason = f"an inner loop makes `{name}` another kind of array"
                 raise CannotLower(reason, "use two names")
         self.arrays = at_start
+
+
+def _flag(name: str) -> str:
+    return f"0_none_{name}"
 
 
 def _is_local(array: Value | None) -> bool:

@@ -65,9 +65,9 @@ def last_value_in_the_outer_test(order, u, y):
 
 
 @refused("depends on the loop's own data")
-def histogram(order, u, y):
+def computed_target(order, u, y):
     for i in range(len(u)):
-        y[int(10 * u[order[i]])] += 1  # here
+        y[int(10 * u[order[i]])] *= 2  # here
 
 
 @refused("neither a number nor a NumPy array")
@@ -103,18 +103,6 @@ def number_then_row(indptr, indices, X, B):
         for k in range(indptr[i], indptr[i + 1]):
             total = total + X[indices[k]]  # here
         B[i] = total
-
-
-def length(row):
-    if row[0] < 0:
-        return 0.0
-    return np.sqrt(row @ row)
-
-
-@refused("returns from several places")
-def helper_of_rows(order, pos, y):
-    for i in range(len(y)):
-        y[i] = length(pos[order[i]])  # here
 
 
 @refused("changes a list")
