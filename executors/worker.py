@@ -79,7 +79,7 @@ def _run_task(address: int, schedule: Any, first_step: int, task: int, scratch: 
                         job[convention.CULPRIT] = operation
                         atomic_store(job, convention.STOP, 1)
                     return False
-    return True
+    return not atomic_load(job, convention.FAULT)  # a product in place reports its own
 
 
 @compiled

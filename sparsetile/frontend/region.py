@@ -17,6 +17,7 @@ from sparsetile.frontend.interpreter.callees import Enter
 from sparsetile.frontend.interpreter.frame import DryRunOver, Frame, Scope, traps_floating_point
 from sparsetile.frontend.loops import kinds
 from sparsetile.frontend.source import Source
+from sparsetile.kernels.formats.validation import is_sound
 from sparsetile.kernels.support.bounded import BoundedCache
 from sparsetile.runtime import replay
 from sparsetile.runtime.cells import contents
@@ -60,7 +61,8 @@ class Region:
             raise DryRunOver  # its caller would go on with arrays that were never computed
         survey = Survey([*map(contents, cells), *map(namespace.get, self._global_names)])
         key = context.tiling.threads, *survey.kinds
-        if context.is_tiered and context.is_free and (reason := self._losing.get(key)):
+        reason = context.is_tiered and context.is_free and self._losing.get(key)
+        if reason and all(map(is_sound, survey.matrices)):  # else the interpreter names the fault
             context.journal.reason = reason
             return False
         try:

@@ -48,6 +48,12 @@ def is_stored_attribute(base: Any, name: str) -> bool:
     return name in _BUILT_IN or name in getattr(base, "__dict__", ())
 
 
+def is_plain_method(base: Any, name: str) -> bool:
+    return type(getattr(type(base), name, None)) is types.FunctionType and is_stored_attribute(
+        base, name
+    )
+
+
 def lacks_attribute(base: Any, name: str, ignores_fallback: bool = False) -> bool:
     """Whether it is sure to lack it. `__getattr__` is the fallback."""
     kind = type(base)

@@ -21,6 +21,7 @@ class Survey:
     def __init__(self, values: Iterable[Any]) -> None:
         self.sizes: set[int] = set()
         """The rows and columns of the matrices."""
+        self.matrices: list[Any] = []
         self.entries = self.items = self.indices = 0
         """Of the largest matrix, the largest array, and the largest array of integers."""
         self.kinds: list[Hashable] = []
@@ -75,6 +76,7 @@ class Survey:
 
     def _matrix(self, matrix: Any) -> None:
         self.sizes.update(matrix.shape)
+        self.matrices.append(matrix)
         data = matrix.data if matrix.format in ARRAY_NAMES else None
         entries = data.size if type(data) is np.ndarray else matrix.shape[0]
         self.entries = max(self.entries, entries, 1)

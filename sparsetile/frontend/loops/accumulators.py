@@ -5,7 +5,7 @@ of the kernel, with a partial result for each batch, and `merging` joins these w
 """
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 from sparsetile.frontend.loops import scalars
@@ -18,7 +18,6 @@ Body = tuple[ir.Node, ...]
 Index = tuple[ir.Expr, ...]
 
 
-@dataclass(frozen=True)
 class Extremum(ir.Node):
     """`target = max(target, value)` or one of its kin, until it is known how it will run."""
 

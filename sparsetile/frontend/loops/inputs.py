@@ -22,7 +22,7 @@ from sparsetile.frontend.loops.headers import with_private_generators
 from sparsetile.frontend.loops.hoisting import Hoister, Member, Passed, Unpacked, Updated
 from sparsetile.frontend.source import names_in, root_of
 from sparsetile.kernels.ir.refusals import NeedsPython, NotTileable, OutOfDate
-from sparsetile.runtime.inert import is_stored_attribute
+from sparsetile.runtime.inert import is_plain_method, is_stored_attribute
 
 _MOST_HELPERS = 256
 _OPAQUE = object()
@@ -79,7 +79,7 @@ def inputs_of(scope: Scope, hoister: Hoister) -> Inputs:
 
 def _method(node: ast.Attribute, base: Evaluator, frame: Frame) -> Any:
     holder = base(frame)
-    if lookups.is_plain_method(holder, node.attr) and _is_users(type(holder), node.attr):
+    if is_plain_method(holder, node.attr) and _is_users(type(holder), node.attr):
         return frame.memory.attribute(holder, node.attr)
     is_stored = type(holder) is ModuleType or is_stored_attribute(holder, node.attr)
     if isinstance(node, Member) and not is_stored:
@@ -144,7 +144,7 @@ class _Evaluation:
         function: Any = value
         if isinstance(getattr(type(value), "py_func", None), property):  # a decorated function
             function = value.py_func
-        elif lookups.is_plain_method(value, "__call__") and _is_users(type(value), "__call__"):
+        elif is_plain_method(value, "__call__") and _is_users(type(value), "__call__"):
             function = self.frame.memory.attribute(value, "__call__")
         if is_method := type(function) is MethodType:
             moved = {k + 1 if isinstance(k, int) else k: v for k, v in objects.items()}

@@ -147,7 +147,7 @@ def test_second_names_and_copies(A, x):
     return same, old, older, first, second
 
 
-@program(untiled="view")
+@program
 def test_a_view_stays_a_view(A, x):
     for _ in range(3):
         y = A @ x
@@ -248,7 +248,7 @@ def test_boundary_conditions(A, u, mask, boundary, c):
         u[u > 1.2] = 1.2
 
 
-@program(stretches="part of an array")
+@program
 def test_reading_one_element(A, u, log):
     for _ in range(3):
         u -= 0.1 * (A @ u)

@@ -191,7 +191,7 @@ def test_arnoldi(A, V):
     return H
 
 
-@program(stretches="part of an array", untiled="dense")
+@program(stretches="part of an array")
 def test_classical_gram_schmidt(A, V):
     for j in range(3):
         w = A @ V[j]
@@ -262,7 +262,7 @@ def test_rebinding_and_swapping_attributes():
 def test_a_callback_every_tenth_iteration_sees_and_changes_the_data():
     def with_callback(A, b, x, d, log):
         def callback():
-            log.append((k, x.copy(), r.copy()))
+            log.insert(0, (k, x.copy(), r.copy()))
             b[k] += 1
 
         for k in range(25):
@@ -271,7 +271,7 @@ def test_a_callback_every_tenth_iteration_sees_and_changes_the_data():
             if k % 10 == 9:
                 callback()
 
-    compare(with_callback, untiled="it calls callback", depth=4)
+    compare(with_callback, untiled="it calls log.insert", depth=4)
 
 
 def test_a_closure_sees_the_variable_of_a_long_loop():
@@ -307,7 +307,7 @@ def test_a_progress_bar(A, x, log):
         x -= 0.1 * (A @ x)
 
 
-@program(untiled="not an array statement")
+@program(untiled="ZeroDivisionError")
 def test_try_and_with(A, x):
     with np.errstate(all="ignore"):
         for k in range(5):
@@ -381,7 +381,7 @@ def test_a_function_with_side_effects_runs_once_for_each_call():
         for _ in range(3):
             x[:] = product(x)
 
-    compare(counted, untiled="it calls product")
+    compare(counted, untiled="it calls log.append")
 
 
 @program(depth=2)

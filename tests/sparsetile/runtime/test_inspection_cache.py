@@ -42,7 +42,7 @@ def test_new_values_are_packed_without_a_new_inspection(counts, name):
 
 
 def test_new_values_take_the_memory_of_old_ones_that_no_plan_holds():
-    function, (A, b, x) = fresh(jacobi), system()
+    function, (A, b, x) = fresh(jacobi, executor="doall"), system()
 
     def packed_after_a_change():
         A.data *= 1.1
@@ -85,7 +85,7 @@ def test_indices_changed_in_place():
 
 
 def test_matrices_that_take_turns_keep_their_packed_values(counts):
-    function = fresh(jacobi)
+    function = fresh(jacobi, executor="doall")
     systems = [system(20, 0), system(20, 1), system(9, 2)]
     for args in systems * 3:
         assert_as_plain(function, *args, 3)
@@ -106,7 +106,7 @@ def test_a_matrix_that_the_function_changes_as_it_goes():
 
 
 def test_a_matrix_made_inside_is_inspected_once(counts):
-    @sparse_tile
+    @sparse_tile(executor="doall")
     def lower(A, b, x):
         L = sp.tril(A, format="csr")
         for _ in range(3):
@@ -147,7 +147,7 @@ def test_a_plan_does_not_keep_other_matrices(no_collector):
 
 
 def test_an_equal_matrix_takes_the_inspection_over(counts):
-    function, (A, b, x) = fresh(jacobi), system()
+    function, (A, b, x) = fresh(jacobi, executor="doall"), system()
     function(A, b, x, 3)
     function(twin := A.copy(), b, x, 3)
     del A

@@ -101,7 +101,7 @@ def test_a_signal_at_any_moment(function):
 
 
 def test_an_inspection_is_abandoned_at_once(monkeypatch):
-    function, (A, b, x) = fresh(jacobi), system()
+    function, (A, b, x) = fresh(jacobi, **TINY_TILES), system()
     start = x.copy()
     press_during(monkeypatch, inspections, "inspect")
     with pytest.raises(KeyboardInterrupt):
@@ -115,7 +115,7 @@ def test_but_not_in_the_middle_of_an_iteration(monkeypatch):
     start = x.copy()
     press_during(monkeypatch, inspections, "inspect", 2)
     with pytest.raises(KeyboardInterrupt):
-        fresh(with_plain_python)(A, b, x, count, FOR_EVER)
+        fresh(with_plain_python, **TINY_TILES)(A, b, x, count, FOR_EVER)
     assert_whole_iterations(with_plain_python, A, b, start, x, count)
 
 
