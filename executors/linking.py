@@ -31,7 +31,7 @@ def structure_of(work: Work, stored: Stored) -> tuple[list[Value], Hashable]:
     first = calls[0].iteration if calls else 0
     for call in calls:
         parts += call.kernel, call.size, call.where, call.iteration_order
-        parts += call.iteration - first, call.maps and call.maps.key
+        parts += call.iteration - first, call.stands_alone, call.maps and call.maps.key
         if call.matrices:
             parts += [stored[pair] for pair in call.products()]
         for value in call.inputs + call.outputs:

@@ -77,8 +77,10 @@ def linked(
     first_matrix = len(shapes) + len(loaded) + len(work.outputs)
     linker = _InPlaceLinker(shapes, schedule[0], stored)
     linker.hosts = {m: first_matrix + 3 * k for m, k in matrices_of(work.calls).items()}
+    linker.checked = {matrix for matrix in linker.hosts if matrix in checked}
     for step in chain.steps:
         linker.step(step)
+        linker.checked |= matrices_of([op.call for op in step.operations if op.call]).keys()
     before, after_steps = linker.spread(loads, stores, schedule[1])
     for place, slot in linker.relocations.items():
         if slot in host_of:
@@ -127,6 +129,7 @@ def _redirect(chain: Arrangement, value: Value, old: int | None, after_step: int
 class _InPlaceLinker(Linker):
     hosts: dict[Matrix, int]
     """The number of the address of each matrix's first array."""
+    checked: set[Matrix]
 
     def operation(self, operation: Operation) -> None:
         call = operation.call
@@ -141,8 +144,9 @@ class _InPlaceLinker(Linker):
     def matrix(self, place: int, pair: Any) -> None:
         unpacked: Any = self.stored[pair]
         at, first = len(self.words), self.hosts[pair[0]]
+        is_checked = pair[0] in self.checked
         starts, _, _ = self.numberings[unpacked.extent.rows].addresses
-        self.words += InPlaceRecord(unpacked.code, 0, 0, 0, starts, 0, *unpacked.extent)
+        self.words += InPlaceRecord(unpacked.code, 0, 0, 0, starts, 0, is_checked, *unpacked.extent)
         fields = _RECORD.first, _RECORD.second, _RECORD.values
         self.relocations |= {at + field: first + k for k, field in enumerate(fields)}
         self.pointers |= {place: at, at + _RECORD.job: None}

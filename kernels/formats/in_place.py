@@ -29,10 +29,10 @@ import numpy as np
 
 from sparsetile.kernels.backend.convention import DAMAGED, FAULT, InPlaceRecord, ScatterRecord
 from sparsetile.kernels.backend.convention import record_at
-from sparsetile.kernels.backend.intrinsics import pointer
+from sparsetile.kernels.backend.intrinsics import pointer, prefetch
 from sparsetile.kernels.backend.jit import inlined, kernel, unaliased
 
-WIDTH = {width}
+WIDTH, AHEAD = {width}, 256
 
 
 @inlined
@@ -96,13 +96,21 @@ _ROWS = """\
         stop = np.int64(first[row + 1])
         if is_outside(stop - start, matrix.entries + 1 - start):
             return False
+        prefetch(values, start + AHEAD)
+        prefetch(second, start + AHEAD)
         {clear_row}
-        for k in range(start, stop):
-            column = np.int64(second[k])
-            if is_outside(column, matrix.columns):
-                return False
-            if {is_kept}:
-                {add_to_row}
+        if matrix.is_checked:
+            for k in range(start, stop):
+                column = np.int64(second[k])
+                if {is_kept}:
+                    {add_to_row}
+        else:
+            for k in range(start, stop):
+                column = np.int64(second[k])
+                if is_outside(column, matrix.columns):
+                    return False
+                if {is_kept}:
+                    {add_to_row}
         {store_row}
         start = stop
     return True

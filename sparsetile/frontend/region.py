@@ -20,7 +20,7 @@ from sparsetile.frontend.source import Source
 from sparsetile.kernels.formats.validation import is_sound
 from sparsetile.kernels.support.bounded import BoundedCache
 from sparsetile.runtime import replay
-from sparsetile.runtime.cells import contents
+from sparsetile.runtime.cells import contents, contents_of
 from sparsetile.runtime.context import Context
 from sparsetile.runtime.session import Session
 from sparsetile.runtime.speculation import Rollback
@@ -59,7 +59,7 @@ class Region:
         if context.is_followed and context.is_dry:
             context.log.is_partial = True  # type: ignore[union-attr]
             raise DryRunOver  # its caller would go on with arrays that were never computed
-        survey = Survey([*map(contents, cells), *map(namespace.get, self._global_names)])
+        survey = Survey([*contents_of(cells), *map(namespace.get, self._global_names)])
         key = context.tiling.threads, *survey.kinds
         reason = context.is_tiered and context.is_free and self._losing.get(key)
         if reason and all(map(is_sound, survey.matrices)):  # else the interpreter names the fault

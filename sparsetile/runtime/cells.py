@@ -5,6 +5,7 @@ from types import CellType
 from typing import Any, NamedTuple
 
 UNBOUND = object()
+_EMPTY = CellType()
 
 
 def contents(cell: CellType) -> Any:
@@ -12,6 +13,11 @@ def contents(cell: CellType) -> Any:
         return cell.cell_contents
     except ValueError:
         return UNBOUND
+
+
+def contents_of(cells: list[CellType]) -> list[Any]:
+    """Faster than `contents`. An empty cell sorts before any other, whatever that holds."""
+    return [UNBOUND if _EMPTY >= cell else cell.cell_contents for cell in cells]  # noqa: SIM300
 
 
 def fill(cell: CellType, value: Any) -> None:
@@ -70,7 +76,7 @@ class Variables:
         return attributes
 
     def saved(self) -> Saved:
-        return Saved(self.stack, [[*map(contents, cells)] for cells in self.stack])
+        return Saved(self.stack, [*map(contents_of, self.stack)])
 
     def restore(self, saved: Saved) -> None:
         while len(self._borrowed) > len(saved.values[0]):

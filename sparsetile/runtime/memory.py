@@ -23,7 +23,7 @@ from sparsetile.executors.target import Environment
 from sparsetile.kernels.chain import Value
 from sparsetile.kernels.ir.refusals import NeedsPython, NotTileable, OutOfDate
 from sparsetile.kernels.ir.scalar_types import NAME_OF_DTYPE
-from sparsetile.runtime.arrays import Vector, memory_key, overlap
+from sparsetile.runtime.arrays import Vector, memory_key, overlap, owner_of
 from sparsetile.runtime.cells import Attribute
 from sparsetile.runtime.changes import ChangeDetector
 from sparsetile.runtime.memmaps import Memmaps
@@ -36,6 +36,7 @@ _LENGTH = len
 _ATTRIBUTES = vars
 """As a key: what is stored in a dictionary through the object that it belongs to."""
 _LARGEST_UNDONE_BYTES = 1 << 16
+_FEW_VECTORS = 6
 
 
 class Settles(Protocol):
@@ -62,6 +63,8 @@ class UserMemory:
         self.read_in_place: dict[int, np.ndarray] = {}
         """The arrays whose contents have lately been read."""
         self._by_identity: dict[int, Vector] = {}
+        self._owners: set[int | None] | None = None
+        """The allocations of the vectors, once they are needed."""
         self._waiting: dict[Hashable, Any] = {}
         """The objects that waiting stores will change, by their place."""
         self._latest: dict[Hashable, tuple[Any, Any, Any]] = {}
@@ -178,6 +181,7 @@ class UserMemory:
             vector.backing = np.empty(vector.value.shape, vector.value.dtype)
             key = self.exposed[vector] = memory_key(vector.backing)
             self.vectors[key] = self._by_identity[id(vector.backing)] = vector
+            self._owners = None
         return vector.backing
 
     def drop_unseen(self) -> None:
@@ -211,6 +215,7 @@ class UserMemory:
         self._make_current(array)
         vector = Vector(Value(array.shape, array.dtype, array), array)
         self.vectors[memory_key(array)] = self._by_identity[id(array)] = vector
+        self._owners = None
         return vector
 
     # ---- Writes that the queue does not compute. None of them may fail.
@@ -262,6 +267,12 @@ class UserMemory:
             speculation.note_store((np.copyto, array, array.copy()) if speculation.is_open else ())
             attempted(function, array, *args)
 
+    def set_aside(self, array: np.ndarray) -> None:
+        """Before Python reads and writes it with no sync. Nothing may be queued."""
+        self.reads.is_complete = False
+        self._claim(array)
+        self._speculation.note_store(())
+
     # ---- Hazards
 
     def _read(self, array: np.ndarray) -> None:
@@ -270,6 +281,8 @@ class UserMemory:
 
     def _make_current(self, array: np.ndarray) -> None:
         self._await_array(array)
+        if self._is_alone(array):
+            return
         if any(v.is_ahead and overlap(array, v.backing) for v in self.vectors.values()):
             raise OutOfDate("it reads part of an array that the tiles are changing")
 
@@ -279,10 +292,19 @@ class UserMemory:
             if self.context.log:
                 self.context.log.met_read_only = True
             raise NotTileable("it writes to a read-only array")
-        others = [vector.backing for vector in self.vectors.values() if vector is not own]
+        vectors = () if self._is_alone(array) else self.vectors.values()
+        others = [vector.backing for vector in vectors if vector is not own]
         if any(overlap(array, other) for other in (*others, *self.watched.values())):
             raise OutOfDate("it writes to memory that the tiles use under another name")
         self.changes.will_write(array)
+
+    def _is_alone(self, array: Any) -> bool:
+        """Whether it is sure to share no memory with a vector. Few vectors are soon compared."""
+        if len(self.vectors) < _FEW_VECTORS:
+            return False
+        if self._owners is None:
+            self._owners = {_allocation(vector.backing) for vector in self.vectors.values()}
+        return None not in self._owners and _allocation(array) not in (None, *self._owners)
 
     def _await(self, place: Hashable) -> None:
         if place in self._waiting:
@@ -319,3 +341,9 @@ class UserMemory:
             return None
         is_exact = type(key) is str or (self._is_dry and type(key) is int)
         return id(container), key if is_exact else None
+
+
+def _allocation(array: Any) -> int | None:
+    """The identity of the array that owns its memory, or None if something else does."""
+    owner = owner_of(array) if type(array) is np.ndarray else None
+    return id(owner) if type(owner) is np.ndarray and owner.flags.owndata else None

@@ -9,7 +9,7 @@ from sparsetile.executors.program import Fault, Stopped
 from sparsetile.executors.target import Output, Target
 from sparsetile.kernels.chain import Call
 from sparsetile.runtime.arrays import Vector
-from sparsetile.runtime.cells import Variables, contents
+from sparsetile.runtime.cells import Variables, contents_of
 from sparsetile.runtime.memory import UserMemory
 from sparsetile.runtime.pacing import Forecast, Stretch
 from sparsetile.runtime.speculation import Checkpoint, Rollback, Speculation, resolved
@@ -53,8 +53,8 @@ class CallQueue:
 
     def vectors(self) -> list[Vector]:
         """Some more than once, but always in the same order, so that programs can be reused."""
-        held = map(contents, self.variables.cells())
-        return [*(v for v in held if type(v) is Vector), *self.memory.vectors.values()]
+        held = [v for v in contents_of(self.variables.cells()) if type(v) is Vector]
+        return [*held, *self.memory.vectors.values()]
 
     def is_full(self) -> bool:
         return self.stretch.is_full(len(self.calls), self.speculation, self.dry)

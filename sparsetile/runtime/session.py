@@ -13,7 +13,7 @@ from sparsetile.executors.target import Target
 from sparsetile.kernels.chain import Call, Value
 from sparsetile.runtime import balance
 from sparsetile.runtime.arrays import Vector
-from sparsetile.runtime.cells import UNBOUND, Variables, contents, fill
+from sparsetile.runtime.cells import UNBOUND, Variables, contents, contents_of, fill
 from sparsetile.runtime.changes import ChangeDetector
 from sparsetile.runtime.memory import UserMemory
 from sparsetile.runtime.operands import Operands
@@ -87,6 +87,10 @@ class Session:
         if self._queue.calls:
             self.balance.spent += balance.RUN
             self._queue.settle()
+            cells = self.variables.cells()
+            for cell, value in zip(cells, contents_of(cells), strict=True):
+                if type(value) is Pending and value.known:
+                    cell.cell_contents = value.value
             self.memory.drop_unseen()
             self._exposed_before = len(self.memory.exposed)
 
@@ -113,7 +117,8 @@ class Session:
         if function in _COMPARISONS:
             queue.forecast.note(self.where, queue.stretch.iteration, *args)
         if may_raise and queue.bet is None:
-            queue.bet = queue.checkpoint((self.statement, self.rounds, self.frame))
+            position = self.statement, self.rounds, self.frame
+            queue.bet = queue.speculation.open_bet(len(queue.calls)) or queue.checkpoint(position)
         return queue.speculation.later(queue.bet if may_raise else None, function, args)
 
     def force(self, value: Any) -> Any:

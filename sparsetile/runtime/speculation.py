@@ -93,6 +93,11 @@ class Speculation:
     def checkpoint(self, position: Any, variables: Any, values: Any, calls: int) -> Checkpoint:
         return Checkpoint(position, variables, values, calls, len(self.deferred), len(self._undo))
 
+    def open_bet(self, calls: int) -> Checkpoint | None:
+        """The last bet, if only scalars have been computed since. It can serve for the next too."""
+        bet = self.deferred[-1][1] if self.deferred else None
+        return bet if bet and bet.calls == calls and not bet.is_guess else None
+
     def later(self, bet: Checkpoint | None, function: Any, args: tuple[Any, ...]) -> Pending:
         """Without a bet, the function must be unable to raise."""
         self.deferred.append((result := Pending(), bet, function, args))

@@ -169,8 +169,8 @@ def test_iterations_that_all_write_one_element_stay_correct():
         for i in range(len(which)):
             totals[which[i]] += 1
 
-    totals = np.zeros(2)
+    totals = np.zeros(2000)  # a shorter one would be a reduction
     arguments = np.arange(50_000) % 2, totals
     assert "one place" in count.plan(*arguments).report().reason
     count(*arguments)
-    assert totals.tolist() == [25_000, 25_000]
+    assert totals.tolist() == [25_000, 25_000] + [0] * 1998

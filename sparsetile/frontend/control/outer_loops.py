@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+from sparsetile.frontend.control.asides import aside_of
 from sparsetile.frontend.control.plain import ARGUMENT, TRAPPING, UNTILED, Plain, attempt
 from sparsetile.frontend.control.rounding import keeps_bits, rounds_alike
 from sparsetile.frontend.control.statements import Exits, Statement, negated, test_of
@@ -78,6 +79,7 @@ class Loop(Statement):
         super().__init__(scope, node, exits)
         self.scope, self.node, self.otherwise = scope, node, otherwise
         self.site, self.remainder = site_of(scope, node), _remainder(scope, node)
+        self.aside = aside_of(scope, node)
         self.multiplies = may_multiply(node) or any(map(calls_unknown, node.body))
         self.has_work = self.multiplies or any(contains(s, ast.For, ast.While) for s in node.body)
         self.has_exits = isinstance(node, ast.While) or contains(node, ast.Break)
@@ -112,6 +114,8 @@ class Loop(Statement):
         session, reason = frame.session, ""
         if session.is_trapping:
             return self.follow(frame, self.plain(frame, TRAPPING))
+        if self.aside is not None and self.aside.is_apart(frame):
+            return self.follow(frame, self.plain.function(frame)(None))
         if self.site is not None:
             if (refusal := self.site.run(frame)) is None:
                 return self.exits.after

@@ -49,11 +49,13 @@ class Plain:
         if frame.session.dry:
             self._skip(frame)
             return None
+        outcome = frame.call_plain(self.function(frame), argument)
+        return outcome[0] if isinstance(self.node, ast.expr) else outcome
+
+    def function(self, frame: Frame) -> FunctionType:
         code = self._code = self._code or self._compile()
         closure = tuple(frame.cells[self.scope.cell_of[name]] for name in code.co_freevars)
-        function = FunctionType(code, frame.namespace, None, None, closure)
-        outcome = frame.call_plain(function, argument)
-        return outcome[0] if isinstance(self.node, ast.expr) else outcome
+        return FunctionType(code, frame.namespace, None, None, closure)
 
     def after_bug(self, frame: Frame, error: Exception) -> Any:
         """Run it after the compiler has raised. That was a bug, unless plain Python raises too."""

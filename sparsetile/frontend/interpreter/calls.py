@@ -38,6 +38,7 @@ _PURE_METHODS |= {"all", "lower", "upper", "strip", "startswith", "endswith", "l
 _OF_SMALL_ARRAYS = {"item": 9, "tolist": 0, "argmax": 1, "argmin": 1, "trace": 0}
 _OF_CONTAINERS = {"get", "copy", "index", "count"}
 _NOT_FOUND = object()
+_IN_MACHINE_CODE = {np.ufunc, type(np.sum), type(np.ndarray.sum), type}
 
 Arguments = list[Any]
 Keywords = dict[str, Any]
@@ -91,6 +92,11 @@ def _of_array(frame: Frame, base: Any, name: str, args: Any, given: Keywords, te
 
 def function(frame: Frame, called: Any, args: Arguments, given: Keywords, text: str) -> Any:
     kind = type(called)
+    if (
+        kind in _IN_MACHINE_CODE
+        and (found := _known(frame, called, args, given, text)) is not _NOT_FOUND
+    ):
+        return found
     if kind is functools.partial or resolving.is_decorated(called):
         frame.memory.reads.is_complete = False
     if kind is MethodType and matrices.is_matrix(called.__self__):

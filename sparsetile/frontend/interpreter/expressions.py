@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from sparsetile.frontend.interpreter import arrays, binding, calls, lookups
+from sparsetile.frontend.interpreter import arrays, binding, calls, lookups, scalars
 from sparsetile.frontend.interpreter.callees import Enter, Opaque
 from sparsetile.frontend.interpreter.frame import Frame, Scope
 from sparsetile.frontend.interpreter.lookups import CONSTANTS, is_constant
@@ -27,7 +27,13 @@ _MOST_UNPACKED = 64
 
 
 def evaluator(scope: Scope, node: ast.expr | None) -> Evaluator:
-    of = functools.partial(evaluator, scope)
+    if node and not isinstance(node, ast.Name) and scalars.is_arithmetic(scope, node):
+        return scalars.with_shortcut(scope, node, _general(scope, node, _general))
+    return _general(scope, node, evaluator)
+
+
+def _general(scope: Scope, node: ast.expr | None, inner: Any = None) -> Evaluator:
+    of = functools.partial(inner or _general, scope)
     match node:
         case None:
             return lambda frame: None
@@ -84,8 +90,12 @@ def evaluator(scope: Scope, node: ast.expr | None) -> Evaluator:
 def truth(scope: Scope, node: ast.expr) -> Evaluator:
     """Only the truth of the result counts. It may be pending."""
     if isinstance(node, ast.BoolOp):
-        return _boolean(isinstance(node.op, ast.Or), [truth(scope, v) for v in node.values], True)
-    return _applied(_truth_of, evaluator(scope, node))
+        found = _boolean(isinstance(node.op, ast.Or), [truth(scope, v) for v in node.values], True)
+    else:
+        found = _applied(_truth_of, _general(scope, node, evaluator))
+    return (
+        scalars.with_shortcut(scope, node, found) if scalars.is_arithmetic(scope, node) else found
+    )
 
 
 def _truth_of(frame: Frame, value: Any) -> Any:

@@ -69,12 +69,14 @@ def is_pure(called: Any, count: int, keywords: dict[str, Any]) -> bool:
 
 def is_of_scalars(called: Any) -> bool:
     """LAPACK's and BLAS's routines write to nothing but their arguments."""
+    if type(called) is np.ufunc or called in OF_SCALARS:
+        return True
     if type(called).__name__ == "fortran":
         name, linalg = called.__name__.rpartition(" ")[2], sys.modules.get("scipy.linalg")
         return bool(linalg) and any(
             called is getattr(module, name, None) for module in (linalg.lapack, linalg.blas)
         )
-    return type(called) is np.ufunc or called in OF_SCALARS
+    return False
 
 
 def _stand_in(frame: Frame, value: Any) -> Any:

@@ -400,7 +400,7 @@ def test_the_same_array_as_source_and_target():
     compare(textbook_jacobi, x=x, y=x)
 
 
-@program(untiled="it calls")
+@program(untiled="in NumPy")
 def test_an_index_array_that_is_rebuilt(edges, u, y):
     for step in range(4):
         if step % 2 == 0:

@@ -365,7 +365,7 @@ def test_auto_has_the_bits_of_the_other_executors(late):
 @pytest.mark.parametrize("error", [AttributeError, TypeError, IndexError, KeyError])
 @pytest.mark.parametrize(
     ("owner", "name"),
-    [(terms, "_call"), (statements, "_branch"), (compiler, "without_dead_code")],
+    [(terms, "_call"), (statements, "_statement"), (compiler, "without_dead_code")],
 )
 def test_a_bug_in_the_compiler_is_not_taken_for_a_refusal(monkeypatch, owner, name, error):
     def both(A, order, x, y):

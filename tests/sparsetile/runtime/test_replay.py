@@ -32,7 +32,7 @@ def test_a_long_loop_is_replayed_in_segments(counts):
 
 
 def test_changed_scalars(counts):
-    function, args = fresh(richardson), system()
+    function, args = fresh(richardson, executor="doall"), system()
     for sweeps, omega in [(3, 0.1), (3, 0.2), (4, 0.2), (0, 0.2), (3, 0.1), (3, np.float64(0.05))]:
         assert_as_plain(function, *args, sweeps, omega)
     assert counts["inspect"] == 1

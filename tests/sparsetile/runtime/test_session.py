@@ -77,7 +77,7 @@ def test_the_structure_of_a_queue_covers_every_field_of_a_call():
     """A new field must enter `structure_of`, or be given anew at each run."""
     assert {field.name for field in dataclasses.fields(Call)} == {
         *("kernel", "size", "inputs", "outputs", "matrices", "where", "maps", "iteration_order"),
-        *("iteration", "scalars", "tables", "partials"),
+        *("iteration", "scalars", "tables", "partials", "stands_alone"),
     }
 
 
