@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from typing import Any
 
 # Inspection takes as long as 20 to 40 sweeps, and packed sweeps take a third to two thirds less.
-_REPAID_AHEAD, _REPAID_BY_EARLIER_CHAINS, _REPAID_BEHIND = 96, 32, 160
+_REPAID_AHEAD, _REPAID_BY_EARLIER_CHAINS, _REPAID_BEHIND = 64, 32, 160
 # Its fixed part is as much as it spends on this many entries.
 _FIXED_ENTRIES = 100_000
 # To hash the matrices and renumber the vectors, and perhaps to pack new values.

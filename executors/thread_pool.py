@@ -1,6 +1,8 @@
 """Threads that join a job, and stay a moment in machine code in case another follows."""
 
 import atexit
+import contextlib
+import ctypes
 import functools
 import os
 import time
@@ -18,8 +20,9 @@ _ROUND, _JOB, _SEATS, _INSIDE, _AWAKE = range(5)
 """The words of a *gate*, through which a caller hands jobs to its helper threads: a counter that is
 odd while a job is open, the job's address, the next free thread number, how many helpers may be
 looking at the job, and how many are in machine code."""
-_LINGER_NANOSECONDS = 1_000_000
+_LINGER_NANOSECONDS = 4_000_000
 
+_current_cpu = getattr(ctypes.PyDLL(None), "sched_getcpu", lambda: -1)
 _idle_gates: list[np.ndarray] = []
 os.register_at_fork(after_in_child=_idle_gates.clear)
 
@@ -46,12 +49,23 @@ def run(job: np.ndarray, threads: int) -> None:
         prepare(True)
     try:
         for _ in range(_open(gate, job)):
-            start(_serve, gate)
+            start(_serve_elsewhere, gate, _current_cpu())
     except RuntimeError:  # the system has no more threads, but one can do all of a job
         return
     finally:
         _lead(gate)
     _idle_gates.append(gate)  # only if it counts its threads rightly
+
+
+def _serve_elsewhere(gate: np.ndarray, leader_cpu: int) -> None:
+    """After a call of BLAS, its threads spin on the other CPUs for a while. They yield to anyone,
+    but make those CPUs look busy, so that the system would wake this thread beside its leader."""
+    if leader_cpu >= 0 and _current_cpu() == leader_cpu:
+        with contextlib.suppress(OSError):  # if there is no other
+            allowed = os.sched_getaffinity(0)
+            os.sched_setaffinity(0, allowed - {leader_cpu})
+            os.sched_setaffinity(0, allowed)
+    _serve(gate)
 
 
 @atexit.register

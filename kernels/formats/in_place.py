@@ -32,7 +32,7 @@ from sparsetile.kernels.backend.convention import record_at
 from sparsetile.kernels.backend.intrinsics import pointer, prefetch
 from sparsetile.kernels.backend.jit import inlined, kernel, unaliased
 
-WIDTH, AHEAD = {width}, 256
+WIDTH, AHEAD = {width}, 512
 
 
 @inlined
@@ -98,6 +98,7 @@ _ROWS = """\
             return False
         prefetch(values, start + AHEAD)
         prefetch(second, start + AHEAD)
+        prefetch(x, (row + 4 * AHEAD) * WIDTH)  # on a mesh, columns advance with the rows
         {clear_row}
         if matrix.is_checked:
             for k in range(start, stop):
