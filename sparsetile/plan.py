@@ -245,8 +245,9 @@ class Plan:
         if log.is_partial:
             # Plain Python computes what the loops need, so some iterations must really run.
             with contextlib.suppress(Exception):  # the call itself will raise it
-                log, replicas = self._try(options, None, Limit(0, _TRIED_ITERATIONS))
-                log.synced = True
+                tried = self._try(options, None, Limit(0, _TRIED_ITERATIONS))
+                log, replicas = tried if tried[0].launches or not log.launches else (log, replicas)
+            log.synced = True
         snapshot = Snapshot()
         self._options, self._log, self._originals = options, log, replicas
         arguments = *self._bound, *args, *keywords.values()

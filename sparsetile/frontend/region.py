@@ -13,7 +13,7 @@ from sparsetile.frontend.control.flow import flow_graph
 from sparsetile.frontend.control.outer_loops import TOO_SMALL
 from sparsetile.frontend.control.rounding import keeps_bits, rounds_alike
 from sparsetile.frontend.control.statements import Exits, Statement
-from sparsetile.frontend.interpreter.callees import Enter
+from sparsetile.frontend.interpreter.callees import Split
 from sparsetile.frontend.interpreter.frame import DryRunOver, Frame, Scope, traps_floating_point
 from sparsetile.frontend.loops import kinds
 from sparsetile.frontend.source import Source
@@ -176,7 +176,7 @@ def _run(session: Session, statement: Statement | None) -> None:
             try:
                 statement = statement.run(session.frame)
                 continue
-            except Enter as found:
+            except Split as found:
                 call = found.with_traceback(None)
             statement = stack.enter(session.frame, statement, call)
             session.frame.grow()

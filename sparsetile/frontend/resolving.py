@@ -32,8 +32,8 @@ def resolved(called: Any, args: Any, keywords: dict[str, Any]) -> Resolved:
             break
         elif is_decorated(called):
             called = called.py_func
-        elif type(method := member_of(kind, "__call__")) is FunctionType:
-            called, args = method, [called, *args]
+        elif found := _special_method("__call__", called, *args):
+            called, args = found
         else:
             break
     return Resolved(called, args, keywords)
@@ -56,15 +56,23 @@ def method_of_operator(function: Any, *operands: Any) -> tuple[Any, list[Any]] |
     name, first, last = function.__name__.rstrip("_"), operands[0], operands[-1]
     if function in _REFLECTED:
         return None
-    if type(method := member_of(type(first), f"__{name}__")) is FunctionType:
+    if found := _special_method(f"__{name}__", *operands):
         is_overruled = type(last) is not type(first) and issubclass(type(last), type(first))
-        return None if is_overruled else (method, [*operands])
-    method = member_of(type(last), f"__r{name}__")
+        return None if is_overruled else found
     defers = type(first) in (int, float, complex) or (
         type(first).__module__.startswith(("numpy", "sparsetile"))
         and getattr(type(last), "__array_ufunc__", True) is None
     )
-    return (method, [last, first]) if defers and type(method) is FunctionType else None
+    return _special_method(f"__r{name}__", last, first) if defers else None
+
+
+def _special_method(name: str, owner: Any, *args: Any) -> tuple[Any, list[Any]] | None:
+    member = member_of(type(owner), name)
+    if type(member) is staticmethod:
+        return member.__func__, [*args]
+    return (
+        (member, [owner, *args]) if type(member) is FunctionType or is_decorated(member) else None
+    )
 
 
 _REFLECTED = {operator.lt, operator.le, operator.gt, operator.ge, operator.eq, operator.ne}

@@ -223,6 +223,23 @@ def multiplies_matrices(node: ast.AST) -> bool:
     )
 
 
+def comprehension_in(node: ast.AST) -> ast.ListComp | ast.GeneratorExp | None:
+    """The one that this expression is, or only sums or tests, if a plain loop can stand for it."""
+    match node:
+        case ast.ListComp():
+            found: Any = node
+        case ast.Call(ast.Name("sum"), [ast.ListComp() | ast.GeneratorExp() as found], []):
+            pass
+        case ast.Call(ast.Name("any" | "all"), [ast.GeneratorExp() as found], []):
+            pass
+        case _:
+            return None
+    scopes = [
+        n for n in ast.walk(found) if isinstance(n, ast.comprehension | ast.Lambda | ast.NamedExpr)
+    ]
+    return found if len(scopes) == 1 else None
+
+
 def calls_unknown(node: ast.AST) -> bool:
     """Whether it calls something other than a built-in, a function of NumPy's, or `append`."""
     names = (ast.unparse(n.func) for n in ast.walk(node) if isinstance(n, ast.Call))

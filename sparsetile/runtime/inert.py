@@ -43,9 +43,17 @@ def is_stored_attribute(base: Any, name: str) -> bool:
             member = type(owner.__dict__[name])
             if not hasattr(member, "__get__") or member.__name__ in _HARMLESS_DESCRIPTORS:
                 return True
-            is_overruled = not hasattr(member, "__set__") and name in getattr(base, "__dict__", ())
+            is_overruled = not hasattr(member, "__set__") and name in own_attributes(base)
             return name in _BUILT_IN or (is_overruled and not issubclass(kind, type))
-    return name in _BUILT_IN or name in getattr(base, "__dict__", ())
+    return name in _BUILT_IN or name in own_attributes(base)
+
+
+def own_attributes(base: Any) -> Any:
+    """Its dictionary, found without any `__getattr__`."""
+    try:
+        return type(base).__getattribute__(base, "__dict__")
+    except AttributeError:
+        return {}
 
 
 def is_plain_method(base: Any, name: str) -> bool:
@@ -59,11 +67,10 @@ def lacks_attribute(base: Any, name: str, ignores_fallback: bool = False) -> boo
     kind = type(base)
     if isinstance(kind.__getattribute__, types.FunctionType) or issubclass(kind, type | super):
         return False
-    own = object.__getattribute__(base, "__dict__") if kind.__dictoffset__ else {}
-    if kind.__module__ == "_thread":  # a thread-local object has a dictionary for each thread
-        own = base.__dict__
     names = (name,) if ignores_fallback else (name, "__getattr__")
-    return not any(n in each for n in names for each in (own, *map(vars, kind.__mro__)))
+    return not any(
+        n in each for n in names for each in (own_attributes(base), *map(vars, kind.__mro__))
+    )
 
 
 def is_known_matrix_class(kind: type) -> bool:

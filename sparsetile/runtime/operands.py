@@ -11,6 +11,7 @@ from sparsetile.kernels.formats.matrices import ARRAY_NAMES, WHOLE, Csr, Matrix,
 from sparsetile.kernels.ir.refusals import NotTileable, OutOfDate
 from sparsetile.kernels.ir.scalar_types import NAME_OF_DTYPE
 from sparsetile.kernels.maps import Maps
+from sparsetile.runtime.arrays import memory_key
 from sparsetile.runtime.memory import UserMemory
 from sparsetile.runtime.speculation import attempted
 
@@ -41,7 +42,10 @@ class Operands:
             source, shape = Source(held.format, arrays), read(held, "shape")
             if transposed and held.format in matrices.TRANSPOSED:
                 source, shape = matrices.transposed(source), shape[::-1]
-            found = self._matrix(source, shape, matrix)
+            same = source.format, shape, *map(memory_key, source.arrays)  # as each `A.T` is
+            if same not in self._matrices:
+                self._matrices[same] = source, self._matrix(source, shape, matrix)
+            found = self._matrices[same][1]
             if transposed and held.format not in matrices.TRANSPOSED:
                 found = self.scipy_matrix(self.made(key, held.transpose), False)
             self._matrices[key] = matrix, found

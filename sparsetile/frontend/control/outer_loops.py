@@ -23,6 +23,7 @@ from sparsetile.runtime.survey import Survey
 
 _DRY_ITERATIONS = 64
 _DRY_LAUNCHES = 6
+_FEW_ROUNDS = 4
 # A loop that queues nothing for so many iterations is left to Python, which is faster at it.
 _IDLE_ITERATIONS = 48
 TOO_SMALL = "its arrays are so small that NumPy is faster, and the executor is 'auto'"
@@ -78,7 +79,10 @@ class Loop(Statement):
     ) -> None:
         super().__init__(scope, node, exits)
         self.scope, self.node, self.otherwise = scope, node, otherwise
-        self.site, self.remainder = site_of(scope, node), _remainder(scope, node)
+        self.is_unfolded = hasattr(node, "is_unfolded")
+        """Whether it stands for a comprehension."""
+        self.site = None if self.is_unfolded else site_of(scope, node)
+        self.remainder = _remainder(scope, node)
         self.aside = aside_of(scope, node)
         self.multiplies = may_multiply(node) or any(map(calls_unknown, node.body))
         self.has_work = self.multiplies or any(contains(s, ast.For, ast.While) for s in node.body)
@@ -228,7 +232,7 @@ class Loop(Statement):
         session.rounds, visit, count, _ = session.rounds
         if count and session.emitted == visit.emitted:
             is_explained = session.rounds or len(session.context.journal.notes) > visit.notes
-            if visit.reason or not is_explained:
+            if (visit.reason and count > _FEW_ROUNDS) or not is_explained:
                 frame.note(f"{UNTILED}: {visit.reason or _NO_WORK}")
         return after
 

@@ -9,7 +9,7 @@ from types import CodeType, FunctionType
 from typing import Any
 
 from sparsetile.errors import CompilerBugWarning
-from sparsetile.frontend.interpreter.callees import Enter
+from sparsetile.frontend.interpreter.callees import Split
 from sparsetile.frontend.interpreter.frame import SELDOM, DryRunOver, Frame, Scope
 from sparsetile.frontend.source import contains, multiplies_matrices, names_in
 from sparsetile.kernels.ir.refusals import NotTileable, OutOfDate
@@ -148,7 +148,7 @@ def attempt(frame: Frame, fast: Callable[[Frame], Any], plain: Plain) -> Any:
     for is_retry in (False, True):
         try:
             value = fast(frame)
-        except Enter:
+        except Split:
             raise
         except Exception as error:
             reason = error

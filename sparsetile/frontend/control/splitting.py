@@ -1,4 +1,4 @@
-"""Split a statement, so that a call within it becomes a statement of its own.
+"""Split a statement, so that a call or a comprehension within it becomes a statement of its own.
 
 `y = 2 * x + f(x)` becomes `t1 = 2 * x; t2 = f(x); y = t1 + t2`. What Python evaluates before the
 call goes into temporaries first, for the call may change it.
@@ -11,10 +11,25 @@ from typing import Any
 
 from sparsetile.frontend.interpreter import functions, matrices
 from sparsetile.frontend.interpreter.frame import Scope
+from sparsetile.frontend.source import comprehension_in, names_in
 
 # These are looked up on arrays, lists and matrices, where no call can replace them.
 _BUILT_IN_METHODS = {*functions.METHODS, *matrices.METHODS, "append", "fill", "format"}
 _HOLDERS = ast.keyword, ast.Slice, ast.FormattedValue
+_UNFOLDED = {
+    "list": "{result} = []\nfor _ in _: {result}.append(ITEM)",
+    "sum": "{result} = 0\nfor _ in _: {result} = {result} + ITEM",
+    "any": "{result} = False\nfor _ in _:\n if ITEM: {result} = True; break",
+    "all": "{result} = True\nfor _ in _:\n if not ITEM: {result} = False; break",
+}
+
+
+class _Filled(ast.NodeTransformer):
+    def __init__(self, item: ast.expr) -> None:
+        self.item = item
+
+    def visit_Name(self, node: ast.Name) -> ast.expr:
+        return self.item if node.id == "ITEM" else node
 
 
 class CannotSplit(Exception):
@@ -54,7 +69,8 @@ class Splitter:
     def without_call(self, node: Any) -> Any:
         """The expression, once `before` has run."""
         if node is self.call:
-            return self._named(node)
+            found = comprehension_in(node)
+            return self._named(node) if found is None else self._unfolded(node, found)
         if not holds(node, self.call) or len(getattr(node, "ops", ())) > 1:
             raise CannotSplit
         match node:
@@ -79,6 +95,29 @@ class Splitter:
             return self._function(part) if part is getattr(node, "func", None) else self._kept(part)
 
         return _mapped(node, changed)
+
+    def _unfolded(self, node: Any, found: Any) -> ast.Name:
+        """A comprehension as a loop, with temporaries for its variables."""
+        result, (clause,) = self._temporary(node), found.generators
+        own = {
+            name: self._temporary(node).id for name in names_in(clause.target, context=ast.Store)
+        }
+        target, item, *tests = copy.deepcopy([clause.target, found.elt, *clause.ifs])
+        for name in (n for part in (target, item, *tests) for n in ast.walk(part)):
+            if isinstance(name, ast.Name):
+                name.id = own.get(name.id, name.id)
+        kind = ast.unparse(node.func) if isinstance(node, ast.Call) else "list"
+        start, loop = ast.parse(_UNFOLDED[kind].format(result=result.id)).body
+        for part in (*ast.walk(start), *ast.walk(loop)):
+            ast.copy_location(part, node)
+        body = [_Filled(item).visit(each) for each in loop.body]  # type: ignore[attr-defined]
+        for test in reversed(tests):
+            body = [ast.copy_location(ast.If(test, body, []), node)]
+        self.before += (
+            start,
+            _with(loop, target=target, iter=clause.iter, body=body, is_unfolded=True),
+        )
+        return result
 
     def _update(self, node: Any) -> list[ast.stmt]:
         target = node.target

@@ -11,7 +11,7 @@ from sparsetile.frontend.control.rounding import has_inexact_functions
 from sparsetile.frontend.control.splitting import CannotSplit, Splitter, holds
 from sparsetile.frontend.control.statements import Exits, Forget, Statement, Test, test_of
 from sparsetile.frontend.interpreter import binding, entering
-from sparsetile.frontend.interpreter.callees import Callee, Enter, Opaque
+from sparsetile.frontend.interpreter.callees import Callee, Enter, Opaque, Split
 from sparsetile.frontend.interpreter.frame import Caller, Frame
 from sparsetile.runtime.cells import contents
 from sparsetile.runtime.session import Session
@@ -20,10 +20,10 @@ from sparsetile.runtime.session import Session
 _CHANGING = threading.RLock()
 
 
-def enter(frame: Frame, statement: Statement, call: Enter) -> Statement | None:
+def enter(frame: Frame, statement: Statement, call: Split) -> Statement | None:
     """The callee's first statement; or the first piece of this one, if it must be split."""
     session = frame.session
-    if not _is_whole(frame, statement, call.node):
+    if not (isinstance(call, Enter) and _is_whole(frame, statement, call.node)):
         with _CHANGING:
             if statement.pieces is None:
                 with contextlib.suppress(CannotSplit):

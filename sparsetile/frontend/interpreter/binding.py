@@ -17,6 +17,10 @@ class Unbindable:
 
     refusal = "it makes a new matrix or iterator"
 
+    def as_object(self, session: Session) -> Any:
+        """What plain Python would have, where that costs next to nothing."""
+        raise NotTileable(self.refusal)
+
 
 def bindable(session: Session, value: Any) -> Any:
     """The value as a variable can hold it."""
@@ -27,7 +31,7 @@ def bindable(session: Session, value: Any) -> Any:
         session.temporaries.append(vector := Vector(terms.value_of(session, value)))
         return vector
     if isinstance(value, Unbindable):
-        raise NotTileable(value.refusal)
+        return value.as_object(session)
     return value
 
 

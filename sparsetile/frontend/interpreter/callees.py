@@ -37,11 +37,17 @@ class Opaque(NotTileable):
     remedy = "write that code in Python, in a file, or call it only in some iterations"
 
 
-class Enter(Opaque):
-    """The statement needs a call. Whoever cannot make one takes this for a refusal."""
+class Split(Opaque):
+    """A part of the statement must be one of its own. Whoever cannot do that has a refusal."""
 
-    node: Any = None
-    """The expression that makes the call."""
+    def __init__(self, reason: str, node: Any = None) -> None:
+        super().__init__(reason)
+        self.node = node
+
+
+class Enter(Split):
+    """That part is a call."""
+
     is_operator = False
 
     def __init__(

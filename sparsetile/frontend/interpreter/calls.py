@@ -108,11 +108,10 @@ def function(frame: Frame, called: Any, args: Arguments, given: Keywords, text: 
         return method(frame, args[0], called.__name__, args[1:], given, text)
     called, args, given = resolving.resolved(called, args, given)
     if type(called) is FunctionType:
-        if (
-            len(args) == 2
-            and not given
-            and (found := linear_operators.product(frame, called, *args))
-        ):
+        found = (
+            linear_operators.product(frame, called, *args) if len(args) == 2 and not given else None
+        )
+        if found is not None:
             return found
     elif not callable(called) or type(type(called).__hash__) in (type(None), FunctionType):
         raise Opaque(f"it calls {text}")

@@ -41,7 +41,8 @@ def enter(frame: Frame, function: Any, args: list[Any], given: Any, text: str) -
 
 def operate(frame: Frame, method: Any, args: list[Any]) -> NoReturn:
     try:
-        enter(frame, method, args, {}, f"{type(args[0]).__name__}.{method.__name__}")
+        function, args, given = resolving.resolved(method, args, {})
+        enter(frame, function, args, given, getattr(function, "__qualname__", "an operator"))
     except Enter as call:
         call.is_operator = True
         raise

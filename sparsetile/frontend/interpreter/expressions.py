@@ -13,12 +13,12 @@ from typing import Any
 import numpy as np
 
 from sparsetile.frontend.interpreter import arrays, binding, calls, lookups, scalars
-from sparsetile.frontend.interpreter.callees import Enter, Opaque
+from sparsetile.frontend.interpreter.callees import Enter, Opaque, Split
 from sparsetile.frontend.interpreter.frame import Frame, Scope
 from sparsetile.frontend.interpreter.lookups import CONSTANTS, is_constant
 from sparsetile.frontend.interpreter.operations import BY_FUNCTION, operation
 from sparsetile.frontend.resolving import member_of
-from sparsetile.frontend.source import inner_code
+from sparsetile.frontend.source import comprehension_in, inner_code
 from sparsetile.kernels.ir.refusals import NeedsPython, NotTileable
 from sparsetile.runtime.speculation import Pending, attempted
 
@@ -75,6 +75,8 @@ def _general(scope: Scope, node: ast.expr | None, inner: Any = None) -> Evaluato
         case ast.FormattedValue(value, -1, spec):
             shown = functools.partial(calls.of_constants, lambda v, s: format(v, s or ""))
             return _applied(shown, of(value), of(spec))
+        case _ if node and comprehension_in(node):
+            return functools.partial(_unfold, node)
         case ast.Call():
             parts, text = call_parts(scope, node), ast.unparse(node.func)
             return lambda frame: make_call(node, text, frame, *parts(frame))
@@ -85,6 +87,13 @@ def _general(scope: Scope, node: ast.expr | None, inner: Any = None) -> Evaluato
         raise NotTileable(f"`{ast.unparse(node)}` is not an array operation")
 
     return refuse
+
+
+def _unfold(node: ast.expr, frame: Frame) -> None:
+    name = ast.unparse(node.func) if isinstance(node, ast.Call) else ""
+    if name in frame.scope.cell_of or name in frame.namespace or not frame.session.rounds:
+        raise NotTileable("it has a comprehension")
+    raise Split("it has a comprehension", node)
 
 
 def truth(scope: Scope, node: ast.expr) -> Evaluator:

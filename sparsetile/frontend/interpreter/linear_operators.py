@@ -1,22 +1,25 @@
-"""SciPy's `LinearOperator`s. Their methods are followed like any others, with two shortcuts."""
+"""SciPy's `LinearOperator`s. Their methods are followed like any others, with a few shortcuts."""
 
 import functools
 import sys
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
-from sparsetile.frontend.interpreter import arrays, matrices
+from sparsetile.frontend.interpreter import arrays, matrices, views
 from sparsetile.frontend.interpreter.callees import Opaque
 from sparsetile.frontend.interpreter.frame import Frame
 from sparsetile.frontend.interpreter.lookups import is_constant
+from sparsetile.frontend.interpreter.terms import Term
 from sparsetile.kernels.formats.matrices import ARRAY_NAMES
 from sparsetile.runtime.speculation import attempted
 
 _MODULE = "scipy.sparse.linalg"
 _PRODUCTS = "matvec", "dot", "__matmul__", "__mul__", "__call__"
 _HOOKS = *_PRODUCTS, "matmat", "_matvec", "_matmat"
+_ALL_HOOKS = *_HOOKS, "rmatvec", "_rmatvec", "adjoint", "_adjoint"
 
 
 @functools.cache
@@ -31,24 +34,64 @@ def _is_of_scipy(kind: type) -> bool:
 
 
 @functools.lru_cache(256)
-def _products_of(kind: type) -> list[Any]:
-    """Its methods that come to `self.A @ x`, as in what `aslinearoperator` makes of a matrix."""
-    if not _is_of_scipy(kind) or not issubclass(kind, wrapper := _of_a_matrix()):
-        return []
-    is_same = all(getattr(kind, name) is getattr(wrapper, name) for name in _HOOKS)
-    return [getattr(kind, name) for name in _PRODUCTS] if is_same else []
+def _shortcuts_of(kind: type) -> dict[Any, Callable[..., Any]]:
+    """What those of its methods come to that spend some thirty statements on checks."""
+    if not _is_of_scipy(kind):
+        return {}
+    base, products = sys.modules[_MODULE].LinearOperator, [getattr(kind, n) for n in _PRODUCTS]
+
+    def inherits(other: type, names: tuple[str, ...]) -> bool:
+        return all(getattr(kind, name) is getattr(other, name) for name in names)
+
+    if inherits(base, _PRODUCTS) and kind._matvec.__code__.co_code == _same.__code__.co_code:  # type: ignore[attr-defined]
+        return dict.fromkeys(products, _identity)
+    if not (issubclass(kind, _of_a_matrix()) and inherits(_of_a_matrix(), _HOOKS)):
+        return {}
+    adjoint = {base.rmatvec: _adjoint} if inherits(base, ("rmatvec", "_rmatvec")) else {}
+    return dict.fromkeys(products, _multiply) | adjoint
+
+
+def _same(self: Any, x: Any) -> Any:
+    return x
 
 
 def product(frame: Frame, function: Any, operator: Any, x: Any) -> Any:
-    """Spares the interpreter some thirty statements of checks. None if it does not apply."""
-    if type(x) not in arrays.ARRAYS or function not in _products_of(type(operator)):
+    """`function(operator, x)`, or None if there is no shortcut."""
+    shortcut = type(x) in arrays.ARRAYS and _shortcuts_of(type(operator)).get(function)
+    if not shortcut or not vars(operator).keys().isdisjoint(_ALL_HOOKS):
         return None
-    matrix, shape = frame.memory.attribute(operator, "A"), arrays.shape_of(x)
-    if not matrices.is_matrix(matrix) or not vars(operator).keys().isdisjoint(_HOOKS):
+    shape = arrays.shape_of(x)
+    return shortcut(frame, operator, x) if shape and shape[1:] in ((), (1,)) else None
+
+
+def _identity(frame: Frame, operator: Any, x: Any) -> Any:
+    size, *_ = shape = arrays.shape_of(x)
+    if frame.memory.attribute(operator, "shape") != (size, size):
         return None
-    if matrix.shape != frame.memory.attribute(operator, "shape") or shape[1:] not in ((), (1,)):
+    return x if type(x) is Term else views.reshaped(frame, x, "reshape", shape)
+
+
+def _multiply(frame: Frame, operator: Any, x: Any) -> Any:
+    matrix = frame.memory.attribute(operator, "A")
+    if not matrices.is_matrix(matrix) or matrix.shape != frame.memory.attribute(operator, "shape"):
         return None
-    return matrices.matmul(frame, matrix, x) if shape else None
+    return matrices.matmul(frame, matrix, x)
+
+
+def _adjoint(frame: Frame, operator: Any, x: Any) -> Any:
+    """SciPy copies the matrix for the first such product, and keeps the copy."""
+    if not _is_up_to_date(frame, frame.memory.attribute(operator, "A")):
+        return None
+    adjoint = attempted(operator.adjoint)
+    return product(frame, type(adjoint).matvec, adjoint, x)
+
+
+def _is_up_to_date(frame: Frame, matrix: Any) -> bool:
+    """Whether SciPy may now read this matrix."""
+    if not matrices.is_matrix(matrix) or type(matrix) is matrices.Operator:
+        return False
+    names = ARRAY_NAMES.get(matrix.format, ())
+    return bool([frame.memory.contents(frame.memory.attribute(matrix, name)) for name in names])
 
 
 def is_class(called: Any) -> bool:
@@ -63,9 +106,8 @@ def constructed(frame: Frame, kind: Any, args: list[Any], given: dict[str, Any])
     for value in (*args, *given.values()):
         if isinstance(value, sys.modules[_MODULE].LinearOperator):
             is_harmless = all(map(_is_plain_attribute(value), ("shape", "dtype")))
-        elif matrices.is_matrix(value) and type(value) is not matrices.Operator:
-            names = ARRAY_NAMES.get(value.format, ())
-            is_harmless = bool([frame.memory.contents(getattr(value, name)) for name in names])
+        elif matrices.is_matrix(value):
+            is_harmless = _is_up_to_date(frame, value)
         elif callable(value):
             is_harmless = given.get("dtype") is not None
         else:

@@ -14,9 +14,11 @@ from sparsetile.frontend.interpreter import arrays, binding, dense, terms
 from sparsetile.frontend.interpreter.arrays import ARRAYS, SCALARS, shape_of
 from sparsetile.frontend.interpreter.frame import Frame
 from sparsetile.frontend.interpreter.terms import Term, term_of
-from sparsetile.kernels.formats.matrices import ARRAY_NAMES
+from sparsetile.kernels.formats.matrices import ARRAY_NAMES, TRANSPOSED
 from sparsetile.kernels.ir.refusals import NotTileable
 from sparsetile.runtime.inert import is_known_matrix_class, overrides_scipy
+from sparsetile.runtime.session import Session
+from sparsetile.runtime.speculation import attempted
 
 _MOST_DERIVED = 8
 _DOUBLES = np.float64, np.complex128
@@ -29,6 +31,16 @@ class Operator(binding.Unbindable):
     matrix: Any
     transposed: bool = False
     scale: Any = None
+
+    def as_object(self, session: Session) -> Any:
+        """A transpose that shares its arrays."""
+        matrix = self.matrix
+        is_shared = type(matrix).__module__.startswith("scipy.") and matrix.format in TRANSPOSED
+        if self.scale is not None or not (self.transposed and is_shared):
+            raise NotTileable(self.refusal)
+        for name in ARRAY_NAMES[matrix.format]:
+            session.memory.contents(session.memory.attribute(matrix, name))
+        return attempted(matrix.transpose)
 
 
 @dataclass(slots=True)

@@ -85,7 +85,10 @@ def _of_objects(function: Any, frame: Frame, *values: Any) -> Any:
         return matrix_class.applied(frame, functools.partial(BY_FUNCTION[function], frame), values)
     if found := resolving.method_of_operator(function, *values):
         method, args = found
-        if len(args) == 2 and (product := linear_operators.product(frame, method, *args)):
+        if (
+            len(args) == 2
+            and (product := linear_operators.product(frame, method, *args)) is not None
+        ):
             return product
         entering.operate(frame, method, args)
     if function is operator.add and type(first) is type(last) and type(first) in (list, tuple):

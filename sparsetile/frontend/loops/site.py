@@ -6,7 +6,7 @@ from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple
 
 from sparsetile.frontend.interpreter import arrays
-from sparsetile.frontend.interpreter.callees import Enter
+from sparsetile.frontend.interpreter.callees import Split
 from sparsetile.frontend.interpreter.expressions import evaluator
 from sparsetile.frontend.interpreter.frame import SELDOM, Frame, Scope
 from sparsetile.frontend.interpreter.iterators import iterations_of
@@ -92,7 +92,7 @@ class LoopSite:
         try:
             with frame.memory.memmaps.as_arrays():
                 return self._run(frame)
-        except Enter:
+        except Split:
             raise
         except Exception as error:
             return Refusal("", True, error)
@@ -114,7 +114,7 @@ class LoopSite:
             except CannotLower as refusal:
                 return self._refuse(frame, Unsupported(self.node, str(refusal), refusal.remedy))
             except NotTileable as refusal:
-                if isinstance(refusal, Enter) and refusal.node in ast.walk(self.node.iter):
+                if isinstance(refusal, Split) and refusal.node in ast.walk(self.node.iter):
                     raise
                 return Refusal(str(refusal), self.is_indirect)
         return Refusal(reason, True)
@@ -158,7 +158,7 @@ class LoopSite:
     def _queue(self, frame: Frame) -> None:
         try:
             count = self.count(frame)
-        except (OutOfDate, Enter):
+        except (OutOfDate, Split):
             raise
         except NotTileable:
             count = None
