@@ -61,6 +61,14 @@ class Journal:
     """Of the deepest pass in the highest tier."""
     reason: str = ""
     """Why a region ran as plain Python, if that was chosen."""
+    plain_size: int = 0
+    """Of the largest matrix or array in such a region."""
+    has_interpreted: bool = False
+    has_lost: bool = False
+    """Whether a region has found that plain Python is faster."""
+
+    def left_plain(self, reason: str, size: int) -> None:
+        self.reason, self.plain_size, self.has_lost = reason, max(self.plain_size, size), True
 
     def ran(self, outline: Outline | None) -> None:
         known = self.outline

@@ -4,6 +4,7 @@ import types
 from typing import Any
 
 from sparsetile.executors.inspections import InspectionCache
+from sparsetile.executors.journal import Journal
 from sparsetile.executors.log import Log
 from sparsetile.frontend.following import follow
 from sparsetile.frontend.rewrite import rewritten
@@ -11,6 +12,11 @@ from sparsetile.frontend.source import source_of
 from sparsetile.options import Options
 from sparsetile.runtime.context import Context
 from sparsetile.runtime.snapshot import Snapshot
+from sparsetile.runtime.survey import Survey
+from sparsetile.runtime.verdicts import Verdicts
+
+# How much more a loop's data may be than the arguments show, for them still to tell its size.
+_GROWTH = 64
 
 
 class Compiled:
@@ -40,6 +46,35 @@ class Compiled:
             raise source.error(source.tree, reason, remedy) from None
         self.tree, self._code = source.tree, self.function.__code__
         self.inspections = InspectionCache()
+        self._verdicts: Verdicts | None = None
+        """The calls that only ran plain Python. It is made once there is a reason to look."""
+
+    def call(self, options: Options, args: Any, keywords: Any, last: list[Any]) -> Any:
+        """The call's journal goes into `last`."""
+        function, arguments = self.refreshed(), (*args, *keywords.values())
+        key = survey = None
+        if self._verdicts is not None:
+            survey = Survey(arguments)
+            counts = [value.bit_length() for value in arguments if type(value) is int]
+            key = options.token, *keywords, *counts, *survey.kinds
+            if journal := self._verdicts.find(key, survey):
+                last[0] = journal
+                return self.function(*args, **keywords)
+        context = self.context(options, arguments)
+        journal = last[0] = context.journal
+        result = function(*args, **keywords, _sparsetile_=context)
+        if journal.has_lost:
+            self._learn(journal, key, survey)
+        return result
+
+    def _learn(self, journal: Journal, key: Any, survey: Survey | None) -> None:
+        """Later calls with such arguments skip even the rewritten function."""
+        if self._verdicts is None or survey is None:
+            self._verdicts = Verdicts()
+        elif not (journal.has_interpreted or journal.outline):
+            has_met_loops = journal.plain_size or not self.regions
+            if has_met_loops and journal.plain_size <= _GROWTH * max(survey.size, survey.length):
+                self._verdicts[key] = journal
 
     def __copy__(self, *_: Any) -> "Compiled":
         return self

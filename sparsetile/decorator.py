@@ -70,10 +70,7 @@ class TiledFunction:
         object
             What the function returns.
         """
-        function = self._compiled.refreshed()
-        context = self._compiled.context(self._options, (*args, *keywords.values()))
-        self._last_call[0] = context.journal
-        return function(*self._bound, *args, **keywords, _sparsetile_=context)
+        return self._compiled.call(self._options, self._bound + args, keywords, self._last_call)
 
     def report(self) -> Report:
         """How the last call ran: its tier, and each graph break with its line, count and remedy.

@@ -1,5 +1,6 @@
 """The options of `@sparse_tile`, checked once."""
 
+import functools
 from collections.abc import Hashable
 from dataclasses import dataclass, field, fields, replace
 from typing import Any
@@ -49,6 +50,12 @@ class Options:
     def __getstate__(self) -> dict[str, Any]:
         """Fingerprints mean nothing in another process."""
         return vars(self) | {"_tilings": {}}
+
+    @functools.cached_property
+    def token(self) -> Hashable:
+        """Stands for the options that decide whether a call may run as plain Python."""
+        shaping = self.executor, str(self.partitioner), self.tile_bytes, self.depth
+        return *shaping, self.threads, self.strict
 
     @property
     def block_bytes(self) -> int:

@@ -65,26 +65,6 @@ def checked_arrays(
     return indptr - indptr[0] if indptr[0] else indptr, indices[used], data[used]
 
 
-def is_sound(matrix: Any) -> bool:
-    """Whether SciPy's own product is safe. It takes microseconds on a small CSR or CSC matrix."""
-    try:
-        if matrix.format not in ("csr", "csc") or matrix.indices.dtype != np.int32:
-            return checked_matrix(matrix, 1) is not None
-        (rows, columns), indptr = (
-            matrix.shape[:: 1 if matrix.format == "csr" else -1],
-            matrix.indptr,
-        )
-        indices = matrix.indices.view(np.uint32)
-        return bool(
-            indptr.shape == (rows + 1,)
-            and 0 <= indptr[0] <= indptr[-1] <= min(len(indices), len(matrix.data))
-            and not np.count_nonzero(indptr[1:] < indptr[:-1])
-            and (not len(indices) or indices[indices.argmax()] < columns)
-        )
-    except (AttributeError, TypeError, ValueError):
-        return False
-
-
 def checked_matrix(matrix: Any, threads: int | None = None) -> Any:
     """A SciPy matrix in its own format, which is safe to convert. Any fault is a ValueError."""
     if matrix.format in ("csr", "csc", "bsr", "coo"):

@@ -1,6 +1,7 @@
 """The caches of this machine."""
 
 import functools
+import threading
 from pathlib import Path
 
 _CPU = Path("/sys/devices/system/cpu/cpu0/cache")
@@ -30,3 +31,13 @@ def cache_for(threads: int) -> int:
 def _sharers(folder: Path) -> int:
     mask = (folder / "shared_cpu_map").read_text().strip().replace(",", "")
     return max(1, int(mask, 16).bit_count())
+
+
+def has_busy_native_threads() -> bool:
+    """Whether a thread that Python did not start is running, as BLAS's do for a while after use."""
+    ours = {str(thread.native_id) for thread in threading.enumerate()}
+    try:
+        others = (task for task in Path("/proc/self/task").iterdir() if task.name not in ours)
+        return any((task / "stat").read_text().rpartition(") ")[2][0] == "R" for task in others)
+    except OSError:
+        return False

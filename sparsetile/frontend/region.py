@@ -2,7 +2,7 @@
 
 import ast
 import functools
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -10,26 +10,24 @@ import numpy as np
 from sparsetile.executors.interrupts import Abort, Interrupts
 from sparsetile.frontend.control import stack
 from sparsetile.frontend.control.flow import flow_graph
-from sparsetile.frontend.control.outer_loops import TOO_SMALL
+from sparsetile.frontend.control.outer_loops import why_plain
 from sparsetile.frontend.control.rounding import keeps_bits, rounds_alike
 from sparsetile.frontend.control.statements import Exits, Statement
 from sparsetile.frontend.interpreter.callees import Split
 from sparsetile.frontend.interpreter.frame import DryRunOver, Frame, Scope, traps_floating_point
 from sparsetile.frontend.loops import kinds
 from sparsetile.frontend.source import Source
-from sparsetile.kernels.formats.validation import is_sound
-from sparsetile.kernels.support.bounded import BoundedCache
 from sparsetile.runtime import replay
 from sparsetile.runtime.cells import contents, contents_of
 from sparsetile.runtime.context import Context
 from sparsetile.runtime.session import Session
 from sparsetile.runtime.speculation import Rollback
 from sparsetile.runtime.survey import Survey
+from sparsetile.runtime.verdicts import Verdicts
 
 # In entries. Below the first, one iteration shows that nothing can be gained. Above the second,
 # trying again costs too little to matter.
 _TINY, _LARGE = 100_000, 4_000_000
-_MOST_VERDICTS = 256
 # A run that can be replayed has only lost once its replays have been of no use so many times.
 _REPLAYS_IN_VAIN = 8
 _NOTHING_TO_GAIN = "an earlier call with such arguments found nothing to queue"
@@ -41,7 +39,7 @@ class Region:
     ) -> None:
         self.scope, self.body = Scope(source, body, names, global_names), body
         self.is_last = False
-        self._losing = BoundedCache[Hashable, str](_MOST_VERDICTS)
+        self._losing = Verdicts()
         """The kinds of values on which plain Python is faster, each with the reason."""
         self._replays_in_vain = 0
 
@@ -61,10 +59,10 @@ class Region:
             raise DryRunOver  # its caller would go on with arrays that were never computed
         survey = Survey([*contents_of(cells), *map(namespace.get, self._global_names)])
         key = context.tiling.threads, *survey.kinds
-        reason = context.is_tiered and context.is_free and self._losing.get(key)
-        if reason and all(map(is_sound, survey.matrices)):  # else the interpreter names the fault
-            context.journal.reason = reason
+        if context.is_tiered and context.is_free and (reason := self._losing.find(key, survey)):
+            context.journal.left_plain(reason, survey.size)
             return False
+        context.journal.has_interpreted = True
         try:
             with Interrupts() as interrupts:
                 first, session = self.first, context.open_session(list(cells), interrupts)
@@ -72,7 +70,10 @@ class Region:
                 session.sizes |= survey.sizes
                 result, is_replayable = self._interpret(context, frame, first, cells)
             if context.is_tiered and self._has_lost(session, survey, is_replayable):
-                self._losing[key] = TOO_SMALL if session.emitted else _NOTHING_TO_GAIN
+                context.journal.has_lost = True
+                self._losing[key] = (
+                    why_plain(session.balance) if session.emitted else _NOTHING_TO_GAIN
+                )
             return result
         except Abort as abort:
             error = abort.cause
@@ -105,9 +106,10 @@ class Region:
 
     def _has_lost(self, session: Session, survey: Survey, is_replayable: bool) -> bool:
         """Whether later calls with such values had better run as plain Python from the start."""
-        size, balance = max(survey.entries, survey.items), session.balance
-        has_shown = session.iterations > 1 or (size < _TINY and (session.emitted or balance.breaks))
-        if not (has_shown and 0 < size < _LARGE and balance.gain < 0) or session.is_trapping:
+        size, balance = survey.size, session.balance
+        has_shown = balance.rounds > 1 or (size < _TINY and (session.emitted or balance.breaks))
+        is_settled = has_shown and (0 < size < _LARGE or balance.has_rivals)
+        if not (is_settled and balance.is_loss()) or session.is_trapping:
             return False
         self._replays_in_vain += is_replayable
         if is_replayable and self._replays_in_vain < _REPLAYS_IN_VAIN:

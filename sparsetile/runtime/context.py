@@ -22,7 +22,8 @@ from sparsetile.runtime.survey import Survey
 # A long plain loop runs as equal segments, so that all but the first are replayed.
 _SEGMENT = range(256)
 # A function that is given less is only looked into if its text has a loop with a product.
-_ENTRIES_WORTH_FOLLOWING = 20_000
+_ENTRIES_WORTH_FOLLOWING = 100_000
+_TOO_SMALL = "its matrices are too small to be worth following into the functions that it calls"
 
 
 @dataclass(eq=False, slots=True)
@@ -79,8 +80,11 @@ class Context(Environment):
         least = _ENTRIES_WORTH_FOLLOWING if self.is_free else 1
         if self._entries is None:
             self._entries = Survey(self.arguments).entries
-        if has_product_loop or 0 < self._entries < least:
-            return has_product_loop
+        if has_product_loop:
+            return True
+        if 0 < self._entries < least:
+            self.journal.left_plain(_TOO_SMALL, 0)
+            return False
         found = Survey(values)
         return max(found.entries, found.indices) >= least
 

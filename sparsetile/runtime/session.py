@@ -69,13 +69,10 @@ class Session:
         self.rounds_as_numpy = True
         """Whether plain Python would have given every element the same bits so far."""
         self.has_waited_for_sums = False
-        """Whether a reduction has fed a branch or an array, so that any bits may differ."""
+        self.depends_on_sums = False
+        """Whether a reduction has fed an array or a test, so that its order may change any bit."""
         self.outputs: dict[Vector, np.ndarray] = {}
         self._exposed_before = 0
-
-    @property
-    def iterations(self) -> int:
-        return self._queue.stretch.iteration
 
     def begin(self, statement: Any, where: str) -> None:
         self.statement, self.where, self._queue.bet = statement, where, None
@@ -124,13 +121,13 @@ class Session:
     def force(self, value: Any) -> Any:
         if type(value) is not Pending:
             return value
-        self.has_waited_for_sums = True
+        self.has_waited_for_sums = self.depends_on_sums = True
         if not value.known:
             self.settle()
         return value.value
 
     def assume_false(self, condition: Pending) -> None:
-        queue = self._queue
+        queue, self.depends_on_sums = self._queue, True
         bet = queue.checkpoint((self.statement, self.rounds, self.frame))
         queue.speculation.guess_false(bet, condition)
         if queue.stretch.iteration >= queue.forecast.iteration:
@@ -139,6 +136,7 @@ class Session:
     def end_iteration(self) -> bool:
         """Run the queue if it is long enough. True if a dry run has seen enough of this loop."""
         self._queue.stretch.end_iteration()
+        self.balance.rounds += 1
         memory = self.memory
         memory.drop_unseen()
         if (log := self.context.log) and log.limit and log.limit.is_reached():

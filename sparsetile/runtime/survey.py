@@ -12,7 +12,7 @@ import scipy.sparse as sp
 from sparsetile.kernels.formats.matrices import ARRAY_NAMES
 from sparsetile.runtime.cells import contents
 
-_DEEPEST, _MOST_OBJECTS, _FIRST_ITEMS, _FIRST_ATTRIBUTES = 5, 48, 4, 48
+_DEEPEST, _MOST_OBJECTS, _FIRST_ITEMS, _FIRST_ATTRIBUTES = 5, 48, 8, 48
 _NUMBERS = {int, float, np.float64, np.int64, object, range}
 _OPTIONS = {bool, str, type(None)}
 
@@ -24,12 +24,18 @@ class Survey:
         self.matrices: list[Any] = []
         self.entries = self.items = self.indices = 0
         """Of the largest matrix, the largest array, and the largest array of integers."""
+        self.length = 0
+        """Of the longest list or dictionary."""
         self.kinds: list[Hashable] = []
         """Values of the same kinds take the same paths, and about as long, in most functions."""
         self._seen: set[int] = set()
         for _ in range(_DEEPEST):
             if not (values := self._visit(values)):
                 break
+
+    @property
+    def size(self) -> int:
+        return max(self.entries, self.items)
 
     def _visit(self, values: Iterable[Any]) -> list[Any]:
         """Returns what they hold."""
@@ -55,8 +61,12 @@ class Survey:
             self.indices = max(self.indices, size)
 
     def _parts(self, value: Any, kind: type) -> Iterable[Any]:
-        if kind is tuple or kind is list:
-            return value[:_FIRST_ITEMS]
+        if kind is tuple or kind is list or kind is dict:
+            self.kinds.append(len(value).bit_length())
+            self.length = max(self.length, len(value))
+            is_long = len(value) > _FIRST_ATTRIBUTES
+            items = value.values() if kind is dict else value
+            return itertools.islice(items, 1 if is_long else _FIRST_ITEMS)
         if kind is MethodType:
             return value.__self__, value.__func__
         if kind is FunctionType:
@@ -69,16 +79,16 @@ class Survey:
             self._matrix(value)
         elif role is _SUBCLASS:
             self._array(np.asarray(value))
-        elif role is _OBJECT or kind is dict:
-            held = value if kind is dict else object.__getattribute__(value, "__dict__")
+        elif role is _OBJECT:
+            held = object.__getattribute__(value, "__dict__")
             return itertools.islice(held.values(), _FIRST_ATTRIBUTES)
         return ()
 
     def _matrix(self, matrix: Any) -> None:
-        self.sizes.update(matrix.shape)
+        self.sizes.update(shape := matrix.shape)
         self.matrices.append(matrix)
         data = matrix.data if matrix.format in ARRAY_NAMES else None
-        entries = data.size if type(data) is np.ndarray else matrix.shape[0]
+        entries = data.size if type(data) is np.ndarray else shape[0]
         self.entries = max(self.entries, entries, 1)
         self.kinds += getattr(data, "dtype", None), entries.bit_length()
 

@@ -3,6 +3,7 @@
 import ast
 import copy
 import itertools
+import time
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -18,15 +19,20 @@ from sparsetile.frontend.interpreter.iterators import Iterations, iterations_of
 from sparsetile.frontend.loops.site import site_of
 from sparsetile.frontend.source import calls_unknown, contains, may_multiply, names_in
 from sparsetile.kernels.ir.refusals import OutOfDate
+from sparsetile.kernels.support.machine import has_busy_native_threads
+from sparsetile.runtime.balance import Balance
 from sparsetile.runtime.cells import contents
 from sparsetile.runtime.survey import Survey
 
 _DRY_ITERATIONS = 64
 _DRY_LAUNCHES = 6
 _FEW_ROUNDS = 4
+# BLAS's threads spin for about 0.1 s after a call. Any that still do were woken by the loop itself.
+_SPINNING_SECONDS = 0.15
 # A loop that queues nothing for so many iterations is left to Python, which is faster at it.
 _IDLE_ITERATIONS = 48
-TOO_SMALL = "its arrays are so small that NumPy is faster, and the executor is 'auto'"
+_TOO_SMALL = "its arrays are so small that NumPy is faster, and the executor is 'auto'"
+_RIVALS = "its graph breaks keep other threads, such as BLAS's, busy on the CPUs"
 _NO_WORK = "it has no product with a sparse matrix, and no loop over elements"
 _IDLE = f"{_IDLE_ITERATIONS} iterations in a row had nothing to tile"
 _EACH_ROUND = "ends a tiled stretch each time round"
@@ -51,7 +57,8 @@ class _Visit:
     launches: int
     emitted: int
     notes: int
-    gain: float
+    balance: Balance
+    started: float
     emitted_lately: int
     items: Any = None
     sources: list[Any] | None = None
@@ -131,7 +138,7 @@ class Loop(Statement):
         if not (self.has_work or session.rounds or self._mentions_chain(frame)):
             return self.follow(frame, self._idly(frame, self.plain, reason or _NO_WORK))
         counts = session.target.launches, session.emitted, len(session.context.journal.notes)
-        visit = _Visit(reason, *counts, session.balance.gain, session.emitted)
+        visit = _Visit(reason, *counts, session.balance.copy(), time.monotonic(), session.emitted)
         if isinstance(self.node, ast.For):
             self._take_iterator(frame, visit)
         session.rounds = Round(session.rounds, visit, 0, _Item(None))
@@ -191,9 +198,9 @@ class Loop(Statement):
             visit.emitted_lately = session.emitted
         if outer is None and count > 1 and count.bit_count() == 1 and self._loses(frame, visit):
             if not session.dry:
-                return self._hand_over(frame, TOO_SMALL)
+                return self._hand_over(frame, why_plain(session.balance))
             # A plan goes on, for it still needs its snapshot, in case the matrix changes.
-            frame.note(f"{UNTILED}: {TOO_SMALL}")
+            frame.note(f"{UNTILED}: {_TOO_SMALL}")
         if session.end_iteration() or (
             session.dry
             and (
@@ -208,7 +215,11 @@ class Loop(Statement):
         session = frame.session
         if not session.context.is_free or session.memory.reads.is_complete:
             return False
-        if session.emitted == visit.emitted or not session.balance.gain < visit.gain:
+        balance = session.balance
+        if balance.breaks_often(visit.balance) and session.context.is_tiered:
+            is_own = time.monotonic() - visit.started > _SPINNING_SECONDS
+            balance.has_rivals = is_own and has_busy_native_threads()
+        if session.emitted == visit.emitted or not balance.is_loss(visit.balance):
             return False
         is_same = keeps_bits(session, self.rounds_alike, Survey(self._mentioned(frame)))
         return is_same and session.memory.changes.plan_is_current()
@@ -235,6 +246,10 @@ class Loop(Statement):
             if (visit.reason and count > _FEW_ROUNDS) or not is_explained:
                 frame.note(f"{UNTILED}: {visit.reason or _NO_WORK}")
         return after
+
+
+def why_plain(balance: Balance) -> str:
+    return _RIVALS if balance.has_rivals else _TOO_SMALL
 
 
 class _Failure(NamedTuple):

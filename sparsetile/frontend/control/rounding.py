@@ -23,7 +23,7 @@ _INEXACT = {*UFUNCS.values()} - CORRECTLY_ROUNDED - {"conjugate", "fabs"}
 
 def keeps_bits(session: Session, is_text_alike: bool, survey: Survey) -> bool:
     """Whether plain Python may take over, for all that the guarantee of the same bits says."""
-    if session.has_waited_for_sums or not session.emitted:
+    if session.depends_on_sums or not session.emitted:
         return True
     # NumPy rounds complex products in its own way.
     is_complex = any(getattr(kind, "type", kind) in _COMPLEX for kind in survey.kinds)
