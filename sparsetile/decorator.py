@@ -226,9 +226,10 @@ def sparse_tile(function: Any = None, /, **options: Any) -> Any:
     checked = Options().updated(options)
     if function is None:
         return functools.partial(sparse_tile, **options)
-    plain, bound = getattr(function, "py_func", function), ()
+    plain = getattr(function, "py_func", function)
+    bound: tuple[Any, ...] = ()
     if isinstance(plain, types.MethodType):
-        plain, bound = plain.__func__, (plain.__self__,)
+        bound, plain = (plain.__self__,), plain.__func__
     if not isinstance(plain, types.FunctionType):
         raise TypeError(
             f"sparse_tile decorates a function, and takes options by name; got {function!r}"

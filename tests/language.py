@@ -4,11 +4,13 @@ import copy
 import functools
 import inspect
 from types import SimpleNamespace
+from unittest import mock
 
 import numpy as np
 import scipy.sparse as sp
 
 from sparsetile import sparse_tile
+from sparsetile.runtime.balance import Balance
 
 SIDE = 18
 N = SIDE * SIDE
@@ -39,6 +41,11 @@ def _standard_data():
         **{"area": rng.random(len(cells)), "K": rng.random((len(cells), 3, 3))},
         **{"mask": rng.random(N) < 0.2, "boundary": shuffle[:20].copy(), "log": []},
     }
+
+
+def never_left_to_numpy():
+    """Keeps small inputs in the tiers, which "auto" would leave to plain Python."""
+    return mock.patch.object(Balance, "is_loss", lambda *_: False)
 
 
 def arguments_of(function, **given):
@@ -93,6 +100,8 @@ def compare(function, args=None, *, untiled=False, stretches=False, layout=None,
     expected, tiled = outcome(function, args), sparse_tile(function)
     for options in (*EXECUTORS, TILED):
         assert_same(outcome(tiled.with_options(**options), args), expected)
+    with never_left_to_numpy():
+        assert_same(outcome(tiled, args), expected)
     plan = tiled.with_options(**TILED).plan(*args)
     assert plan.check()
     assert_same(outcome(plan, args), expected)

@@ -7,6 +7,7 @@ A program is a few statements out of a stock of `STOCK`. So a long run compiles 
 kernels once, and spends its time on new combinations of statements, data and options.
 """
 
+import functools
 import linecache
 import math
 import random
@@ -16,6 +17,7 @@ from types import SimpleNamespace
 import numba
 import numpy as np
 import scipy.sparse as sp
+from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 VECTORS = {"n": ["x", "y", "z"], "m": ["u", "v"]}
 # By the set of their rows, then that of their columns.
@@ -23,13 +25,21 @@ MATRICES = {("n", "n"): ["A", "B"], ("m", "m"): ["M"], ("n", "m"): ["P"], ("m", 
 PARAMETERS = "n, m, x, y, z, u, v, X, A, B, M, P, R, to_n, to_m, pairs, c, log"
 PARAMETERS += ", mask, i8, u8, i32, u64, f32, whole, state"
 INTEGERS = ["i8", "u8", "i32", "u64"]
-STOCK = 900
+STOCK = 1200
 PROLOGUE = """\
 s, d = 0.5, A.diagonal()
 def forced(a):
     return a + 0.01 * (i % 7) * t
 def gained(a):
-    return state.gain * a + 0.1 * s"""
+    return state.gain * a + 0.1 * s
+def counted(a):
+    nonlocal s
+    s = 0.5 * s + 0.01 * t
+    log.append(t)
+    return a
+walker, op = Walker(A, x), aslinearoperator(B)
+both = 0.5 * op @ LinearOperator(A.shape, lambda w: A @ w, lambda w: A.T @ w, dtype=float) - op.T
+basis, scaled = np.ones((3, n)), functools.partial(damped, by=0.25)"""
 
 
 def bend(a, b=0.5):
@@ -43,6 +53,51 @@ def spread(X, j, row):
 
 def damped(v, by=0.5):
     return by * v
+
+
+def relax(A, b, x, sweeps=1):
+    for _ in range(sweeps):
+        x += 0.1 * np.sin(b - A @ x)
+    return x
+
+
+def size_of(v, kind="max"):
+    if kind == "max":
+        return abs(v).max()
+    total = v @ v
+    if total > 1e3:
+        raise ValueError("it grows")
+    return total / len(v)
+
+
+def cycle(matrices, b, level=0):
+    if level == len(matrices):
+        return np.cos(b)
+    return np.sin(b + matrices[level].T @ cycle(matrices, matrices[level] @ b, level + 1))
+
+
+def checked_root(value):
+    try:
+        return math.sqrt(value), True
+    except ValueError:
+        return 0.25, False
+
+
+class Walker:
+    def __init__(self, matrix, start):
+        self.matrix, self.position, self.steps = matrix, start.copy(), 0
+
+    @property
+    def half(self):
+        return 0.5 * self.position
+
+    def step(self, push):
+        self.position = np.sin(self.matrix @ self.position + push)
+        self.steps += 1
+        return self.position
+
+    def __matmul__(self, vector):
+        return self.matrix @ vector - 0.01 * self.steps * vector
 
 
 @numba.njit
@@ -70,7 +125,9 @@ class Writer:
         loop = f"{head}\n{indented(body)}"
         if self.random.random() < 0.3:
             loop = f"try:\n{indented([loop])}\nexcept (ValueError, ArithmeticError):\n    s = -s"
-        lines = "\n".join([PROLOGUE, loop, "return float(s), t, x, y, z, u, v"])
+        lines = "\n".join(
+            [PROLOGUE, loop, "return float(s), t, x, y, z, u, v, walker.position, basis"]
+        )
         return f"def program({PARAMETERS}):\n{indented([lines])}\n"
 
     def from_stock(self):
@@ -82,6 +139,7 @@ class Writer:
     def statement(self):
         kinds = [self.array_statement] * 4 + [self.element_loop, self.row_loop, self.integers] * 2
         kinds += [self.reduction, self.exit, self.bookkeeping, self.change, self.change]
+        kinds += [self.call, self.spelling] * 3
         return self.pick([*kinds, self.closure, self.state, self.error])(self.pick("nnm"))
 
     def fresh(self):
@@ -326,6 +384,50 @@ class Writer:
             ]
         )
 
+    def call(self, size):
+        (a, b), value, measure = (
+            self.random.sample(VECTORS["n"], 2),
+            self.array("n", 1),
+            self.measure(size),
+        )
+        return self.pick(
+            [
+                f"relax(A, {value}, {a}, {self.pick([1, 2, 't % 3'])})",
+                f"{a} = np.sin(2 * {b} + relax(B, x={b}, b={value}))",
+                f"{a} += 0.1 * np.sin(counted({value}) * s)",
+                f"{a} = cycle([R, M], {value})",
+                f"{a} = np.sin(walker.half + walker.step({value}) - walker.half)",
+                f"{a}[:] = np.cos(walker @ {value})",
+                f"{a} = np.sin({self.pick(['op', 'both', 'both.T', 'op.H'])} @ {value})",
+                f"{a} -= 0.1 * np.sin({self.pick(['op', 'both'])}.rmatvec({value}))",
+                f"{a} = np.sin(scaled({value}) + (lambda w: w * s)({b}))",
+                f"if t > 1 and size_of({value}, {self.pick(['max', 'mean'])!r}) > 0.987:\n    break",
+                f"s, fine = checked_root({measure} - 0.2345)\nlog.append(fine)",
+                f"{a} = np.sin(sum(k * w for k, w in zip((0.5, 0.25), [{a}, {b}])))",
+                f"for state.steps in range(2):\n    {a} = np.sin({value})",
+            ]
+        )
+
+    def spelling(self, size):
+        (a, b), value = self.random.sample(VECTORS[size], 2), self.array(size, 1)
+        other = self.pick("nm")
+        return self.pick(
+            [
+                f"{a}[1:-1] = np.sin({b}[2:] - {value}[:-2])",
+                f"{a}[::2] += 0.1 * np.sin({value})[::2]",
+                f"{a} = np.sin({self.array(other, 1)}[to_{other}[:{size}]])",
+                f"{a}[to_{size}[:7]] {self.pick(['=', '+='])} 0.2 * np.sin({value}[:7])",
+                f"{a}[mask[:{size}]] = np.cos({value})[mask[:{size}]]",
+                f"s = math.sin({value}[~mask[:{size}]].sum() + {a}[3])",
+                f"X[:] = np.sin(A @ X / (1 + abs(X).{self.pick(['sum', 'max'])}(axis=0)))",
+                f"X[:, 1] = np.sin(X.sum(axis=1) + {self.array('n', 1)})",
+                f"{a} = np.sin({value}.reshape(-1, 1)).ravel()",
+                f"view = {a}.reshape(-1, 1)\nview *= 0.5\n{b} = np.sin(view[:, 0] + {a})",
+                f"x = np.sin((A * c[0]).T @ x + B.multiply(d[:, None]) @ {self.array('n', 1)})",
+                "basis[t % 3] = np.sin(x)\ny = np.sin(y - basis[:2].T @ (basis[:2] @ y) / n)",
+            ]
+        )
+
     def error(self, size):
         """It is raised in some later iteration, if at all."""
         own, other, late = self.vector(size), self.element(size), self.random.randint(2, 9)
@@ -351,7 +453,9 @@ def function_of(source):
     name = f"<program {hash(source):x}>"
     linecache.cache[name] = len(source), None, source.splitlines(keepends=True), name
     namespace = {"np": np, "math": math, "bend": bend, "spread": spread, "damped": damped}
-    namespace |= {"keyed": keyed, "halved": halved}
+    namespace |= {"keyed": keyed, "halved": halved, "functools": functools, "Walker": Walker}
+    followed = relax, size_of, cycle, checked_root, LinearOperator, aslinearoperator
+    namespace |= {each.__name__: each for each in followed}
     exec(compile(source, name, "exec"), namespace)
     return namespace["program"]
 

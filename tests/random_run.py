@@ -3,6 +3,7 @@
 PYTHONPATH=tests python -m random_run FIRST_SEED COUNT
 """
 
+import contextlib
 import copy
 import random
 import sys
@@ -11,7 +12,7 @@ import warnings
 from collections import Counter
 
 import numpy as np
-from language import assert_same
+from language import assert_same, never_left_to_numpy
 from programs import Writer, change_between_calls, function_of, random_arguments
 
 from sparsetile import sparse_tile
@@ -33,17 +34,21 @@ def check_program(seed, executor=None):
     """Two calls with a change between them, then a plan. Returns what became of the program."""
     plain, pick = function_of(source := Writer(seed).program()), random.Random(seed).choice
     options = {
-        "executor": executor or pick(["serial", "doall", "tiled", "tiled", "auto"]),
+        "executor": executor
+        or pick(["serial", "doall", "tiled", "tiled", "auto", *["in place"] * 3]),
         "tile_bytes": pick([600, 2000, 8000]),
         "threads": pick([1, 2, 3]),
         "depth": pick([None, 1, 3]),
         "partitioner": pick(["levels", "parcubed", "rectilinear"]),
     }
+    if options["executor"] == "in place":
+        options = {"threads": options["threads"]}
     tiled = sparse_tile(plain, **options)
     ours, theirs = random_arguments(seed), random_arguments(seed)
     try:
         for _ in range(2):
-            assert_same(outcome(tiled, ours), expected := outcome(plain, theirs))
+            with never_left_to_numpy() if len(options) == 1 else contextlib.nullcontext():
+                assert_same(outcome(tiled, ours), expected := outcome(plain, theirs))
             # From the same bits again, so that rounding errors do not add up.
             theirs = copy.deepcopy(ours)
             for args in (ours, theirs):

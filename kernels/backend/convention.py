@@ -98,8 +98,8 @@ class InPlaceRecord(NamedTuple):
     """Stands for a `MatrixRecord` where a product reads the user's own arrays.
 
     The addresses are those of the product, the matrix's arrays, its rows' batches and the job.
-    `entries` counts values, blocks or diagonals, which are `height` by `width`. `is_checked` is 1 if
-    an earlier step has followed all the indices.
+    `entries` counts values, blocks or diagonals, which are `height` by `width`. `is_checked` is 1
+    if an earlier step has followed all the indices.
     """
 
     code: int

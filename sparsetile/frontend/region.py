@@ -163,7 +163,7 @@ def _follow(session: Session, statement: Statement | None) -> replay.Usage:
                 raise
             error = found_handler, raised
         finally:
-            lost = caught = None  # type: ignore[assignment]
+            lost = caught = None
 
 
 def _run(session: Session, statement: Statement | None) -> None:
@@ -180,6 +180,6 @@ def _run(session: Session, statement: Statement | None) -> None:
                 continue
             except Split as found:
                 call = found.with_traceback(None)
-            statement = stack.enter(session.frame, statement, call)
+            statement = stack.enter(session.frame, session.statement, call)
             session.frame.grow()
             del call

@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from sparsetile.errors import TilingError
-from sparsetile.executors.journal import Note
+from sparsetile.executors.journal import Journal, Note
 from sparsetile.executors.log import Limit, Log
 from sparsetile.planning.replicas import Replicas, TrialStopped
 from sparsetile.runtime.context import Context
@@ -64,7 +64,7 @@ class Trials:
                     with contextlib.suppress(*self.endings), np.errstate(**_without_warnings()):
                         function(*args, **keywords, _sparsetile_=context)
                 finally:  # the log's calls refer to the context, and a cycle would outlive the plan
-                    context.log = context.changes.log = context.journal = None  # type: ignore[assignment]
+                    context.log, context.changes.log, context.journal = None, None, Journal()
         except TrialStopped as stop:
             self._note_stop(log, stop)
         for launch in log.launches:  # let the copies go

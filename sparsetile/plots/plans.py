@@ -78,4 +78,4 @@ def _draw_run(axes: Axes, log: Log) -> None:
     if log.launches:
         draw_timeline(axes, Excerpt.of(log))
     else:
-        label(axes, f"Timeline: {log.stopped or 'with these arguments, the function ran no loop'}")
+        label(axes, f"Timeline: {log.reason or 'with these arguments, the function ran no loop'}")

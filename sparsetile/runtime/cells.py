@@ -1,11 +1,12 @@
 """The variables that may hold what is still in the queue. Each is the cell of a closure."""
 
 import itertools
+from collections.abc import Iterable
 from types import CellType
 from typing import Any, NamedTuple
 
 UNBOUND = object()
-_EMPTY = CellType()
+_EMPTY: Any = CellType()
 
 
 def contents(cell: CellType) -> Any:
@@ -15,7 +16,7 @@ def contents(cell: CellType) -> Any:
         return UNBOUND
 
 
-def contents_of(cells: list[CellType]) -> list[Any]:
+def contents_of(cells: Iterable[CellType]) -> list[Any]:
     """Faster than `contents`. An empty cell sorts before any other, whatever that holds."""
     return [UNBOUND if _EMPTY >= cell else cell.cell_contents for cell in cells]  # noqa: SIM300
 
@@ -87,5 +88,7 @@ class Variables:
         self.stack = saved.stack
         for cells, values in zip(saved.stack, saved.values, strict=True):
             # A statement that has been split since has added temporaries.
-            for cell, value in itertools.zip_longest(cells, values, fillvalue=UNBOUND):
-                fill(cell, value)  # type: ignore[arg-type]
+            for cell, value in zip(
+                cells, itertools.chain(values, itertools.repeat(UNBOUND)), strict=False
+            ):
+                fill(cell, value)

@@ -51,8 +51,8 @@ def is_stored_attribute(base: Any, name: str) -> bool:
 def own_attributes(base: Any) -> Any:
     """Its dictionary, found without any `__getattr__`."""
     try:
-        return type(base).__getattribute__(base, "__dict__")
-    except AttributeError:
+        return base.__getattribute__("__dict__")
+    except (AttributeError, TypeError):  # the latter for a class
         return {}
 
 

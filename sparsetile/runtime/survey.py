@@ -2,7 +2,7 @@
 
 import functools
 import itertools
-from collections.abc import Hashable, Iterable
+from collections.abc import Iterable
 from types import FunctionType, MethodType, ModuleType
 from typing import Any
 
@@ -26,7 +26,7 @@ class Survey:
         """Of the largest matrix, the largest array, and the largest array of integers."""
         self.length = 0
         """Of the longest list or dictionary."""
-        self.kinds: list[Hashable] = []
+        self.kinds: list[Any] = []
         """Values of the same kinds take the same paths, and about as long, in most functions."""
         self._seen: set[int] = set()
         for _ in range(_DEEPEST):

@@ -45,4 +45,4 @@ def _are_in_range(indptr: Any, indices: Any, rows: int, columns: int, values: in
         falls |= indptr[row + 1] < indptr[row]
     for k in range(len(indices)):
         most = max(most, np.uint32(indices[k]))
-    return not falls and (most < columns or len(indices) == 0)
+    return not falls and bool(most < columns or len(indices) == 0)

@@ -52,7 +52,7 @@ class Splitter:
 
     def statements(self, node: Any) -> list[ast.stmt]:
         last: list[ast.stmt]
-        if isinstance(node, ast.AnnAssign):
+        if isinstance(node, ast.AnnAssign) and node.value:
             node = ast.copy_location(ast.Assign([node.target], node.value), node)
         match node:
             case ast.Assign([target], value) if holds(target, self.call):

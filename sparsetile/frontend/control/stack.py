@@ -89,8 +89,8 @@ def _split(frame: Frame, statement: Statement, call: Any) -> Statement | None:
             first = test_of(scope, test, *sides, is_exit and not (needs_all and first))
         return first
     rest = splitter.without_call(node)
-    test = test_of(scope, rest, forgetting(yes), forgetting(no), is_exit)
-    return flow_graph(scope, splitter.before, Exits(test))
+    last = test_of(scope, rest, forgetting(yes), forgetting(no), is_exit)
+    return flow_graph(scope, splitter.before, Exits(last))
 
 
 def leave(session: Session) -> Statement | None:

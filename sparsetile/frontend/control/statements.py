@@ -55,7 +55,7 @@ class Statement:
     def follow(self, frame: Frame, outcome: Outcome) -> "Statement | None":
         if outcome is None:
             return self.exits.after
-        if type(outcome) is str:
+        if isinstance(outcome, str):
             return self.exits.after_break if outcome == BREAK else self.exits.after_continue
         frame.result = outcome
         return None

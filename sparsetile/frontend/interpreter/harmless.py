@@ -9,7 +9,7 @@ import math
 import sys
 import time
 from collections.abc import Callable
-from types import BuiltinFunctionType, FunctionType, MethodType
+from types import BuiltinFunctionType, FunctionType, MethodType, UnionType
 from typing import Any
 
 import numpy as np
@@ -73,7 +73,7 @@ def is_of_scalars(called: Any) -> bool:
         return True
     if type(called).__name__ == "fortran":
         name, linalg = called.__name__.rpartition(" ")[2], sys.modules.get("scipy.linalg")
-        return bool(linalg) and any(
+        return linalg is not None and any(
             called is getattr(module, name, None) for module in (linalg.lapack, linalg.blas)
         )
     return False
@@ -96,8 +96,8 @@ def _blank(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
 
 
 def _is_simple_class(kind: Any) -> bool:
-    if type(kind) is tuple or type(kind) is type(int | str):
-        return all(map(_is_simple_class, getattr(kind, "__args__", kind)))
+    if isinstance(kind, tuple | UnionType):
+        return all(map(_is_simple_class, kind if isinstance(kind, tuple) else kind.__args__))
     return type(kind).__instancecheck__ in (type.__instancecheck__, abc.ABCMeta.__instancecheck__)
 
 

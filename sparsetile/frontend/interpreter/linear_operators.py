@@ -34,7 +34,7 @@ def _is_of_scipy(kind: type) -> bool:
 
 
 @functools.lru_cache(256)
-def _shortcuts_of(kind: type) -> dict[Any, Callable[..., Any]]:
+def _shortcuts_of(kind: Any) -> dict[Any, Callable[..., Any]]:
     """What those of its methods come to that spend some thirty statements on checks."""
     if not _is_of_scipy(kind):
         return {}
@@ -43,7 +43,7 @@ def _shortcuts_of(kind: type) -> dict[Any, Callable[..., Any]]:
     def inherits(other: type, names: tuple[str, ...]) -> bool:
         return all(getattr(kind, name) is getattr(other, name) for name in names)
 
-    if inherits(base, _PRODUCTS) and kind._matvec.__code__.co_code == _same.__code__.co_code:  # type: ignore[attr-defined]
+    if inherits(base, _PRODUCTS) and kind._matvec.__code__.co_code == _same.__code__.co_code:
         return dict.fromkeys(products, _identity)
     if not (issubclass(kind, _of_a_matrix()) and inherits(_of_a_matrix(), _HOOKS)):
         return {}
@@ -57,7 +57,8 @@ def _same(self: Any, x: Any) -> Any:
 
 def product(frame: Frame, function: Any, operator: Any, x: Any) -> Any:
     """`function(operator, x)`, or None if there is no shortcut."""
-    shortcut = type(x) in arrays.ARRAYS and _shortcuts_of(type(operator)).get(function)
+    kind: Any = type(operator)
+    shortcut = type(x) in arrays.ARRAYS and _shortcuts_of(kind).get(function)
     if not shortcut or not vars(operator).keys().isdisjoint(_ALL_HOOKS):
         return None
     shape = arrays.shape_of(x)

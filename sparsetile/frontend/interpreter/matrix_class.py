@@ -13,7 +13,7 @@ from sparsetile.kernels.ir.refusals import NotTileable
 # Without an axis, these give a number or a matrix that holds what they give for an array.
 _LIKE_ARRAYS = {"sum", "mean", "max", "amax", "min", "amin", "any", "all", "norm", "allclose"}
 _LIKE_ARRAYS |= {"abs", "copy", "dot", "matmul", "conj", "conjugate", "astype", "zeros_like"}
-_AS_ARRAY = {"A": np.asarray, "A1": np.matrix.getA1, "T": np.matrix.transpose}
+_AS_ARRAY: dict[str, Any] = {"A": np.asarray, "A1": np.matrix.getA1, "T": np.matrix.transpose}
 
 
 def is_among(values: Any) -> bool:

@@ -1,4 +1,4 @@
-"""A shortcut for arithmetic on variables that hold numbers. Most of a Krylov loop's text is that."""
+"""A shortcut for arithmetic on variables that hold numbers, as most of a Krylov loop is."""
 
 import ast
 import copy

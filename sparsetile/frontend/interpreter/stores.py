@@ -36,7 +36,7 @@ def append(frame: Frame, items: list[Any], value: Any) -> None:
 
 
 def _check_simple(base: Any, name: str) -> None:
-    is_simple = type(base).__setattr__ is object.__setattr__ or type(base) is SimpleNamespace
+    is_simple = type(base).__setattr__ in (object.__setattr__, SimpleNamespace.__setattr__)
     if not is_simple or sp.issparse(base) or binding.is_deferred(base) or type(base) is np.ndarray:
         raise NotTileable(f"setting .{name} runs code, or changes a matrix")
     member = getattr(type(base), name, None)

@@ -14,5 +14,5 @@ pytestmark = pytest.mark.filterwarnings("ignore::sparsetile.errors.UntiledWarnin
 @given(st.integers(0, 2**32))
 @settings(max_examples=30, derandomize=True, deadline=None, database=None, phases=[Phase.generate])
 def test_random_programs(seed):
-    for executor in ("serial", "doall", "tiled", "auto"):
+    for executor in ("serial", "doall", "tiled", "auto", "in place"):
         check_program(seed, executor)
