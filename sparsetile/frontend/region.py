@@ -30,6 +30,8 @@ from sparsetile.runtime.verdicts import Verdicts
 _TINY, _LARGE = 100_000, 4_000_000
 # A run that can be replayed has only lost once its replays have been of no use so many times.
 _REPLAYS_IN_VAIN = 8
+# To follow a call and replay its loop takes as long as so many small statements in NumPy.
+_CALLS_OF_A_REPLAY = 16
 _NOTHING_TO_GAIN = "an earlier call with such arguments found nothing to queue"
 
 
@@ -99,7 +101,10 @@ class Region:
             session.frame = None  # the two would make a cycle
         if session.dry and self.is_last:
             raise DryRunOver
-        is_replayable = frame.result is None and context.may_replay()
+        is_brief = (
+            context.is_followed and context.is_tiered and session.emitted < _CALLS_OF_A_REPLAY
+        )
+        is_replayable = frame.result is None and context.may_replay() and not is_brief
         if is_replayable:
             is_replayable = replay.record(self, context, session, usage, cells, frame.set_cells)
         return frame.result, is_replayable
