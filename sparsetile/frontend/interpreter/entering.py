@@ -1,5 +1,6 @@
 """Ask for a call of a function in Python. The flow graph makes it, as a statement of its own."""
 
+import ast
 import inspect
 from typing import Any, NoReturn
 
@@ -7,6 +8,7 @@ from sparsetile.frontend import resolving
 from sparsetile.frontend.interpreter import binding, callees
 from sparsetile.frontend.interpreter.callees import Enter, Opaque
 from sparsetile.frontend.interpreter.frame import Frame
+from sparsetile.frontend.source import contains
 from sparsetile.kernels.ir.refusals import NotTileable
 from sparsetile.runtime.survey import Survey
 
@@ -25,6 +27,8 @@ def enter(frame: Frame, function: Any, args: list[Any], given: Any, text: str) -
         callee = callees.current_callee(frame, function)
     except NotTileable as refusal:
         raise Opaque(f"it calls {text}, and {refusal}") from None
+    if not (session.has_all_rows or _is_alike_on_all_ranks(frame, callee)):
+        raise Opaque(f"it calls {text}")
     code = function.__code__
     is_variadic, count = code.co_flags & _VARIADIC, code.co_argcount
     args = [
@@ -37,6 +41,15 @@ def enter(frame: Frame, function: Any, args: list[Any], given: Any, text: str) -
         given = {name: hold(session, value) for name, value in given.items()}
         values = callees.arguments_of(callee, args, given, callees.defaults_of(frame, function))
     raise Enter(text, function, callee, values)
+
+
+def _is_alike_on_all_ranks(frame: Frame, callee: callees.Callee) -> bool:
+    """Only a formula is. Any other function may test the rank, and must be one break for all."""
+    tree = callee.scope.source.tree
+    *steps, last = tree.body[ast.get_docstring(tree) is not None :] or tree.body
+    is_formula = isinstance(last, ast.Return) and all(isinstance(s, ast.Assign) for s in steps)
+    has_result = not isinstance(frame.session.statement.plain.node, ast.Expr)
+    return is_formula and has_result and not contains(tree, ast.IfExp, ast.BoolOp)
 
 
 def operate(frame: Frame, method: Any, args: list[Any]) -> NoReturn:

@@ -145,7 +145,7 @@ def _array_item(frame: Frame, base: Any, index: Any) -> Any:
         if type(base) is not np.ndarray and len(parts) <= len(shape) and is_whole(index):
             return arrays.view(term_of(session, base), base, view)
     rows = rows_of(index) if len(parts) <= len(shape) else index
-    if not is_whole(index) and is_chained(frame, base, rows):
+    if not is_whole(index) and session.has_all_rows and is_chained(frame, base, rows):
         if selections.is_selection(rows):
             return selections.take(frame, base, rows)
         if len(shape) == len(parts) == 2 and is_whole(parts[0]) and is_integer(parts[1]):

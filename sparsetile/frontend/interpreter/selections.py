@@ -84,7 +84,7 @@ def element(frame: Frame, base: Any, row: Any, *columns: Any) -> Any:
 def _rows(frame: Frame, length: int, index: Any) -> _Map:
     session = frame.session
     if not session.has_all_rows:
-        raise NotTileable("it takes some rows of a distributed vector")
+        raise NotTileable("it sets some rows of a distributed vector")
     if type(index) is list:
         if not all(type(item) in (int, bool) for item in frame.memory.contents(index)):
             raise NotTileable("it indexes by a list that is not of integers")

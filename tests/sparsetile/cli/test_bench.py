@@ -53,7 +53,7 @@ def test_a_wrong_result_fails(shell, monkeypatch):
 
 def test_each_timed_inspection_is_a_real_one(grid, monkeypatch):
     arguments, seen, real = (*stable_arguments(Problem(grid)), 4), [], inspections.inspect
-    richardson(*arguments)
+    richardson.with_options(executor="tiled")(*arguments)
     monkeypatch.setattr(inspections, "inspect", lambda *a, **k: seen.append(1) or real(*a, **k))
     timing.compare({"tiled": {"executor": "tiled"}}, arguments, 2, Progress(quiet=True))
     assert len(seen) == 2

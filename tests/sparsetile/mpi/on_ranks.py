@@ -6,6 +6,7 @@ on SciPy's and NumPy's own types.
 
 import functools
 import math
+import os
 import sys
 from dataclasses import replace
 
@@ -213,6 +214,19 @@ def with_plain_arrays(A, b, sweeps):
     return x, total
 
 
+def on_the_first_rank(x):
+    if MPI.COMM_WORLD.rank == 0:
+        os.getpid()  # a graph break on this rank alone, if the call were followed
+    return 0.5
+
+
+@sparse_tile
+def with_a_monitor(A, x, y):
+    for _ in range(3):
+        weight = on_the_first_rank(x)
+        x[:] = weight * (A @ y)
+
+
 @sparse_tile
 def with_a_callback(A, x, y, callback):
     seen = []
@@ -235,6 +249,7 @@ def other_chains():
     compare(two_matrices, A, banded(seed=5, reach=30), x, random(900, seed=2))
     compare(with_plain_arrays, A, x, 7)
     compare(with_a_callback, A, x, random(900, seed=2), lambda v: (v * v).sum(), untiled=True)
+    compare(with_a_monitor, A, x, random(900, seed=2), untiled=True)
     compare(blocks, A, random(900, 3) * (1 + 1j), x)
     expected = with_a_callback.py_func(A, *[x.copy()] * 2, np.sum)
     A, x = spread((A, x), with_empty_rank)
