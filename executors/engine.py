@@ -50,7 +50,7 @@ class Engine:
                     self._compile(entry, [*new.values()])
                     self._pack(entry, [*new.values()])
                 self._covered.update(new)
-            work, copies = _without_copies(work)
+            work, copies = _without_copies(target.protect(work))
             job = self._job_for(work) if work.calls or work.outputs else None
             buffers = self._allocate(job) if job else []
         except Exception as error:

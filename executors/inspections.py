@@ -46,8 +46,10 @@ class Entry:
         self.inspection, self.settings, self.pool = inspection, settings, Pool()
         self.maps: dict[Hashable, tuple[int, bool]] = {}
         """For each loop with index arrays: its iterations, and whether their order matters."""
-        self.is_wanted_again: Callable[[], Any] = bool
-        """Asked when its last anchor dies."""
+        self.call: weakref.ref[Any] | None = None
+        """The last call to take it under "auto"."""
+        self.has_come_back = False
+        """Whether a matrix like its own has come again, after the last one died."""
         self.anchors: dict[int, weakref.ref[Any]] = {}
         self.replays = BoundedCache[Hashable, list[Any]](_MOST_REPLAYED)
         self.programs = BoundedCache[Hashable, Any](_MOST_PROGRAMS)
@@ -57,9 +59,10 @@ class Entry:
         self._packed = weakref.WeakValueDictionary()
         self._latest: dict[tuple[Hashable, int], tuple[weakref.ref[Any], StoredMatrix]] = {}
 
-    def may_outlive(self, call: Any, is_sure: bool) -> None:
+    @property
+    def is_wanted_again(self) -> bool:
         """A matrix that dies during the call was built by it, and the next will build its like."""
-        self.is_wanted_again = object if is_sure else weakref.ref(call)
+        return self.has_come_back or (self.call is not None and self.call() is not None)
 
     def shed(self) -> None:
         """Keep only what depends on the pattern."""
@@ -151,7 +154,7 @@ class InspectionCache:
 
     def release(self, entry: Entry) -> None:
         """Its last anchor has died. At most one such entry stays."""
-        if entry.is_wanted_again():
+        if entry.is_wanted_again:
             entry.shed()
             self.entries = [other for other in self.entries if other.anchors or other is entry]
         else:

@@ -87,3 +87,8 @@ class Log(Journal):
     is_partial: bool = False
     """Whether a dry run has lacked something that only plain Python could compute."""
     limit: Limit | None = None
+
+    @property
+    def is_planning(self) -> bool:
+        """If so, it stops after the loops, and skips the plain Python that yields them no value."""
+        return self.limit is None or not self.limit.seconds

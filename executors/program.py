@@ -21,11 +21,15 @@ from sparsetile.kernels.formats.matrices import Matrix
 from sparsetile.kernels.formats.storage import StoredMatrix
 from sparsetile.kernels.ir.scalar_types import dtype_of
 from sparsetile.kernels.maps import Tables
+from sparsetile.kernels.support.threads import available_cpus
 
 Stored = dict[tuple[Matrix, ProductType], StoredMatrix]
 Supervisor = Callable[[Callable[[], None], Callable[[], None]], None]
 """Calls the first function, and the second if the first should return early."""
 
+# To yield is to lose a time slice to any thread that spins, as BLAS's do. It only pays at once if
+# our own threads outnumber the CPUs.
+_FEW_SPINS, _MANY_SPINS = 100, 20_000
 _GATHER = GatherRecord(*range(len(GatherRecord._fields)))
 """The place of each field."""
 
@@ -255,6 +259,7 @@ class Linker:
         header[convention.STEPS], header[convention.OPERATIONS] = steps_at, operations_at
         header[convention.BATCHES] = self.inspection.blocking.block_batches.ctypes.data
         header[convention.SCRATCH_BYTES] = stride
+        header[convention.SPINS] = _MANY_SPINS if choice.threads <= available_cpus() else _FEW_SPINS
         state, tasks = words_at + len(self.words) + convention.STATE_STRIDE, 0
         for schedule, first_step, _ in everything:
             header += PassRecord(schedule.address, state, first_task=tasks, first_step=first_step)

@@ -88,6 +88,10 @@ class Target(ABC):
     def inspect(self, needs: Needs, calls: list[Call], previous: Entry | None) -> Entry:
         """An inspection that covers these needs, from a cache if possible."""
 
+    def protect(self, work: Work) -> Work:
+        """The work, with all that its job must leave as it is marked as live or undoable."""
+        return work
+
     def cached_job(self, work: Work, entry: Any, stored: Stored) -> Job | None:
         """If there is one, the next two stages are skipped."""
         return None

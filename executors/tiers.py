@@ -1,5 +1,6 @@
 """The target of "auto". Each chain starts in place, and moves to packed data once that pays."""
 
+import weakref
 from collections.abc import Callable, Hashable
 from typing import Any
 
@@ -57,6 +58,9 @@ class Tiered(SharedMemory):
             start_over()
             self.is_in_place = False
         self._entries_done += ahead
+        return work
+
+    def protect(self, work: Work) -> Work:
         if not self.is_in_place:
             return work
         # The user's arrays must outlast the job, and so must buffers if an index may prove bad.
@@ -112,7 +116,8 @@ class Tiered(SharedMemory):
             entry = super().inspect(wanted, calls, previous)
             if account is not None:
                 account.credit, account.was_inspected = 0, True
-        entry.may_outlive(environment, is_sure=account is not None and account.is_rebuilt)
+        entry.call = weakref.ref(environment)
+        entry.has_come_back |= account is not None and account.is_rebuilt
         return entry
 
     def schedule(self, work: Work, chain: Arrangement, entry: Any) -> Scheduled:

@@ -18,7 +18,6 @@ from sparsetile.kernels.backend.convention import STATE_STRIDE, PassRecord, Step
 from sparsetile.kernels.backend.intrinsics import call, nanoseconds, pointer, yield_cpu
 from sparsetile.kernels.backend.jit import compiled, inlined
 
-_SPINS_BEFORE_YIELDING = 100
 _AFFINITY_REACH = 16
 
 
@@ -108,7 +107,7 @@ def work(address: int, thread: int) -> None:
             tile = _claim(schedule, state, lowest, thread, threads)
             if tile < 0:
                 spins += 1
-                if spins > _SPINS_BEFORE_YIELDING:
+                if spins > job[convention.SPINS]:
                     yield_cpu()
                 continue
             at, spins, stays = STATE_STRIDE * (tile + 1), 0, True

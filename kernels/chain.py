@@ -44,9 +44,13 @@ class IterationOrder(IntEnum):
 class Kernel:
     """A loop with what follows from it. The machine code is made on first use."""
 
-    def __init__(self, loop: ir.Loop, elementwise: bool = False) -> None:
+    def __init__(
+        self, loop: ir.Loop, elementwise: bool = False, may_overwrite: bool = False
+    ) -> None:
         self.loop = loop
         self.elementwise = elementwise
+        """Whether it is an array statement, and no explicit loop."""
+        self.may_overwrite = may_overwrite
         """Whether the output may take the place of an input."""
         self.accesses = accesses.infer(loop)
         self.arguments = Arguments(loop, self.accesses)

@@ -62,7 +62,7 @@ class Compiled:
                 return self.function(*args, **keywords)
         context = self.context(options, arguments)
         journal = last[0] = context.journal
-        result = function(*args, **keywords, _sparsetile_=context)
+        result = context.call(function, args, keywords)
         if journal.has_lost:
             self._learn(journal, key, survey)
         return result

@@ -98,9 +98,10 @@ class TiledFunction:
         return TiledFunction(self._compiled, self._options.updated(options), self._bound)
 
     def plan(self, /, *args: Any, **keywords: Any) -> Plan:
-        """Inspect for these arguments now, without running the loops or changing anything.
+        """Inspect for these arguments now, without changing them.
 
-        The statements before the loops do run, on copies of the data.
+        The statements before the loops run, on copies of the data. So do a few iterations, if the
+        loops stand in a callee or need what plain Python computes between them.
 
         Parameters
         ----------

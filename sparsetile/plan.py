@@ -86,7 +86,7 @@ class Plan:
         function = self._compiled.refreshed()
         if self._compiled.regions is not self._context.regions:
             self._prepare(self._options)
-        return function(*self._bound, *args, **keywords, _sparsetile_=self._context.anew())
+        return self._context.anew().call(function, self._bound + args, keywords)
 
     def report(self) -> Report:
         """A printable summary: executor, tiles, layout, each stage's time, what is not tiled.

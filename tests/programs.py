@@ -401,7 +401,7 @@ class Writer:
                 f"{a} = np.sin({self.pick(['op', 'both', 'both.T', 'op.H'])} @ {value})",
                 f"{a} -= 0.1 * np.sin({self.pick(['op', 'both'])}.rmatvec({value}))",
                 f"{a} = np.sin(scaled({value}) + (lambda w: w * s)({b}))",
-                f"if t > 1 and size_of({value}, {self.pick(['max', 'mean'])!r}) > 0.987:\n    break",
+                f"if t > 1 and size_of({value}, {self.pick(['max', 'sum'])!r}) > 0.987:\n    break",
                 f"s, fine = checked_root({measure} - 0.2345)\nlog.append(fine)",
                 f"{a} = np.sin(sum(k * w for k, w in zip((0.5, 0.25), [{a}, {b}])))",
                 f"for state.steps in range(2):\n    {a} = np.sin({value})",

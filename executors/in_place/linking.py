@@ -64,15 +64,16 @@ def linked(
     loaded = [value for value, _ in chain.sources if not value.buffer]
     host_of = {slot_of[v]: k for k, v in enumerate(loaded) if is_read_in_place(v)}
     loads = [Transfer(slot_of[v], k) for k, v in enumerate(loaded) if not is_read_in_place(v)]
-    stores, last_risk = [], _last_risky_step(chain, checked)
+    copied, last_risk = [], _last_risky_step(chain, checked)
     for host, (value, array) in enumerate(work.outputs, len(loaded)):
         old = next((slot_of[v] for v in loaded if v.host is array), None)
         after = -1 if id(array) in work.new_arrays else last_risk
-        if slot_of[value] not in host_of and _redirect(chain, value, old, after):
-            slot_of[value] = len(shapes) - 1
+        if slot_of[value] not in host_of and _may_go_straight(chain, value, old, after):
+            slot_of[value] = _with_own_slot(chain, value)
             host_of[slot_of[value]] = host
         else:
-            stores.append(Transfer(slot_of[value], host))
+            copied.append((value, host))
+    stores = [Transfer(slot_of[value], host) for value, host in copied]
 
     first_matrix = len(shapes) + len(loaded) + len(work.outputs)
     linker = _InPlaceLinker(shapes, schedule[0], stored)
@@ -104,26 +105,33 @@ def _last_risky_step(chain: Arrangement, checked: Container[Matrix]) -> int:
     return last
 
 
-def _redirect(chain: Arrangement, value: Value, old: int | None, after_step: int) -> bool:
-    """Give a value a new slot, if it can be computed straight over the contents of slot `old`."""
+def _may_go_straight(chain: Arrangement, value: Value, old: int | None, after_step: int) -> bool:
+    """Whether a value can be computed over the contents of slot `old`, later than a given step."""
     operations = [(k, op) for k, step in enumerate(chain.steps) for op in step.operations]
     makers = (n for n, (_, op) in enumerate(operations) if op.call and value in op.call.outputs)
     if (maker := next(makers, None)) is None or (made_in := operations[maker][0]) <= after_step:
         return False
     call: Any = operations[maker][1].call
-    if call.inputs[place := call.outputs.index(value)] is not None:
+    if call.inputs[call.outputs.index(value)] is not None:
         return False
     for number, (step, operation) in enumerate(operations):
-        is_late = number > maker or (number == maker and not call.kernel.elementwise)
+        is_late = number > maker or (number == maker and not call.kernel.may_overwrite)
         for slot, mode in zip(operation.slots, operation.modes, strict=True):
             if slot == old and (is_late or (step == made_in and mode & FAR)):
                 return False
-    slot, new = chain.slot_of[value], len(chain.buffer_shapes)
-    chain.buffer_shapes.append(value.buffer_shape)
-    operations[maker][1].slots[place] = new
-    for _, operation in operations[maker + 1 :]:
-        operation.slots[:] = [new if each == slot else each for each in operation.slots]
     return True
+
+
+def _with_own_slot(chain: Arrangement, value: Value) -> int:
+    """Move a value that the chain computes, and that outlasts it, to a new slot."""
+    old, new, is_made = chain.slot_of[value], len(chain.buffer_shapes), False
+    chain.buffer_shapes.append(value.buffer_shape)
+    for call, slots, _ in (operation for step in chain.steps for operation in step.operations):
+        if is_made:
+            slots[:] = [new if slot == old else slot for slot in slots]
+        elif call and value in call.outputs:
+            slots[call.outputs.index(value)], is_made = new, True
+    return new
 
 
 class _InPlaceLinker(Linker):

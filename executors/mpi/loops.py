@@ -54,6 +54,7 @@ def local_loop(kernel: Kernel, roles: tuple[str | None, ...], is_short: bool) ->
     local = Kernel(
         replace(loop, body=body, arrays=tuple(arrays), scalars=scalars, active=None),
         kernel.elementwise,
+        kernel.may_overwrite,
     )
     if any(mode & accesses.FAR_WRITE for mode in local.accesses.modes):
         raise NotLocal("it writes to other rows than its own")

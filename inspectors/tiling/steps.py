@@ -86,7 +86,7 @@ class Arrangement:
         self._is_open &= not call.stands_alone
         self._open(call.iteration, call.iteration_order, slots, modes)
         self._is_open = not call.stands_alone
-        if call.kernel.elementwise:
+        if call.kernel.may_overwrite:
             self._release(dying)
         for k, made in enumerate(call.outputs):
             if made is not None:

@@ -33,9 +33,10 @@ from sparsetile.kernels.ir.accesses import Accesses
 PASSES, THREADS, STEPS, OPERATIONS, BATCHES, SCRATCH, SCRATCH_BYTES, TRACE = range(8)
 """A job's header: two counts, two offsets, the address of each block's first batch, the address of
 the scratch memory and its bytes a thread, and the address of the trace or 0."""
-FAULT, CULPRIT, STOP = range(8, 11)
+FAULT, CULPRIT, STOP, SPINS = range(8, 12)
 """Its next cache line changes during the run: the first error code, the operation that gave it,
-and a request that loops which might never end do so."""
+and a request that loops which might never end do so. `SPINS` is how often an idle thread looks
+for a task before it yields its CPU."""
 DAMAGED = -1
 """As the `FAULT`: a product in place has met a bad offset or index."""
 HEADER, STATE_STRIDE = 16, 8

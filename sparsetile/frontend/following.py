@@ -38,6 +38,7 @@ def follow(context: Context, called: Any, args: Any, keywords: Any) -> Callable[
         call = follow(context, *found, {})
         return call and functools.partial(_or_else, call, called, args)
     if resolving.is_decorated(called) and called._has_options:
+        context.journal.reason = f"it calls {called.__name__}, which has its own options and report"
         return None
     function, args, keywords = resolving.resolved(called, args, keywords)
     if not resolving.may_step_into(function):
@@ -53,7 +54,7 @@ def follow(context: Context, called: Any, args: Any, keywords: Any) -> Callable[
 
 def _or_else(call: Callable[[], Any], function: Any, args: Any) -> Any:
     result = call()
-    return function(*args) if result is NotImplemented else result
+    return resolving.after_refusal(function, *args) if result is NotImplemented else result
 
 
 def _then_doubt(call: Callable[[], Any], context: Context) -> Any:

@@ -99,7 +99,8 @@ class Region:
             raise
         finally:
             session.frame = None  # the two would make a cycle
-        if session.dry and self.is_last:
+        is_last = self.is_last or (context.is_followed and session.emitted)
+        if is_last and context.log and context.log.is_planning:
             raise DryRunOver
         is_brief = (
             context.is_followed and context.is_tiered and session.emitted < _CALLS_OF_A_REPLAY

@@ -66,6 +66,23 @@ def method_of_operator(function: Any, *operands: Any) -> tuple[Any, list[Any]] |
     return _special_method(f"__r{name}__", last, first) if defers else None
 
 
+def after_refusal(function: Any, *operands: Any) -> Any:
+    """Go on with an operator, after the method that it tried first has given `NotImplemented`."""
+    name, first, last = function.__name__.rstrip("_"), operands[0], operands[-1]
+    if len(operands) == 1:
+        return NotImplemented
+    was_forward = _special_method(f"__{name}__", first) is not None
+    has_other = type(first) is not type(last) and member_of(type(last), f"__r{name}__")
+    result = getattr(last, f"__r{name}__")(first) if was_forward and has_other else NotImplemented
+    if result is not NotImplemented:
+        return result
+    kinds = " and ".join(repr(type(operand).__name__) for operand in operands)
+    raise TypeError(f"unsupported operand type(s) for {_SYMBOLS.get(name, name)}: {kinds}")
+
+
+_SYMBOLS = {"add": "+", "sub": "-", "mul": "*", "matmul": "@", "truediv": "/", "pow": "** or pow()"}
+
+
 def _special_method(name: str, owner: Any, *args: Any) -> tuple[Any, list[Any]] | None:
     member = member_of(type(owner), name)
     if type(member) is staticmethod:

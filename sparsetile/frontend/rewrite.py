@@ -55,8 +55,18 @@ def rewritten_code(source: Source, is_followed: bool = False) -> tuple[CodeType,
     outer.body[0].body = [tree]  # type: ignore[attr-defined]
     tree.name = "_sparsetile_function"  # its real name must keep its meaning inside
     code = inner_code(inner_code(source.compiled(outer), "outer"), tree.name)
-    own = function.__code__
-    return code.replace(co_name=own.co_name, co_qualname=own.co_qualname), rewriter.regions
+    code = _renamed(code, code.co_qualname, function.__code__.co_qualname)
+    return code.replace(co_name=function.__code__.co_name), rewriter.regions
+
+
+def _renamed(code: Any, old: str, new: str) -> Any:
+    """With the qualified names that inner functions and classes have in the original."""
+    if type(code) is str:
+        return new + code[len(old) :] if code.startswith(old) else code
+    if type(code) is not CodeType:
+        return code
+    constants = tuple(_renamed(constant, old, new) for constant in code.co_consts)
+    return code.replace(co_qualname=_renamed(code.co_qualname, old, new), co_consts=constants)
 
 
 class _Undeclared(ast.NodeTransformer):

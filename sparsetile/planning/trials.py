@@ -62,7 +62,7 @@ class Trials:
                 context = context_for((*args, *keywords.values()), log)
                 try:
                     with contextlib.suppress(*self.endings), np.errstate(**_without_warnings()):
-                        function(*args, **keywords, _sparsetile_=context)
+                        context.call(function, args, keywords)
                 finally:  # the log's calls refer to the context, and a cycle would outlive the plan
                     context.log, context.changes.log, context.journal = None, None, Journal()
         except TrialStopped as stop:
@@ -82,7 +82,7 @@ class Trials:
         log.reason = f"planning stopped at {place}: {stop}"
         log.notes[place, text] = Note(f"planning stops here, and a real call goes on: {stop}")
         log.synced = True  # what follows may change a matrix, so the plan takes no snapshot
-        if log.limit and log.limit.seconds:
+        if not log.is_planning:
             warnings.warn(f"a timed run on copies stopped at {place}: {stop}", stacklevel=2)
 
 

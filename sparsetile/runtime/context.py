@@ -15,7 +15,7 @@ from sparsetile.executors.shared_memory import SharedMemory
 from sparsetile.executors.target import Environment
 from sparsetile.executors.tiers import Tiered
 from sparsetile.runtime.changes import ChangeDetector
-from sparsetile.runtime.session import Session
+from sparsetile.runtime.session import Session, StrictBreak
 from sparsetile.runtime.snapshot import Snapshot
 from sparsetile.runtime.survey import Survey
 
@@ -57,6 +57,17 @@ class Context(Environment):
         code = self.regions, self.follow, self.is_strict
         return type(self)(*options, self.arguments, self.snapshot, None, *code)
 
+    def call(self, function: Any, args: Any, keywords: Any) -> Any:
+        """Call the rewritten function."""
+        try:
+            return function(*args, **keywords, _sparsetile_=self)
+        except StrictBreak as found:
+            error = found.args[0]
+        try:
+            raise error
+        finally:
+            del error  # the traceback would hold the user's arrays in a cycle
+
     def run(self, region: int, names: Callable[[], Any]) -> Any:
         """Run a region on the variables that `names` closes over.
 
@@ -70,6 +81,8 @@ class Context(Environment):
     def bound(self, called: Any, /, *args: Any, **keywords: Any) -> Callable[[], Any]:
         """A call outside the regions, ready to be made from the caller's own frame."""
         found = self.follow(self, called, args, keywords)
+        if found is None and not callable(called):
+            return lambda: called()  # for Python's own error
         return found or functools.partial(called, *args, **keywords)
 
     def matmul(self, left: Any, right: Any) -> Callable[[], Any]:

@@ -1,6 +1,7 @@
 """Which of the user's objects can be used without running any of the user's code."""
 
 import types
+import weakref
 from typing import Any
 
 import numpy as np
@@ -29,7 +30,7 @@ _HARMLESS_DESCRIPTORS |= {
 def is_stored_attribute(base: Any, name: str) -> bool:
     """Whether getting it runs no code. That includes a method, which is only bound."""
     kind = type(base)
-    if isinstance(kind.__getattribute__, types.FunctionType):
+    if _forwards(kind):
         return False
     if issubclass(kind, _LIBRARY_VALUES):
         return True
@@ -46,6 +47,10 @@ def is_stored_attribute(base: Any, name: str) -> bool:
             is_overruled = not hasattr(member, "__set__") and name in own_attributes(base)
             return name in _BUILT_IN or (is_overruled and not issubclass(kind, type))
     return name in _BUILT_IN or name in own_attributes(base)
+
+
+def _forwards(kind: type) -> bool:
+    return isinstance(kind.__getattribute__, types.FunctionType) or kind in weakref.ProxyTypes
 
 
 def own_attributes(base: Any) -> Any:
@@ -65,7 +70,7 @@ def is_plain_method(base: Any, name: str) -> bool:
 def lacks_attribute(base: Any, name: str, ignores_fallback: bool = False) -> bool:
     """Whether it is sure to lack it. `__getattr__` is the fallback."""
     kind = type(base)
-    if isinstance(kind.__getattribute__, types.FunctionType) or issubclass(kind, type | super):
+    if _forwards(kind) or issubclass(kind, type | super):
         return False
     names = (name,) if ignores_fallback else (name, "__getattr__")
     return not any(

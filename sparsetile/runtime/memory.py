@@ -114,6 +114,8 @@ class UserMemory:
         return self.outside(value)
 
     def global_name(self, namespace: dict[str, Any], name: str, of: FunctionType | None) -> Any:
+        if self._waiting:
+            self._await(id(namespace))
         value = attempted(look_up, namespace, name)
         if self.reads.is_complete:
             self.reads.note(GLOBAL, of, name, value)
@@ -254,6 +256,11 @@ class UserMemory:
         self.reads.is_complete = False
         if not self.context.log:
             self._speculation.output(function, args)
+
+    def will_change(self, base: Any) -> None:
+        """Output that waits may set its attributes, as a progress bar's `update` does."""
+        if self._speculation.is_open and hasattr(base, "__dict__"):
+            self._waiting[id(base.__dict__)] = base
 
     def change(self, array: np.ndarray, function: Callable[..., Any], *args: Any) -> None:
         """Call a function that writes the array, now."""

@@ -6,8 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from sparsetile.executors.interrupts import Abort
 from sparsetile.kernels.formats import matrices
 from sparsetile.kernels.formats.matrices import ARRAY_NAMES, WHOLE, Csr, Matrix, Source
+from sparsetile.kernels.formats.validation import checked_matrix
 from sparsetile.kernels.ir.refusals import NotTileable, OutOfDate
 from sparsetile.kernels.ir.scalar_types import NAME_OF_DTYPE
 from sparsetile.kernels.maps import Maps
@@ -22,6 +24,8 @@ class Operands:
         self.anchors: list[Any] = []
         self.diagonals: dict[Hashable, tuple[tuple[np.ndarray, ...], Any]] = {}
         self.maps: dict[Hashable, Maps] = {}
+        self.adjoined: dict[int, Any] = {}
+        """The `LinearOperator`s whose adjoints have been made, by their identities."""
         self._matrices: dict[Hashable, tuple[Any, Matrix]] = {}
         self._made: dict[Hashable, Any] = {}
 
@@ -47,7 +51,7 @@ class Operands:
                 self._matrices[same] = source, self._matrix(source, shape, matrix)
             found = self._matrices[same][1]
             if transposed and held.format not in matrices.TRANSPOSED:
-                found = self.scipy_matrix(self.made(key, held.transpose), False)
+                found = self.scipy_matrix(self.made(key, lambda: _transposed(held, found)), False)
             self._matrices[key] = matrix, found
         return self._matrices[key][1]
 
@@ -93,6 +97,18 @@ class Operands:
             return found.csr()
 
         return replace(found, csr=checked_csr)
+
+
+def _transposed(matrix: Any, own: Matrix) -> Any:
+    """SciPy follows the indices unchecked."""
+    try:
+        checked_matrix(matrix)
+    except ValueError:
+        try:
+            own.csr()
+        except (IndexError, ValueError) as error:
+            raise Abort(error) from None
+    return matrix.transpose()
 
 
 def _base(array: np.ndarray) -> np.ndarray:

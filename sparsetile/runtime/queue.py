@@ -83,17 +83,20 @@ class CallQueue:
         vectors = self.vectors() + self.temporaries
         live = {vector.value for vector in vectors}
 
-        def is_at_end(bet: Checkpoint) -> bool:
-            return bet.calls == count and live.issuperset(bet.values.values())
+        may_fail = any(call.kernel.may_fail for call in self.calls)
 
-        undoable = self.stretch.may_not_end or not all(map(is_at_end, speculation.bets))
+        def outlasts(bet: Checkpoint) -> bool:
+            """Whether the run leaves all that is needed to go back there."""
+            return (bet.calls == count or not may_fail) and live.issuperset(bet.values.values())
+
+        undoable = self.stretch.may_not_end or not all(map(outlasts, speculation.bets))
         try:
             engine.run(self.calls, live, outputs, undoable, new_arrays)
         except Exception as error:
             self._recover(error)
         self.interrupts.has_begun |= bool(count) and not self.dry
         if lost := speculation.resolve(len(speculation.deferred), self.dry):
-            self._roll_back(*lost, has_run=is_at_end(lost[0]))
+            self._roll_back(*lost, has_run=outlasts(lost[0]))
         engine.commit(live)
         if speculation.has_guesses and self.stretch.iterations and not self.dry:
             self.forecast.update(resolved)

@@ -27,6 +27,10 @@ _MOST_NEWLY_EXPOSED, _MOST_EXPOSED = 16, 64
 _COMPARISONS = {operator.lt, operator.le, operator.gt, operator.ge}
 
 
+class StrictBreak(BaseException):
+    """Carries the error of `strict=True` past the handlers of the function and its callees."""
+
+
 class Session:
     has_all_rows = True
     """Whether a vector stands for an `ndarray`, and not for a distributed one."""
@@ -65,7 +69,7 @@ class Session:
         """The index maps that each statement has used."""
         self.balance = balance.Balance(context.tiling.threads)
         self.where = ""
-        self.emitted = 0
+        self.emitted = self.loops_begun = self.loops_at_clock = 0
         self.rounds_as_numpy = True
         """Whether plain Python would have given every element the same bits so far."""
         self.has_waited_for_sums = False

@@ -131,6 +131,7 @@ class Speculation:
         self.has_acted = True
         if self.is_open:
             self.deferred.append((None, None, function, args))
+            self._holds_stores = True  # a handler of logs may use what they change
         else:
             attempted(function, *map(resolved, args))
 

@@ -12,7 +12,7 @@ import scipy.sparse as sp
 from sparsetile.kernels.formats.matrices import ARRAY_NAMES
 from sparsetile.runtime.cells import contents
 
-_DEEPEST, _MOST_OBJECTS, _FIRST_ITEMS, _FIRST_ATTRIBUTES = 5, 48, 8, 48
+_DEEPEST, _MOST_OBJECTS, _MOST_PARTS = 5, 48, 48
 _NUMBERS = {int, float, np.float64, np.int64, object, range}
 _OPTIONS = {bool, str, type(None)}
 
@@ -26,6 +26,8 @@ class Survey:
         """Of the largest matrix, the largest array, and the largest array of integers."""
         self.length = 0
         """Of the longest list or dictionary."""
+        self.is_partial = False
+        """Whether it has passed over matrices, which may be of any size."""
         self.kinds: list[Any] = []
         """Values of the same kinds take the same paths, and about as long, in most functions."""
         self._seen: set[int] = set()
@@ -41,7 +43,8 @@ class Survey:
         """Returns what they hold."""
         inner: list[Any] = []
         for value in values:
-            if (kind := type(value)) in _NUMBERS:
+            kind: Any = type(value)
+            if kind in _NUMBERS:
                 continue
             if kind in _OPTIONS:
                 self.kinds.append(value)
@@ -51,6 +54,8 @@ class Survey:
                 self._seen.add(id(value))
                 self.kinds.append(value.__code__ if kind is FunctionType else kind)
                 inner += self._parts(value, kind)
+            elif id(value) not in self._seen:
+                self.is_partial |= _role(kind) == _MATRIX
         return inner
 
     def _array(self, array: np.ndarray) -> None:
@@ -64,9 +69,13 @@ class Survey:
         if kind is tuple or kind is list or kind is dict:
             self.kinds.append(len(value).bit_length())
             self.length = max(self.length, len(value))
-            is_long = len(value) > _FIRST_ATTRIBUTES
+            is_long = len(value) > _MOST_PARTS
             items = value.values() if kind is dict else value
-            return itertools.islice(items, 1 if is_long else _FIRST_ITEMS)
+            if not is_long:
+                return items
+            first = next(iter(items))
+            self.is_partial |= isinstance(first, sp.sparray | sp.spmatrix)
+            return (first,)
         if kind is MethodType:
             return value.__self__, value.__func__
         if kind is FunctionType:
@@ -81,7 +90,7 @@ class Survey:
             self._array(np.asarray(value))
         elif role is _OBJECT:
             held = object.__getattribute__(value, "__dict__")
-            return itertools.islice(held.values(), _FIRST_ATTRIBUTES)
+            return itertools.islice(held.values(), _MOST_PARTS)
         return ()
 
     def _matrix(self, matrix: Any) -> None:
@@ -97,7 +106,7 @@ _MATRIX, _SUBCLASS, _OBJECT = range(3)
 
 
 @functools.lru_cache(1024)
-def _role(kind: type) -> int | None:
+def _role(kind: Any) -> int | None:
     if issubclass(kind, sp.sparray | sp.spmatrix):
         return _MATRIX if kind.__module__.startswith("scipy.") else None
     if issubclass(kind, np.ndarray):

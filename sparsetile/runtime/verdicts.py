@@ -20,7 +20,7 @@ class Verdicts(BoundedCache[Hashable, Any]):
 
     def find(self, key: Hashable, survey: Survey) -> Any:
         """None if a matrix is damaged: SciPy would crash on it, where the tiers name the fault."""
-        found = self.get(key)
+        found = None if survey.is_partial else self.get(key)
         return found if found and all(map(_is_sound, survey.matrices)) else None
 
 

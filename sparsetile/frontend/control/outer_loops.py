@@ -123,6 +123,7 @@ class Loop(Statement):
 
     def run(self, frame: Frame) -> Statement | None:
         session, reason = frame.session, ""
+        session.loops_begun += 1
         if session.is_trapping:
             return self.follow(frame, self.plain(frame, TRAPPING))
         if self.aside is not None and self.aside.is_apart(frame):
@@ -253,7 +254,7 @@ def why_plain(balance: Balance) -> str:
 
 
 class _Failure(NamedTuple):
-    """Stands for the item that an iterator raised an error for, as a strict `zip` may."""
+    """Stands for the item that an iterator raised an error for, as a strict `zip` or a dict may."""
 
     error: Exception
 
@@ -273,7 +274,7 @@ def _taken(frame: Frame, visit: _Visit) -> Any:
             frame.sync()
     try:
         return next(visit.items, _END)
-    except ValueError as error:
+    except (ValueError, RuntimeError) as error:
         return _Failure(error)
 
 

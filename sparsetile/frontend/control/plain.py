@@ -49,6 +49,10 @@ class Plain:
         if frame.session.dry:
             self._skip(frame)
             return None
+        if (log := frame.session.context.log) and log.is_planning and not self._yields(frame):
+            if isinstance(self.node, ast.Return):
+                raise DryRunOver
+            return None
         outcome = frame.call_plain(self.function(frame), argument)
         return outcome[0] if isinstance(self.node, ast.expr) else outcome
 
@@ -97,6 +101,11 @@ class Plain:
         cells, stored = self.scope.cell_of, names_in(self.node, context=ast.Store)
         read = names_in(self.node, context=ast.Load) & frame.skipped - stored
         return {name for name in read if contents(frame.cells[cells[name]]) is UNBOUND}
+
+    def _yields(self, frame: Frame) -> bool:
+        if isinstance(self.node, ast.Return):
+            return frame.caller is not None
+        return not isinstance(self.node, ast.Expr | ast.With | ast.For | ast.While)
 
     def _skip(self, frame: Frame) -> None:
         stored = names_in(self.node, context=ast.Store) & self.scope.cell_of.keys()

@@ -30,11 +30,18 @@ def keeps_bits(session: Session, is_text_alike: bool, survey: Survey) -> bool:
     return session.rounds_as_numpy and is_text_alike and not is_complex
 
 
-def has_inexact_functions(function: ast.AST) -> bool:
-    names = (
-        getattr(node, "attr", None) or getattr(node, "id", None) for node in ast.walk(function)
+def may_round_otherwise(function: ast.AST) -> bool:
+    """Of a callee. Its calls count only by name: most are checks, which come to no kernel."""
+    return any(
+        (getattr(node, "attr", None) or getattr(node, "id", None)) in _INEXACT
+        or _is_complex(node)
+        or not (_is_rounded_alike(node) or (isinstance(node, ast.Call) and not _is_product(node)))
+        for node in ast.walk(function)
     )
-    return not _INEXACT.isdisjoint(names)
+
+
+def _is_product(call: ast.Call) -> bool:
+    return getattr(call.func, "attr", None) == "dot"
 
 
 def rounds_alike(loop: ast.AST) -> bool:

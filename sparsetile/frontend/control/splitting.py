@@ -7,14 +7,15 @@ call goes into temporaries first, for the call may change it.
 import ast
 import copy
 from collections.abc import Callable
+from types import ModuleType
 from typing import Any
 
-from sparsetile.frontend.interpreter import functions, matrices
-from sparsetile.frontend.interpreter.frame import Scope
+from sparsetile.frontend.interpreter import arrays
+from sparsetile.frontend.interpreter.expressions import evaluator
+from sparsetile.frontend.interpreter.frame import Frame
 from sparsetile.frontend.source import comprehension_in, names_in
+from sparsetile.kernels.ir.refusals import NotTileable
 
-# These are looked up on arrays, lists and matrices, where no call can replace them.
-_BUILT_IN_METHODS = {*functions.METHODS, *matrices.METHODS, "append", "fill", "format"}
 _HOLDERS = ast.keyword, ast.Slice, ast.FormattedValue
 _UNFOLDED = {
     "list": "{result} = []\nfor _ in _: {result}.append(ITEM)",
@@ -41,13 +42,11 @@ def holds(node: ast.AST, part: ast.AST) -> bool:
 
 
 class Splitter:
-    """`is_module` tells whether a global name stands for a module."""
-
-    def __init__(self, scope: Scope, call: Any, is_module: Callable[[str], bool]) -> None:
-        self.scope, self.call, self.is_module = scope, call, is_module
+    def __init__(self, frame: Frame, call: Any) -> None:
+        self.frame, self.scope, self.call = frame, frame.scope, call
         self.before: list[ast.stmt] = []
         self.temporaries: list[str] = []
-        code = scope.source.function.__code__
+        code = self.scope.source.function.__code__
         self._shared = {*code.co_cellvars, *code.co_freevars}
 
     def statements(self, node: Any) -> list[ast.stmt]:
@@ -98,6 +97,12 @@ class Splitter:
 
     def _unfolded(self, node: Any, found: Any) -> ast.Name:
         """A comprehension as a loop, with temporaries for its variables."""
+        if found is not node and isinstance(found, ast.ListComp):  # it is whole before it is summed
+            each: Any = ast.parse("(item for item in _)", mode="eval").body
+            for part in ast.walk(each):
+                ast.copy_location(part, node)
+            each.generators[0].iter = self._unfolded(found, found)
+            found = each
         result, (clause,) = self._temporary(node), found.generators
         own = {
             name: self._temporary(node).id for name in names_in(clause.target, context=ast.Store)
@@ -125,8 +130,7 @@ class Splitter:
             return [_with(node, target=self.without_call(target))]
         if not isinstance(target, ast.Name):
             target = _mapped(target, self._kept)
-        is_view = isinstance(getattr(target, "slice", None), ast.Slice)
-        if is_view or self._is_stable(target):
+        if self._is_view(node.target) or self._is_stable(target):
             return [_with(node, target=target, value=self.without_call(node.value))]
         old = self._named(_with(target, ctx=ast.Load()))
         update = _with(
@@ -139,10 +143,18 @@ class Splitter:
         while isinstance(root, ast.Attribute):
             root = root.value
         is_global = isinstance(root, ast.Name) and root.id not in self.scope.cell_of
-        if is_global and (self.is_module(root.id) or (root is node and root.id == "range")):
-            return node
-        is_built_in = getattr(node, "attr", None) in _BUILT_IN_METHODS
-        return _mapped(node, self._kept) if is_built_in else self._kept(node)
+        is_module = is_global and type(self.frame.namespace.get(root.id)) is ModuleType
+        is_range = is_global and root is node and root.id == "range"
+        return node if is_module or is_range else self._kept(node)
+
+    def _is_view(self, target: Any) -> bool:
+        """Whether it is a slice of an array, which may as well be taken after the call."""
+        if not isinstance(getattr(target, "slice", None), ast.Slice):
+            return False
+        try:
+            return type(evaluator(self.scope, target.value)(self.frame)) in arrays.ARRAYS
+        except NotTileable:
+            return False
 
     def _kept(self, node: Any) -> Any:
         """An expression with the value that this one has now."""
@@ -151,8 +163,11 @@ class Splitter:
         if isinstance(node, ast.Starred):
             items = ast.copy_location(ast.Tuple([node], ast.Load()), node)
             return _with(node, value=self._named(items))
+        if isinstance(node, ast.keyword) and node.arg is None:
+            copied = ast.copy_location(ast.Dict([None], [node.value]), node)
+            return _with(node, value=self._named(copied))
         is_index = any(isinstance(part, ast.Slice) for part in getattr(node, "elts", ()))
-        if is_index or isinstance(node, _HOLDERS) or getattr(node, "attr", None) == "T":
+        if is_index or isinstance(node, _HOLDERS):
             return _mapped(node, self._kept)
         return self._named(node)
 
@@ -183,9 +198,12 @@ def _with(node: Any, **fields: Any) -> Any:
 def _mapped(node: Any, change: Callable[[Any], Any]) -> Any:
     """With each operand changed. The fields stand in the order in which Python evaluates them."""
 
-    def each(part: Any) -> Any:
-        if isinstance(part, list):
-            return [*map(each, part)]
+    def changed(part: Any) -> Any:
         return change(part) if isinstance(part, ast.expr | ast.keyword) else part
 
-    return _with(node, **{name: each(part) for name, part in ast.iter_fields(node)})
+    if isinstance(node, ast.Dict):
+        raise CannotSplit  # its keys and values take turns
+    fields = ast.iter_fields(node)
+    return _with(
+        node, **{k: [*map(changed, v)] if type(v) is list else changed(v) for k, v in fields}
+    )

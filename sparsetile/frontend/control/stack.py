@@ -3,11 +3,12 @@
 import ast
 import contextlib
 import threading
-from types import ModuleType
+from types import CellType
 from typing import Any
 
+from sparsetile.frontend import resolving
 from sparsetile.frontend.control.flow import Handler, flow_graph
-from sparsetile.frontend.control.rounding import has_inexact_functions
+from sparsetile.frontend.control.rounding import may_round_otherwise
 from sparsetile.frontend.control.splitting import CannotSplit, Splitter, holds
 from sparsetile.frontend.control.statements import Exits, Forget, Statement, Test, test_of
 from sparsetile.frontend.interpreter import binding, entering
@@ -33,10 +34,11 @@ def enter(frame: Frame, statement: Statement, call: Split) -> Statement | None:
     first, is_exact = callee.derived.get(Statement) or _prepared(callee)
     session.rounds_as_numpy &= is_exact
     counts = session.emitted, balance.breaks, balance.statements
-    caller = Caller(frame, statement, session.rounds, call.is_operator, *counts)
+    operation = call.operation and (call.operation[0], [*map(CellType, call.operation[1:])])
+    caller = Caller(frame, statement, session.rounds, operation, *counts)
     cells = callee.cells(function, call.values)
     session.frame = Frame(callee.scope, cells, function.__globals__, session, function, caller)
-    session.variables.stack += (cells,)
+    session.variables.stack += operation[1] if operation else [], cells
     return first
 
 
@@ -45,7 +47,7 @@ def _prepared(callee: Callee) -> tuple[Statement | None, bool]:
         if Statement not in callee.derived:
             tree = callee.scope.source.tree
             first = flow_graph(callee.scope, tree.body, Exits(None))
-            callee.derived[Statement] = first, not has_inexact_functions(tree)
+            callee.derived[Statement] = first, not may_round_otherwise(tree)
     return callee.derived[Statement]
 
 
@@ -54,7 +56,7 @@ def _is_whole(frame: Frame, statement: Statement, call: Any) -> bool:
     match statement.plain.node:
         case ast.Assign([ast.Name(name)], value):
             return value is call and name in frame.scope.cell_of
-        case ast.Expr(value) | ast.Return(value):
+        case ast.Expr(value) | ast.Return(value) | ast.Assign([ast.Attribute() as value]):
             return value is call
     return False
 
@@ -63,7 +65,7 @@ def _split(frame: Frame, statement: Statement, call: Any) -> Statement | None:
     scope, node = frame.scope, statement.plain.node
     if call is None or not holds(node, call):
         raise CannotSplit
-    splitter = Splitter(scope, call, lambda name: type(frame.namespace.get(name)) is ModuleType)
+    splitter = Splitter(frame, call)
 
     def forgetting(after: Statement | None) -> Statement:
         return Forget(statement, [scope.cell_of[name] for name in splitter.temporaries], after)
@@ -97,21 +99,22 @@ def leave(session: Session) -> Statement | None:
     """The call at hand has come to its end. Returns the statement that follows it."""
     frame = session.frame
     (value,), frame.result = frame.result or (None,), None
+    if value is NotImplemented and frame.caller.operation:
+        function, operands = frame.caller.operation
+        frame.sync()
+        value = frame.call_plain(resolving.after_refusal, function, *map(contents, operands))
     is_fruitless, caller = entering.is_fruitless(frame), _pop(session)
     statement, outer = caller.statement, caller.frame
     if is_fruitless:
         statement.plain.count_refusal(session, Opaque(f"it calls {frame.function.__name__}"))
     elif session.refusals:
         session.refusals.pop(statement.plain, None)
-    if value is NotImplemented and caller.is_operator:
-        session.begin(statement, statement.where)
-        return statement.refuse(outer, Opaque("an operator's method returns NotImplemented"))
     node = statement.plain.node
     if isinstance(node, ast.Return):
         outer.result = (value,)
         return None
-    if isinstance(node, ast.Assign):
-        outer.set(outer.scope.cell_of[node.targets[0].id], value)  # type: ignore[attr-defined]
+    if isinstance(node, ast.Assign) and isinstance(target := node.targets[0], ast.Name):
+        outer.set(outer.scope.cell_of[target.id], value)
     return statement.exits.after
 
 
@@ -120,7 +123,7 @@ def _pop(session: Session) -> Caller:
     for name in frame.function.__code__.co_cellvars:  # an inner function may outlast the call
         if binding.is_deferred(contents(cell := frame.cells[frame.scope.cell_of[name]])):
             variables.borrow(cell)
-    variables.stack = variables.stack[:-1]
+    variables.stack = variables.stack[:-2]
     session.frame, session.rounds = frame.caller.frame, frame.caller.rounds
     return frame.caller
 

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 from sparsetile.errors import UntiledWarning
 from sparsetile.frontend.control.plain import UNTILED, Plain, attempt
-from sparsetile.frontend.interpreter import assignments
+from sparsetile.frontend.interpreter import assignments, procedures
 from sparsetile.frontend.interpreter.binding import bindable
 from sparsetile.frontend.interpreter.expressions import evaluator, truth
 from sparsetile.frontend.interpreter.frame import BREAK, Frame, Outcome, Scope
@@ -89,6 +89,9 @@ class Returning(Statement):
     def __init__(self, scope: Scope, node: ast.Return, exits: Exits) -> None:
         super().__init__(scope, node, exits)
         value = evaluator(scope, node.value)
+        match node.value:
+            case ast.Call(ast.Attribute(_, "append") | ast.Name("print")) as call:  # in a lambda
+                value = procedures.procedure(scope, call)
         self.fast = lambda frame: (bindable(frame.session, value(frame)),)
 
     def run(self, frame: Frame) -> Statement | None:

@@ -166,9 +166,9 @@ def _casts_safely(source: np.dtype[Any], target: np.dtype[Any]) -> bool:
     return np.can_cast(source, target, "same_kind")
 
 
-def view(term: Term, base: Any, function: Callable[[np.ndarray], np.ndarray]) -> Term:
-    """The term, as NumPy gives it for `function(base)`. A view of a new array is as good as new."""
-    if type(base) is not Term:
+def view(term: Term, base: Any, function: Callable[..., Any], is_strided: bool = False) -> Term:
+    """The term, as NumPy gives it for `function(base)`. A dense view of a new array is as new."""
+    if type(base) is not Term or (is_strided and base.viewed is None):
         return term._replace(viewed=(base, function))
     if base.viewed is None:
         return term._replace(viewed=None)
@@ -180,4 +180,9 @@ def part(session: Session, name: str, value: Any) -> Term:
     """`value.real` or `value.imag`."""
     term = term_of(session, value)
     real_type = types.NAME_OF_DTYPE[np.empty(0, term.dtype).real.dtype]
-    return view(terms.unary(name, term, real_type, term.form.row), value, operator.attrgetter(name))
+    return view(
+        terms.unary(name, term, real_type, term.form.row),
+        value,
+        operator.attrgetter(name),
+        term.dtype.kind == "c",
+    )

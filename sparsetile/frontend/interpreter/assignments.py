@@ -11,6 +11,7 @@ import numpy as np
 
 from sparsetile.frontend.interpreter import (
     arrays,
+    entering,
     expressions,
     lookups,
     matrix_class,
@@ -20,10 +21,12 @@ from sparsetile.frontend.interpreter import (
     stores,
 )
 from sparsetile.frontend.interpreter.binding import bindable
+from sparsetile.frontend.interpreter.callees import Enter
 from sparsetile.frontend.interpreter.expressions import Evaluator, evaluator
 from sparsetile.frontend.interpreter.frame import Frame, Scope
 from sparsetile.frontend.interpreter.lookups import is_constant
 from sparsetile.frontend.interpreter.terms import Term
+from sparsetile.frontend.resolving import member_of
 from sparsetile.kernels.ir.refusals import NotTileable
 from sparsetile.runtime.cells import UNBOUND, contents, fill
 
@@ -38,6 +41,9 @@ def action(scope: Scope, node: ast.stmt) -> Callable[[Frame], None]:
         case ast.Assign([ast.Tuple(targets) | ast.List(targets)], value):
             items = functools.partial(_unpacked, evaluator(scope, value), len(targets))
             return _assign_all(scope, targets, items)
+        case ast.Assign([ast.Attribute() as target], value):
+            parts = evaluator(scope, value), evaluator(scope, target.value)
+            return functools.partial(_set_attribute, target, *parts)
         case ast.Assign([target], value) | ast.AnnAssign(target, _, ast.expr() as value):
             compute, write = evaluator(scope, value), _writer(scope, target)
             return lambda frame: write(frame, compute(frame))
@@ -66,6 +72,18 @@ def _refusal(reason: str) -> Callable[..., None]:
 
 def _pair_up(targets: list[ast.expr], values: list[ast.expr]) -> bool:
     return len(targets) == len(values) and not any(isinstance(v, ast.Starred) for v in values)
+
+
+def _set_attribute(target: ast.Attribute, compute: Any, holder: Any, frame: Frame) -> None:
+    value, base = compute(frame), holder(frame)
+    member = member_of(type(base), target.attr)
+    if type(member) is property and type(base).__setattr__ is object.__setattr__:
+        try:
+            entering.enter(frame, member.fset, [base, value], {}, f"the property {target.attr}")
+        except Enter as call:
+            call.node = target
+            raise
+    stores.attribute_store(frame, base, target.attr, value)()
 
 
 def _delete(cells: list[int], frame: Frame) -> None:

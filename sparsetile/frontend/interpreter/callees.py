@@ -48,7 +48,8 @@ class Split(Opaque):
 class Enter(Split):
     """That part is a call."""
 
-    is_operator = False
+    operation: Any = None
+    """If an operator makes it: that function, then its operands."""
 
     def __init__(
         self, text: str, function: FunctionType, callee: Callee, values: dict[str, Any]

@@ -2,6 +2,7 @@
 
 import functools
 import inspect
+import operator
 import sys
 from collections.abc import Callable
 from types import BuiltinFunctionType, FunctionType, MethodType
@@ -36,7 +37,8 @@ from sparsetile.runtime.speculation import attempted
 _PURE_METHODS = {"conjugate", "conj", "item", "format", "copy", "astype", "is_integer", "any"}
 _PURE_METHODS |= {"all", "lower", "upper", "strip", "startswith", "endswith", "ljust", "rjust"}
 _OF_SMALL_ARRAYS = {"item": 9, "tolist": 0, "argmax": 1, "argmin": 1, "trace": 0}
-_OF_CONTAINERS = {"get", "copy", "index", "count"}
+_OF_DICTIONARIES = {"items", "keys", "values"}
+_OF_CONTAINERS = {"get", "copy", "index", "count", *_OF_DICTIONARIES}
 _NOT_FOUND = object()
 _IN_MACHINE_CODE = {np.ufunc, type(np.sum), type(np.ndarray.sum), type}
 
@@ -68,11 +70,15 @@ def method(frame: Frame, base: Any, name: str, args: Arguments, given: Keywords,
         return matrix_class.applied(
             frame, lambda a, *rest: _of_array(frame, a, name, [*rest], given, text), [base, *args]
         )
-    if kind in (list, dict, tuple) and name in _OF_CONTAINERS and not given:
-        if is_constant((*args[:1],)) and (name in ("get", "copy") or is_constant((*base,))):
+    if kind is dict and name in _OF_DICTIONARIES and not (args or given):
+        return iterators.Iterations(getattr(base, name)(), [base])
+    if kind in (list, dict, tuple) and name in _OF_CONTAINERS - _OF_DICTIONARIES and not given:
+        if is_constant((*args[:1],)) and (
+            name in ("get", "copy") or is_constant((*frame.memory.contents(base),))
+        ):
             args = [binding.actual(frame.session, arg) for arg in args]
             return frame.memory.outside(
-                attempted(getattr(frame.memory.contents(base), name), *args)
+                attempted(operator.methodcaller(name, *args), frame.memory.contents(base))
             )
     elif matrices.is_matrix(base):
         if matrix_class.is_among(args):
@@ -83,6 +89,12 @@ def method(frame: Frame, base: Any, name: str, args: Arguments, given: Keywords,
 
 
 def _of_array(frame: Frame, base: Any, name: str, args: Any, given: Keywords, text: str) -> Any:
+    if (
+        name in ("conj", "conjugate")
+        and arrays.dtype_of(base).kind in "fiu"
+        and not (args or given)
+    ):
+        return base
     if name in functions.METHODS:
         return function(frame, functions.METHODS[name], [base, *args], given, text)
     if name in _OF_SMALL_ARRAYS and len(args) <= _OF_SMALL_ARRAYS[name] and "out" not in given:
@@ -97,13 +109,15 @@ def function(frame: Frame, called: Any, args: Arguments, given: Keywords, text: 
         and (found := _known(frame, called, args, given, text)) is not _NOT_FOUND
     ):
         return found
-    if kind is functools.partial or resolving.is_decorated(called):
+    if kind is functools.partial:
+        frame.memory.contents(called.keywords)
+    elif resolving.is_decorated(called):
         frame.memory.reads.is_complete = False
     if kind is MethodType and matrices.is_matrix(called.__self__):
         if matrices.is_own_method(called.__self__, called.__func__):
             return method(frame, called.__self__, called.__name__, args, given, text)
-    elif kind is BuiltinFunctionType and type(called.__self__) is np.ndarray:
-        return _of_array(frame, called.__self__, called.__name__, args, given, text)
+    elif kind is BuiltinFunctionType and has_method(called.__self__, called.__name__):
+        return method(frame, called.__self__, called.__name__, args, given, text)
     elif kind is FunctionType and args and matrices.is_own_method(args[0], called):
         return method(frame, args[0], called.__name__, args[1:], given, text)
     called, args, given = resolving.resolved(called, args, given)
@@ -131,6 +145,8 @@ def _known(frame: Frame, called: Any, args: Arguments, given: Keywords, text: st
         return _with_matrix_class(frame, called, args, given, text)
     if called in functions.FUNCTIONS and "out" not in given:
         if arrays.is_queued(session, args) or dense.is_on_basis(session, called, args):
+            if type(given.get("keepdims")) is bool:
+                return functions.with_keepdims(called, QueuedArrays(frame), args, given)
             return functions.call(functions.FUNCTIONS[called], QueuedArrays(frame), args, given)
         if called in functions.VIEWS and args and type(args[0]) is np.ndarray:
             return functions.call(functions.FUNCTIONS[called], QueuedArrays(frame), args, given)

@@ -12,7 +12,7 @@ from sparsetile.frontend.source import contains
 from sparsetile.kernels.ir.refusals import NotTileable
 from sparsetile.runtime.survey import Survey
 
-_DEEPEST = 64
+_DEEPEST = 2 * 64  # each call adds two lists of variables
 _LONG_CALL = 200
 _VARIADIC = inspect.CO_VARARGS | inspect.CO_VARKEYWORDS
 
@@ -52,12 +52,12 @@ def _is_alike_on_all_ranks(frame: Frame, callee: callees.Callee) -> bool:
     return is_formula and has_result and not contains(tree, ast.IfExp, ast.BoolOp)
 
 
-def operate(frame: Frame, method: Any, args: list[Any]) -> NoReturn:
+def operate(frame: Frame, operation: Any, method: Any, args: list[Any]) -> NoReturn:
     try:
         function, args, given = resolving.resolved(method, args, {})
         enter(frame, function, args, given, getattr(function, "__qualname__", "an operator"))
     except Enter as call:
-        call.is_operator = True
+        call.operation = operation
         raise
 
 

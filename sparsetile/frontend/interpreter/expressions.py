@@ -51,6 +51,9 @@ def _general(scope: Scope, node: ast.expr | None, inner: Any = None) -> Evaluato
             return _applied(_tuple, _items(scope, items))
         case ast.List(items):
             return _applied(_list, _items(scope, items))
+        case ast.Dict(keys, values):
+            pairs = (of(part) for pair in zip(keys, values, strict=True) for part in pair)
+            return _applied(functools.partial(_dictionary, [key is None for key in keys]), *pairs)
         case ast.BinOp(left, op, right):
             return _calling(node, operation(op), of(left), of(right))
         case ast.UnaryOp(ast.Not(), operand):
@@ -61,8 +64,8 @@ def _general(scope: Scope, node: ast.expr | None, inner: Any = None) -> Evaluato
         case ast.Compare(left, [op], [right]):
             return _applied(operation(op), of(left), of(right))
         case ast.Compare(left, ops, rest):
-            pairs = zip([left, *rest], ops, rest, strict=False)
-            return of(ast.BoolOp(ast.And(), [ast.Compare(a, [op], [b]) for a, op, b in pairs]))
+            links = zip([left, *rest], ops, rest, strict=False)
+            return of(ast.BoolOp(ast.And(), [ast.Compare(a, [op], [b]) for a, op, b in links]))
         case ast.BoolOp(op, values):
             return _boolean(isinstance(op, ast.Or), [*map(of, values)], False)
         case ast.IfExp(test, body, otherwise):
@@ -201,6 +204,16 @@ def _tuple(frame: Frame, items: list[Any]) -> Any:
 
 def _list(frame: Frame, items: list[Any]) -> list[Any]:
     return list(frame.session.force(_tuple(frame, items)))
+
+
+def _dictionary(starred: list[bool], frame: Frame, *parts: Any) -> dict[Any, Any]:
+    made: dict[Any, Any] = {}
+    actual = [binding.actual(frame.session, part) for part in parts]
+    for is_starred, key, value in zip(starred, actual[::2], actual[1::2], strict=True):
+        if not is_constant(key) or (is_starred and type(value) is not dict):
+            raise NotTileable("it makes a dictionary of objects")
+        made |= frame.memory.contents(value) if is_starred else {key: value}
+    return made
 
 
 def _lambda(scope: Scope, node: ast.Lambda) -> Evaluator:

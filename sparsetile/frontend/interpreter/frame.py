@@ -7,10 +7,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from sparsetile.executors.interrupts import Abort
 from sparsetile.executors.journal import Note
 from sparsetile.frontend.source import Source, names_in, root_of
-from sparsetile.runtime.session import Session
+from sparsetile.runtime.session import Session, StrictBreak
 
 BREAK, CONTINUE = "break", "continue"
 # How a statement ends: None to go on, one of the above, or a tuple with the value to return.
@@ -34,7 +33,8 @@ class Caller(NamedTuple):
     frame: "Frame"
     statement: Any
     rounds: Any
-    is_operator: bool
+    operation: tuple[Any, list[CellType]] | None
+    """If an operator made the call: that function, and its operands."""
     emitted: int
     breaks: int
     statements: int
@@ -72,6 +72,11 @@ class Frame:
         """Whether its code was only reached through a call. Such code never raises our errors."""
         return self.caller is not None or self.session.context.is_followed
 
+    @property
+    def is_in_try(self) -> bool:
+        """Whether a `try` of this call or of a caller may be round the statement at hand."""
+        return bool(self.scope.handlers or (self.caller and self.caller.frame.is_in_try))
+
     def set(self, cell: int, value: Any) -> None:
         if cell in self.scope.closure:
             self.memory.reads.is_complete = False
@@ -103,11 +108,11 @@ class Frame:
         """Bring all up to date, because of a statement that the queue cannot take."""
         self.sync()
         session, scope = self.session, self.scope
-        note = scope.note(self, node, f"{effect}: {reason}")
-        note.count, note.remedy = note.count + 1, remedy
+        note = scope.note(self, node, "")
+        note.remark, note.remedy, note.count = f"{effect}: {reason}", remedy, note.count + 1
         session.balance.breaks += 1
         if session.context.is_strict:
-            raise Abort(scope.source.error(node, reason, remedy))
+            raise StrictBreak(scope.source.error(node, reason, remedy))
 
 
 class Scope:

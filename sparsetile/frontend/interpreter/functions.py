@@ -22,6 +22,10 @@ from sparsetile.runtime.speculation import Pending, attempted
 _LEAST_UNSCALED_NORM = 1e-140
 _EUCLIDEAN = "None", "2", "2.0"
 _LACKING = "it passes arguments that the tiles' version of the function lacks"
+_KEEPING_DIMENSIONS = {
+    getattr(owner, n) for owner in (np, np.ndarray) for n in ("sum", "mean", "max", "min")
+}
+_KEEPING_DIMENSIONS.add(np.linalg.norm)
 _REDUCTIONS: dict[np.ufunc, str] = {np.add: "sum", np.maximum: "maximum", np.minimum: "minimum"}
 _REDUCTIONS |= {np.logical_or: "maximum", np.logical_and: "minimum"}
 
@@ -171,6 +175,18 @@ def call(function: Callable[..., Any], first: Any, args: Any, given: dict[str, A
     if not library.takes(function, len(args), *given):
         raise NotTileable(_LACKING)
     return function(first, *args, **given)
+
+
+def with_keepdims(called: Any, xp: QueuedArrays, args: list[Any], given: dict[str, Any]) -> Any:
+    if called not in _KEEPING_DIMENSIONS:
+        raise NotTileable(_LACKING)
+    others = {name: value for name, value in given.items() if name != "keepdims"}
+    result = call(FUNCTIONS[called], xp, args, others)
+    if not given["keepdims"]:
+        return result
+    if type(result) is Term:
+        return terms.as_column(result)
+    return np.reshape(xp.session.force(result), (1, -1)[: len(shape_of(args[0]))])
 
 
 def _flattened(xp: QueuedArrays, a: Any) -> Term:

@@ -11,6 +11,7 @@ import time
 from collections.abc import Callable
 from types import BuiltinFunctionType, FunctionType, MethodType, UnionType
 from typing import Any
+from weakref import ProxyTypes
 
 import numpy as np
 import scipy.sparse as sp
@@ -21,6 +22,7 @@ from sparsetile.frontend.interpreter.callees import Opaque
 from sparsetile.frontend.interpreter.frame import Frame
 from sparsetile.frontend.interpreter.lookups import is_constant
 from sparsetile.frontend.interpreter.terms import Term
+from sparsetile.frontend.resolving import member_of
 from sparsetile.kernels.ir.refusals import NeedsPython, NotTileable
 from sparsetile.kernels.ir.scalar_types import NAME_OF_CLASS
 from sparsetile.runtime.arrays import Vector
@@ -53,6 +55,7 @@ _OF_TYPES = {
 _CLOCKS = {time.time, time.perf_counter, time.monotonic, time.process_time}
 _CLOCKS |= {time.time_ns, time.perf_counter_ns, time.monotonic_ns}
 _LEVELS = {name: getattr(logging, name.upper()) for name in ("debug", "info", "warning", "error")}
+_CLASS = vars(object)["__class__"]
 _PROGRESS = "update", "set_description", "set_postfix", "set_postfix_str", "refresh"
 
 
@@ -104,7 +107,13 @@ def _is_simple_class(kind: Any) -> bool:
 def _isinstance(frame: Frame, value: Any, kind: Any) -> bool:
     if not _is_simple_class(kind):
         raise Opaque("it asks a class that has a test of its own")
-    return attempted(issubclass, type(_stand_in(frame, value)), kind)
+    if (
+        member_of(own := type(_stand_in(frame, value)), "__class__") is not _CLASS
+        or own in ProxyTypes
+    ):
+        raise Opaque("it asks for the class of an object that stands for another")
+    frame.memory.reads.is_complete &= type(kind) is not tuple  # a replay would not check its items
+    return attempted(issubclass, own, kind)
 
 
 def _hasattr(frame: Frame, base: Any, name: Any) -> bool:
@@ -140,9 +149,11 @@ def _of_types(called: Any, frame: Frame, *values: Any) -> Any:
 
 
 def _clock(called: Any, frame: Frame) -> Any:
-    """In a loop, it does not wait for the queue. Round a loop, it must time the whole."""
-    if frame.session.rounds is None:
-        raise Opaque("it reads the clock outside a loop")
+    """Within one loop, it does not wait for the queue. Round a loop, it must time the whole."""
+    session = frame.session
+    if session.rounds is None or session.loops_begun != session.loops_at_clock:
+        session.settle()
+    session.loops_at_clock = session.loops_begun
     frame.memory.reads.is_complete = False
     return called()
 

@@ -26,7 +26,7 @@ def iterations_of(value: Any) -> Iterations | None:
         return value
     if type(value) is range:
         return Iterations(value, [])
-    if type(value) in (list, tuple, np.ndarray):
+    if type(value) in (list, tuple, dict, np.ndarray):
         return Iterations(value, [value])
     if type(value).__module__.startswith("tqdm.") and hasattr(value, "iterable"):
         inner = iterations_of(value.iterable)  # the bar may get ahead of the loop, but no further

@@ -61,6 +61,7 @@ def product(frame: Frame, function: Any, operator: Any, x: Any) -> Any:
     shortcut = type(x) in arrays.ARRAYS and _shortcuts_of(kind).get(function)
     if not shortcut or not vars(operator).keys().isdisjoint(_ALL_HOOKS):
         return None
+    frame.memory.reads.is_complete = False  # a replay would not look for such hooks
     shape = arrays.shape_of(x)
     return shortcut(frame, operator, x) if shape and shape[1:] in ((), (1,)) else None
 
@@ -81,8 +82,12 @@ def _multiply(frame: Frame, operator: Any, x: Any) -> Any:
 
 def _adjoint(frame: Frame, operator: Any, x: Any) -> Any:
     """SciPy copies the matrix for the first such product, and keeps the copy."""
-    if not _is_up_to_date(frame, frame.memory.attribute(operator, "A")):
+    session, matrix = frame.session, frame.memory.attribute(operator, "A")
+    if matrix is not operator.A or not _is_up_to_date(frame, matrix):
         return None
+    if id(operator) not in session.operands.adjoined:
+        session.settle_guesses()  # the plain loop may never make that copy
+        session.operands.adjoined[id(operator)] = operator
     adjoint = attempted(operator.adjoint)
     return product(frame, type(adjoint).matvec, adjoint, x)
 

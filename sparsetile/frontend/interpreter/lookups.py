@@ -62,8 +62,8 @@ def attribute(frame: Frame, base: Any, name: str) -> Any:
             raise NotTileable(f"it reads the entries of a {base.format} matrix")  # we hold a copy
         if name in _MATRIX_ATTRIBUTES and kind is not matrices.Operator:
             return frame.memory.attribute(base, name)
-    if binding.is_deferred(base := frame.session.force(base)):
-        raise NotTileable(f"it reads .{name} of a new matrix or iterator")
+    base = binding.actual(frame.session, base)
+    kind = type(base)
     if is_stored_attribute(base, name) or frame.memory.will_have(base, name):
         return frame.memory.attribute(base, name)
     if type(member_of(kind, "__getattribute__")) is not types.FunctionType:
@@ -150,7 +150,7 @@ def _array_item(frame: Frame, base: Any, index: Any) -> Any:
             return selections.take(frame, base, rows)
         if len(shape) == len(parts) == 2 and is_whole(parts[0]) and is_integer(parts[1]):
             column = terms.column(term_of(session, base), parts[1])
-            return arrays.view(column, base, operator.itemgetter(index))
+            return arrays.view(column, base, operator.itemgetter(index), is_strided=shape[1] > 1)
         is_ahead = type(base) is not np.ndarray or session.memory.known(base).is_ahead  # type: ignore[union-attr]
         if is_ahead and len(parts) == len(shape) and all(map(is_integer, parts)):
             return selections.element(frame, base, *parts)

@@ -89,7 +89,7 @@ def operate(frame: Frame, function: Callable[..., Any], *values: Any) -> Any:
     """An operator of Python's, with a matrix on at least one side."""
     first, last = values[0], values[-1]
     if function is operator.mul and ARRAYS & {type(first), type(last)}:
-        if sp.isspmatrix(_settled(frame, last if type(first) in ARRAYS else first).matrix):
+        if not is_sparse_array(frame, last if type(first) in ARRAYS else first):
             return matmul(frame, first, last)
     elif function is operator.neg:
         return _scaled(frame, first, -1)
@@ -98,6 +98,11 @@ def operate(frame: Frame, function: Callable[..., Any], *values: Any) -> Any:
     if ARRAYS & {type(first), type(last)} and function not in (operator.mul, operator.truediv):
         raise NotTileable("it makes a dense matrix of a sparse one")
     return derived(function, *values)
+
+
+def is_sparse_array(frame: Frame, value: Any) -> bool:
+    """Whether it is of the newer classes, for which `*` is elementwise."""
+    return not sp.isspmatrix(_settled(frame, value).matrix)
 
 
 def _scaled(frame: Frame, matrix: Any, factor: Any) -> Operator:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from sparsetile.frontend.interpreter import arrays, binding
+from sparsetile.frontend.interpreter import arrays, binding, matrices
 from sparsetile.frontend.interpreter.frame import Frame
 from sparsetile.kernels.ir.refusals import NotTileable
 
@@ -27,8 +27,9 @@ def unwrapped(frame: Frame, values: Any) -> list[Any]:
 
 def applied(frame: Frame, function: Callable[..., Any], values: Any) -> Any:
     """`function` takes the values with arrays in place of the matrices."""
+    is_array = [matrices.is_sparse_array(frame, v) for v in values if matrices.is_matrix(v)]
     result = function(*unwrapped(frame, values))
-    if type(result) not in arrays.ARRAYS:
+    if type(result) not in arrays.ARRAYS or any(is_array):
         return result
     if len(arrays.shape_of(result)) != 2:
         raise NotTileable("it mixes np.matrix with an array of one axis")
@@ -47,6 +48,8 @@ def meaning_of(function: Any, values: Any) -> Any:
 def is_like_arrays(called: Any, name: str, args: Any, given: dict[str, Any]) -> bool:
     if type(called) is np.ufunc:
         return len(args) == called.nin and not given
+    if called is np.copy:  # unlike the method, it gives an array
+        return False
     count = 2 if name in ("dot", "matmul", "allclose", "astype", "norm") else 1
     return name in _LIKE_ARRAYS and len(args) <= count and given.keys() <= {"ord"}
 

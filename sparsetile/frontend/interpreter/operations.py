@@ -90,7 +90,9 @@ def _of_objects(function: Any, frame: Frame, *values: Any) -> Any:
             and (product := linear_operators.product(frame, method, *args)) is not None
         ):
             return product
-        entering.operate(frame, method, args)
+        values = tuple([binding.bindable(frame.session, value) for value in values])
+        method, args = resolving.method_of_operator(function, *values) or found
+        entering.operate(frame, (function, *values), method, args)
     if function is operator.add and type(first) is type(last) and type(first) in (list, tuple):
         return frame.memory.contents(first) + frame.memory.contents(last)
     if function in (operator.eq, operator.ne) and all(map(_is_compared_by_identity, values)):

@@ -13,16 +13,17 @@ from sparsetile.frontend.interpreter.lookups import is_constant
 from sparsetile.kernels.ir.scalar_types import UFUNCS
 
 
-def procedure(scope: Scope, node: ast.Call) -> Callable[[Frame], None]:
+def procedure(scope: Scope, node: ast.Call) -> Callable[[Frame], Any]:
     parts, text = expressions.call_parts(scope, node), ast.unparse(node.func)
 
-    def run(frame: Frame) -> None:
+    def run(frame: Frame) -> Any:
         head, method, args, given = parts(frame)
         owner, name, function = (head, method, None) if method else (None, None, head)
         if type(function) is BuiltinFunctionType:
             owner, name = function.__self__, function.__name__
-        if not _has_acted(frame, owner, name, function, args, given):
-            expressions.make_call(node, text, frame, head, method, args, given)
+        if _has_acted(frame, owner, name, function, args, given):
+            return None
+        return expressions.make_call(node, text, frame, head, method, args, given)
 
     return run
 
@@ -41,13 +42,14 @@ def _has_acted(frame: Frame, owner: Any, name: Any, function: Any, args: Any, gi
         if len(values) != function.nin + 1:
             return False
         arrays.update(session, UFUNCS[function], values[-1], *values[:-1])
-    elif output := harmless.output_of(frame, function, args):
+    elif not frame.is_in_try and (output := harmless.output_of(frame, function, args)):
         show, shown = output
         if not is_constant((*shown, *given.values())) or (given and show is not function):
             return False
         if show is not None:
             frame.note("prints in order, each time that a tiled stretch ends")
             frame.memory.print(calls.with_keywords(show, given), *shown, *given.values())
+            frame.memory.will_change(getattr(show, "__self__", None))
     else:
         return False
     return True

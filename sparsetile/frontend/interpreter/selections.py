@@ -41,7 +41,7 @@ def take(frame: Frame, base: Any, index: Any) -> Any:
         return np.empty((0, *source.shape[1:]), source.dtype)
     taken = _gathered(session, source, rows, None)
     if type(index) is slice:
-        return arrays.view(taken, base, operator.itemgetter(index))
+        return arrays.view(taken, base, operator.itemgetter(index), index.step not in (None, 1))
     return taken
 
 

@@ -156,7 +156,7 @@ def _set_part(frame: Frame, base: Any, index: Any, value: Any) -> None:
     elif type(value) in arrays.ARRAYS and not is_integer(index):
         return selections.put(frame, base, index, value)
     elif type(value) not in arrays.SCALARS:
-        raise OutOfDate("it writes an array of the tiles into part of another")
+        raise OutOfDate(f"it writes a {type(value).__name__} into part of an array of the tiles")
     return arrays.assign_where(session, base, _mask(frame, base, index), value)
 
 

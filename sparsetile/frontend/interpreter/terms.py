@@ -117,7 +117,7 @@ def _combined_form(function: str, *parts: Form) -> Form:
     if len(rows) > 1 and () not in rows:
         rows -= {(1,)}
     if len(rows) > 1:
-        raise NotTileable("it broadcasts along the first axis")
+        raise NotTileable("it broadcasts rows of different shapes")
     names = [part.type for part in parts]
     if function == "where":
         result = types.stored(types.promoted(*names[1:]))
@@ -276,6 +276,9 @@ class _Lowering:
         self.scalars: list[str] = []
         self.products: list[ir.Product] = []
         self.column: ir.Expr = _COLUMN
+        self.mixes_columns = False
+        self.before: list[ir.Node] = []
+        """What is computed once for all the columns of a row."""
 
     def kernel(self, form: Form, reduction: str | None) -> Kernel:
         value = self.expr(form)
@@ -286,7 +289,8 @@ class _Lowering:
             statement = ir.For(1, _FIRST_COLUMN, ir.Constant("int", form.row[0]), 1, (statement,))
         reductions = (ir.Reduction(reduction, form.type),) if reduction else ()
         operands = tuple(self.arrays), tuple(self.scalars), tuple(self.products)
-        return Kernel(ir.Loop((statement,), *operands, reductions), elementwise=True)
+        loop = ir.Loop((*self.before, statement), *operands, reductions)
+        return Kernel(loop, elementwise=True, may_overwrite=not self.mixes_columns)
 
     def element(self, form: Form) -> ir.Element:
         self.arrays.append(ir.Array(form.type, form.row or ()))
@@ -303,10 +307,15 @@ class _Lowering:
             return ir.RowSum(form.type, len(self.products) - 1, *self.columns(form))
         outer = self.column
         if form.function == "column":
-            self.column = ir.Constant("int", form.number)
+            self.column, self.mixes_columns = ir.Constant("int", form.number), True
         parts, self.column = tuple(map(self.expr, form.parts)), outer
         if form.function == "row":
             return self.chosen(form.type, parts)
+        if form.function == "reshape" and form.parts[0].row == () and self.mixes_columns:
+            self.before.append(
+                ir.Assign(local := ir.Local(form.type, f"row{len(self.before)}"), parts[0])
+            )
+            return local
         if form.function in ("reshape", "column"):
             return parts[0]
         return ir.Apply(form.type, form.function, parts)

@@ -55,7 +55,9 @@ class Sharing:
     """`namespace` is that of the decorated function. Its package is the user's, wherever it is."""
 
     def __init__(self, namespace: Mapping[str, Any]) -> None:
-        self._package = _package_of(namespace)
+        own = _package_of(namespace)
+        # Our own code must know their classes, so it cannot work on copies of those.
+        self._package = None if own in ("numpy", "scipy") else own
         self._library_classes: dict[int, tuple[type, bool]] = {}
 
     def allows(self, value: Any) -> bool:

@@ -4,15 +4,17 @@ import functools
 import logging
 import math
 import time
+import weakref
 from types import SimpleNamespace
 
 import numpy as np
 import pytest
 import scipy.sparse as sp
 from language import TILED, N, arguments_of, assert_same, compare, outcome, program, standard
-from scipy.sparse.linalg import LinearOperator, aslinearoperator
+from scipy.sparse.linalg import LinearOperator, aslinearoperator, cg
 
 from sparsetile import TilingError, sparse_tile
+from sparsetile.executors.program import Program
 
 
 def size_of(v, kind="sum"):
@@ -100,7 +102,7 @@ class Heat(SimpleNamespace):
 
 def test_methods_properties_and_operators():
     def run(heat, x):
-        for heat.step in range(40):  # noqa: B020
+        for heat.step in range(40):
             heat.advance(0.1)
             x += 0.01 * heat(heat.u)
         return heat.u
@@ -137,6 +139,82 @@ def test_vectors_in_lists_and_tuples(A, x):
         kept = kept[-2:]
         x = sum(0.5 * v for v in kept) + [2 * v for v in kept][0]  # noqa: RUF015
     return kept, x
+
+
+class Oven(SimpleNamespace):
+    def cool(self, v):
+        self.T, self.dot = self.T / 2, self.cool
+        return v
+
+    @property
+    def heat(self):
+        return self.stored
+
+    @heat.setter
+    def heat(self, v):
+        self.stored = 2 * v
+
+    def __mul__(self, other):
+        self.T += 1
+        return NotImplemented
+
+
+class Mirror:
+    def __rmul__(self, other):
+        return other.T
+
+
+def test_no_operand_is_read_after_a_call_that_follows_it():
+    def run(A, x, oven):
+        def reused(c):
+            x[:] = 0.1 * c * (A @ x)
+            return x
+
+        oven.dot = np.negative
+        for _ in range(3):
+            x[:] = oven.T * oven.cool(A @ x) / 8
+            oven.heat = oven.dot(oven.cool(x)) + sum([reused(c) for c in (1, 2)])
+            x += oven.heat * (oven * mirror) / 50
+
+    mirror = Mirror()
+    compare(run, oven=Oven(T=4.0))
+
+
+def test_a_proxy_sees_the_vector_that_its_object_was_given():
+    def run(A, x):
+        proxy = weakref.proxy(holder := Oven(x=x))
+        for _ in range(3):
+            holder.x = 0.1 * (A @ proxy.x) + isinstance(proxy, Oven)
+        return holder.x
+
+    compare(run, untiled=None)
+
+
+def test_a_helper_s_late_branch_keeps_the_bits_of_the_kernels():
+    def rate(A, v, k):
+        return (0.37 * A) @ v + v**1.7 if k > 4 else A @ v
+
+    def run(A, x, log):
+        for k in range(8):
+            x = abs(x - 0.05 * rate(A, x, k))
+            log.append(k)
+        return x
+
+    tiled, args = sparse_tile(run), arguments_of(run)
+    assert np.array_equal(tiled(*args), tiled.with_options(executor="serial")(*args))
+
+
+def test_a_clock_round_an_inner_loop_waits_for_it(monkeypatch):
+    def run(A, x, log):
+        for _ in range(2):
+            for _ in range(3):
+                x = A @ x
+            log.append(time.perf_counter())
+
+    ends, run_job = [], Program.run
+    monkeypatch.setattr(Program, "run", lambda *a: (run_job(*a), ends.append(time.perf_counter())))
+    sparse_tile(run, **TILED)(standard("A"), standard("x"), log := [])
+    assert ends[0] < log[0] < ends[1] < log[1]
 
 
 def checked_log(value):
@@ -229,6 +307,15 @@ def test_a_progress_bar_ends_nothing():
             bar.set_description("busy")
         return x
 
+    def until_full(A, x, bar):
+        while bar.n < 5:
+            x = 0.1 * (A @ x)
+            bar.update(1)
+        return x
+
+    args = standard("A"), standard("x")
+    found = sparse_tile(until_full, **TILED)(*args, tqdm.tqdm(total=5))
+    assert_same(found, until_full(*args, tqdm.tqdm(total=5)))
     A, x, tiled = standard("A"), standard("x"), sparse_tile(run_with, **TILED, strict=True)
     assert_same(tiled(A, x, tqdm.trange(5)), run_with(A, x, tqdm.trange(5)))
     assert tiled.report().depth == 5
@@ -287,6 +374,35 @@ def test_a_plan_sees_past_plain_python_that_makes_its_arrays():
     tiled(*args)
     assert planned.executor == "tiled"
     assert planned.notes == tiled.report().notes != []
+
+
+def test_a_plan_that_must_run_some_iterations_writes_no_file(tmp_path):
+    def run(A, x, folder):
+        for k in range(3):
+            x = np.sort(A @ x)
+            np.save(f"{folder}/{k}", A @ x)
+        np.save(f"{folder}/last", x)
+
+    report = sparse_tile(run, **TILED).plan(standard("A"), standard("x"), str(tmp_path)).report()
+    assert report.executor == "tiled" and not [*tmp_path.iterdir()]
+
+
+def test_a_plan_of_scipy_s_own_solver():
+    tiled, args = sparse_tile(cg, **TILED), (standard("S"), standard("b"))
+    plan = tiled.plan(*args)
+    assert plan.report().tier == "packed" and plan.check()
+    assert_same(plan(*args), cg(*args))
+
+
+def test_no_handler_swallows_the_error_of_strict():
+    def forgiving(A, x):
+        try:
+            return watched(A, x, np.sort)
+        except Exception:
+            return None
+
+    with pytest.raises(TilingError):
+        sparse_tile(forgiving, strict=True)(standard("A"), standard("x"))
 
 
 def test_strict_raises_at_the_first_break():

@@ -62,6 +62,44 @@ def test_a_number_for_each_column(A, X, B, x):
     return x
 
 
+@pytest.mark.parametrize("width", [2, 20])
+def test_a_row_is_read_whole_before_it_is_written(width):
+    def normalized(A, X):
+        for _ in range(2):
+            X = A @ X
+            X /= np.abs(X).sum(axis=1, keepdims=True)
+            X = X - X[:, 0][:, None] + X.max(axis=0, keepdims=True)
+        return X
+
+    compare(normalized, X=np.random.default_rng(0).random((N, width)))
+
+
+@program
+def test_one_result_in_two_arrays(A, x, log):
+    for _ in range(2):
+        x[:] = 0.1 * (A @ x)
+        log.append(x.copy())
+
+
+@program
+def test_a_first_selection_after_the_queue_has_run(A, x, y):
+    for _ in range(2):
+        u = A @ x
+        y = y * (u @ u) / 1e3
+        u[1:] = u[:-1]
+        x = 0.1 * u + y
+    return x, u
+
+
+@program(stretches=None, untiled=None)
+def test_a_strided_view_of_a_new_array_is_copied_by_ravel(A, X):
+    for _ in range(2):
+        column = (A @ X)[:, 0]
+        flat = column.ravel()
+        flat += 1
+    return column, flat
+
+
 @program
 def test_columns_and_their_views(A, x, log):
     column = x.reshape(-1, 1)
@@ -87,7 +125,14 @@ def test_the_matrix_class():
     def run(M, x, log):
         return power(M, np.asmatrix(x).T, log)
 
+    def with_an_array(A, x):
+        v = np.asmatrix(x).T
+        for _ in range(2):
+            v = A @ v
+        return v
+
     compare(run, M=sp.csr_matrix(standard("A")))
+    compare(with_an_array)
 
 
 @program(depth=2)
@@ -111,7 +156,7 @@ def test_arnoldi_with_a_dense_basis(order):
     def arnoldi(A, Q, H):
         for k in range(1, 5):
             w = A @ Q[:, k - 1]
-            H[:k, k - 1] = h = Q[:, :k].T @ w
+            H[:k, k - 1] = h = Q[:, :k].conj().T @ w
             w -= np.dot(Q[:, :k], h)
             Q[:, k] = w / np.linalg.norm(w)
 

@@ -70,6 +70,23 @@ def test_a_bad_index_raises_before_anything_is_written(format, index):
     assert np.array_equal(x, before)
 
 
+def test_scipy_is_not_left_to_transpose_a_damaged_matrix():
+    A, _, x = system()
+    A = A.tobsr((2, 2))
+    A.indices[3] = 2**31 - 1
+    with pytest.raises(IndexError):
+        sparse_tile(lambda A, x: A.T @ x)(A, x)
+
+
+def test_a_damaged_matrix_is_not_left_to_numpy():
+    function, (A, b, x) = fresh(converge), system(8)
+    for _ in range(4):
+        function(A, b, x.copy(), 1e-9)
+    A.indices[3] = 2**31 - 1
+    with pytest.raises(IndexError):
+        function(A, b, x, 1e-9)
+
+
 def test_a_few_sweeps_are_neither_inspected_nor_hashed(counts, monkeypatch):
     function, (A, b, x) = fresh(richardson), system(LARGE)
     monkeypatch.setattr(changes, "fingerprint", None)
