@@ -162,7 +162,7 @@ class Checker:
                     at = block[wrong.argmax()]
                     fault = "reads ghosts that are out of date" if runs[step, at] else "never runs"
                     raise ScheduleError(f"{call.where} (step {step}, block {at}) {fault}")
-                if not call.kernel.may_overwrite:
+                if not call.kernel.elementwise:
                     good &= within_reach  # it skips the others
             for use in uses:
                 if use.writes:
