@@ -22,7 +22,7 @@ from sparsetile.frontend.loops.rows import CannotLower, Kind, Row, Several, Valu
 from sparsetile.frontend.loops.scalars import constant
 from sparsetile.frontend.loops.state import OUTER, Body, Lowering
 from sparsetile.frontend.loops.variables import Variables
-from sparsetile.frontend.source import Source, Unsupported, contains, names_in
+from sparsetile.frontend.source import Source, contains, names_in
 from sparsetile.kernels import ir
 from sparsetile.kernels.ir import scalar_types as types
 from sparsetile.kernels.ir.refusals import NeedsPython, NotTileable
@@ -183,16 +183,16 @@ def _each_number(function: Any, value: Any) -> Any:
 
 
 def _compiled(at: Lowering, helper: Helper, body: Body, given: dict[str, Any]) -> ir.Call:
-    """Call it as a function of the kernel, which is made once for each set of argument types."""
+    """Call it as a function of the kernel, which is made once for each set of argument types.
+
+    It must return a number or raise on every path: see `exits.may_return_none`.
+    """
     unit, key = at.unit, (helper, *(value.type for value in given.values()))
     if key not in unit.helper_slots:
         parameters = {name: ir.Local(value.type, f"0_{name}") for name, value in given.items()}
         variables, tree = Variables(unit, is_helper=True), body.source.tree
         inner = Lowering(unit, variables, body, at.operands, at.lower_block, at.lower_value)
         nodes = inner.lowered(helper.form.body, dict(parameters))
-        if not _always_returns(nodes):
-            reason = "it may end without returning a number"
-            raise Unsupported(tree, reason, "return one", body.source)
         # The loop's scalars reach it as further parameters.
         used = dict.fromkeys(node for node in ir.walk(*nodes) if isinstance(node, ir.Scalar))
         passed = {scalar: ir.Local(scalar.type, f"0_scalar_{scalar.slot}") for scalar in used}
@@ -260,24 +260,3 @@ def _check_effects(source: Source, nodes: list[ir.Node], may_write: bool, names:
         if isinstance(node, ir.Assign) and node.target.name.partition("_of_")[2] in names:
             reason = f"{source.tree.name} changes a temporary array of its caller"
             raise CannotLower(reason, "return a new array")
-
-
-def _always_returns(body: tuple[ir.Node, ...]) -> bool:
-    return any(
-        isinstance(node, ir.Return | ir.Fail)
-        or (
-            isinstance(node, ir.If)
-            and _always_returns(node.body)
-            and _always_returns(node.otherwise)
-        )
-        or (isinstance(node, ir.While) and node.test == constant(True) and not _breaks(node.body))
-        for node in body
-    )
-
-
-def _breaks(body: tuple[ir.Node, ...]) -> bool:
-    return any(
-        node == ir.Jump("break")
-        or (isinstance(node, ir.If) and _breaks(node.body + node.otherwise))
-        for node in body
-    )
