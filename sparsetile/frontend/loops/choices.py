@@ -26,12 +26,9 @@ def _as_statement(at: Lowering, test: ir.Expr, first: Side, second: Side) -> ir.
     name = at.variables.temporary()
 
     def statements(side: Side) -> list[ir.Node]:
-        outer, nodes = at.prelude, list[ir.Node]()
-        at.prelude = nodes
-        try:
+        nodes: list[ir.Node] = []
+        with at.having(prelude=nodes):
             value = side()
-        finally:
-            at.prelude = outer
         return nodes + at.variables.bind(name, value)
 
     at.before(at.branch(test, lambda: statements(first), lambda: statements(second)))
@@ -64,11 +61,8 @@ def joined_values(at: Lowering, op: ast.boolop, head: ir.Expr, tail: Side) -> ir
 
 
 def _as_expression(at: Lowering, side: Side) -> ir.Expr:
-    before, at.certain, at.prelude = (at.certain, at.prelude), False, None
-    try:
+    with at.having(certain=False, prelude=None):
         value = side()
-    finally:
-        at.certain, at.prelude = before
     if isinstance(value, optionals.Optional):  # only a variable can hold its two parts
         raise NeedsStatements
     return value

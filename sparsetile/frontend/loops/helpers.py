@@ -228,8 +228,7 @@ def _written_out(
 
     outer, may_write = at.body, node is at.first_call
     is_unpacked = may_write and at.unpacks
-    at.body = replace(body, locals={prefix + name for name in own})
-    try:
+    with at.having(body=replace(body, locals={prefix + name for name in own})):
         nodes = list(at.lower_block(at, steps))
         _check_effects(source, nodes, may_write, outer.locals)
         if nodes:
@@ -239,8 +238,6 @@ def _written_out(
                 [_as_result(at, at.lower_value(at, part), prefix) for part in result.elts]
             )
         return _as_result(at, at.lower_value(at, result), prefix)
-    finally:
-        at.body = outer
 
 
 def _as_result(at: Lowering, value: Any, prefix: str) -> Any:

@@ -129,13 +129,10 @@ def _scan(
                 return nodes
 
     def visit(position: ir.Expr, level: int) -> list[ir.Node]:
-        outer, at.level = (at.level, at.certain), level
-        try:
+        with at.having(level=level, certain=at.certain):
             tests = [span.mask.at(position)] if span.mask else []
             at.certain &= not tests
             item = _number(span, position)
-        finally:
-            at.level, at.certain = outer
         nodes = assignments(item) + [ir.Jump("break")] * stops
         for test in reversed(tests + ([only_if(item)] if only_if else [])):
             nodes = [ir.If(test, tuple(nodes))]

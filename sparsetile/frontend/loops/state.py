@@ -6,7 +6,8 @@ of these modules imports only those named before it.
 """
 
 import ast
-from collections.abc import Callable, Sequence
+import contextlib
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -106,6 +107,16 @@ class Lowering:
                     raise
             if before == (variables.all_types(), unit.written, unit.largest_known):
                 return result
+
+    @contextlib.contextmanager
+    def having(self, **fields: Any) -> Iterator[None]:
+        """Give some fields other values while a part of the code is lowered."""
+        outer = {name: getattr(self, name) for name in fields}
+        vars(self).update(fields)
+        try:
+            yield
+        finally:
+            vars(self).update(outer)
 
     def before(self, nodes: list[ir.Node]) -> None:
         """Put statements before the current one."""

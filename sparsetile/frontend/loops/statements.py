@@ -39,18 +39,15 @@ class _Iteration:
 
 def block(at: Lowering, body: list[ast.stmt]) -> tuple[ir.Node, ...]:
     nodes: Nodes = []
-    outer = at.prelude
     for statement in body:
-        at.prelude = nodes
         try:
-            nodes.extend(_statement(at, statement))
+            with at.having(prelude=nodes):
+                nodes.extend(_statement(at, statement))
         except (Unsupported, NeedsPython):
             raise
         except NotTileable as refusal:
             remedy = getattr(refusal, "remedy", "check the types and shapes in this statement")
             raise Unsupported(statement, str(refusal), remedy, at.body.source) from None
-        finally:
-            at.prelude = outer
     return tuple(nodes)
 
 
@@ -95,8 +92,8 @@ def _statement(at: Lowering, node: ast.stmt) -> Nodes:
             return list(block(at, without_else(node, at.named(constant(False)).id)))
         case ast.While(test, body, []):
             _forget(at, node)
-            outer, at.prelude = at.prelude, None
-            condition, at.prelude = test_of(at, test), outer
+            with at.having(prelude=None):
+                condition = test_of(at, test)
             return [ir.While(condition, _repeated(at, node, list, at.level, False))]
         case ast.Continue() | ast.Break() if at.loops or isinstance(node, ast.Continue):
             at.certain = False
@@ -150,15 +147,13 @@ def _types_in(at: Lowering, loop: ast.stmt) -> dict[str, str]:
 
 def _repeated(at: Lowering, loop: Any, head: Callable[[], Nodes], level: int, certain: bool) -> Any:
     """The body of an inner loop that is not unrolled. `head` binds its variables."""
-    outer, at_start = (at.level, at.certain, at.loops), dict(at.variables.arrays)
-    at.level, at.certain, at.loops = level, certain, at.loops + 1
-    held = dict(at.variables.holds)
+    at_start, held = dict(at.variables.arrays), dict(at.variables.holds)
     at.variables.open_loops.append(_types_in(at, loop))
     try:
-        nodes = (*head(), *block(at, loop.body))
+        with at.having(level=level, certain=certain, loops=at.loops + 1):
+            nodes = (*head(), *block(at, loop.body))
     finally:
         at.variables.open_loops.pop()
-        at.level, at.certain, at.loops = outer
     at.variables.leave_loop(at_start)
     at.variables.may_also_hold(held)  # it may not go round at all
     _forget(at, loop)
