@@ -10,24 +10,14 @@ import numpy as np
 
 from sparsetile.frontend import library
 from sparsetile.frontend.interpreter.operations import OPERATORS
-from sparsetile.frontend.loops import (
-    calls,
-    choices,
-    generators,
-    helpers,
-    masks,
-    optionals,
-    rows,
-    scalars,
-    subscripts,
-)
+from sparsetile.frontend.loops import calls, choices, helpers, masks, optionals, rows, scalars
 from sparsetile.frontend.loops.calls import MOVE_OUT
 from sparsetile.frontend.loops.hoisting import Operand
 from sparsetile.frontend.loops.inputs import Helper
 from sparsetile.frontend.loops.rows import CannotLower, Kind, Row, Slice, Span, Value
 from sparsetile.frontend.loops.scalars import constant
 from sparsetile.frontend.loops.state import Lowering
-from sparsetile.frontend.loops.subscripts import INNER_LOOP, operand, places
+from sparsetile.frontend.loops.subscripts import INNER_LOOP, integer, operand, places
 from sparsetile.kernels import ir
 from sparsetile.kernels.ir.refusals import NeedsPython
 
@@ -43,7 +33,7 @@ def number_of(at: Lowering, node: ast.expr) -> ir.Expr:
 
 
 def integer_of(at: Lowering, node: ast.expr) -> ir.Expr:
-    return subscripts.integer(number_of(at, node))
+    return integer(number_of(at, node))
 
 
 def test_of(at: Lowering, node: ast.expr) -> ir.Expr:
@@ -201,9 +191,9 @@ def _call(at: Lowering, node: ast.Call) -> Value:
     if not (callable(function) or isinstance(function, Helper)):
         raise calls.unknown_function()
     if function is sum and len(nodes) == 1 and hasattr(nodes[0], "generators"):
-        return generators.total(at, nodes[0])
+        return _sum_of(at, nodes[0])
     if function is next and len(nodes) == 2 and isinstance(nodes[0], ast.GeneratorExp):
-        return generators.first(at, nodes[0], number_of(at, nodes[1]))
+        return _next_of(at, nodes[0], number_of(at, nodes[1]))
     if function is slice and len(nodes) == 2 and not node.keywords:
         return _index(at, ast.Slice(*nodes))
     is_helper = helpers.is_helper(function)
@@ -218,6 +208,35 @@ def _call(at: Lowering, node: ast.Call) -> Value:
     if is_helper:
         return helpers.call(at, node, function, args, keywords)
     return calls.call(at, function, args, keywords)
+
+
+def _sum_of(at: Lowering, node: Any) -> ir.Expr:
+    """`sum(... for ...)`"""
+    name = at.named(constant(0)).id
+    _as_loops(at, node, [ast.AugAssign(ast.Name(name, ast.Store()), ast.Add(), node.elt)])
+    return at.variables.number(name)
+
+
+def _next_of(at: Lowering, node: ast.GeneratorExp, default: ir.Expr) -> ir.Expr:
+    """`next((... for ...), default)`"""
+    if len(node.generators) > 1:
+        raise CannotLower("it takes the next item of nested loops", "write the loops out")
+    name = at.named(default).id
+    _as_loops(at, node, [ast.Assign([ast.Name(name, ast.Store())], node.elt), ast.Break()])
+    return at.variables.number(name)
+
+
+def _as_loops(at: Lowering, node: Any, body: list[ast.stmt]) -> None:
+    """Put the inner loops that a generator stands for before the current statement."""
+
+    def placed(statements: list[ast.stmt]) -> list[ast.stmt]:
+        return [ast.copy_location(statement, node) for statement in statements]
+
+    for part in reversed(node.generators):
+        for test in reversed(part.ifs):
+            body = [ast.If(test, placed(body), [])]
+        body = [ast.For(part.target, part.iter, placed(body), [])]
+    at.before([*at.lower_block(at, placed(body))])
 
 
 def _argument(at: Lowering, node: ast.expr) -> Any:

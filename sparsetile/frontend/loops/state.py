@@ -1,8 +1,8 @@
 """The state that is shared while a body is lowered, that is, translated into `kernels.ir`.
 
-The functions of `scans`, `subscripts`, `masks`, `calls`, `helpers`, `choices`, `generators`,
-`expressions`, `assignments`, `folds` and `statements` take it as their first argument, `at`. Each
-of these modules imports only those named before it.
+The functions of `scans`, `subscripts`, `masks`, `calls`, `helpers`, `choices`, `expressions`,
+`assignments`, `folds` and `statements` take it as their first argument, `at`. Each of these modules
+imports only those named before it.
 """
 
 import ast
