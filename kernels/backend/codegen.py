@@ -25,7 +25,7 @@ import math
 
 import numpy as np
 
-from sparsetile.kernels.backend import floats, integers
+from sparsetile.kernels.backend import arithmetic
 from sparsetile.kernels.backend.checks import between, fail, goes_on, like_math, mapped
 from sparsetile.kernels.backend.checks import slice_bound, unless, within
 from sparsetile.kernels.backend.convention import MatrixRecord, record_at

@@ -77,7 +77,7 @@ class Operations:
         self._numbers = itertools.count()
 
     def check(self, function: str, *texts: object) -> str:
-        """A call of a function of `checks` or `integers` that may note a fault."""
+        """A call of a function of `checks` or `arithmetic` that may note a fault."""
         self.may_fail = True
         return f"{function}(fault, {', '.join(map(str, texts))})"
 
@@ -117,7 +117,7 @@ class Operations:
         if function in ir.CHECKS:
             return self.check(function, *texts)
         if ranges.may_overflow(node):
-            return self.check(f"integers.exact_{function.removeprefix('whole_')}", *texts)
+            return self.check(f"arithmetic.exact_{function.removeprefix('whole_')}", *texts)
         if function in _FORMS:
             return _FORMS[function].format(*texts)
         if kinds(source) <= set("biu") and (text := _of_integers(node, texts)):
@@ -126,7 +126,7 @@ class Operations:
             # numba fails on a kernel that has one of these in both precisions.
             return f"np.{function}(np.float64({texts[0]}))"
         if function == "floor_divide":
-            return f"floats.floor_divide({', '.join(texts)})"
+            return f"arithmetic.float_floor_divide({', '.join(texts)})"
         if function in _OPERATORS and kinds(source) <= set("iuf"):
             return f"({texts[0]} {_OPERATORS[function]} {texts[1]})"
         if kinds(source) == {"c"} and function not in _SOUND_ON_COMPLEX:
@@ -167,9 +167,9 @@ def _of_integers(node: ir.Apply, texts: list[str]) -> str | None:
         return f"({texts[0]} != 0)"
     if function in COMPARISONS and set(stored_as) == {"int64", "uint64"}:
         if stored_as[0] == "int64":
-            return f"(integers.order_of({texts[0]}, {texts[1]}) {_OPERATORS[function]} 0)"
-        return f"(0 {_OPERATORS[function]} integers.order_of({texts[1]}, {texts[0]}))"
+            return f"(arithmetic.order_of({texts[0]}, {texts[1]}) {_OPERATORS[function]} 0)"
+        return f"(0 {_OPERATORS[function]} arithmetic.order_of({texts[1]}, {texts[0]}))"
     if function in _OF_INTEGERS or (function in ("add", "subtract") and node.type == "int64"):
         sign, wide = ("signed", "int64") if kinds(node.type) == {"i"} else ("unsigned", "uint64")
-        return f"integers.{sign}_{function}({', '.join(typed(wide, text) for text in texts)})"
+        return f"arithmetic.{sign}_{function}({', '.join(typed(wide, text) for text in texts)})"
     return None

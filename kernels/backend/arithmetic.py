@@ -1,7 +1,7 @@
-"""Integer arithmetic for generated code, where numba's is undefined or not Python's and NumPy's.
+"""Arithmetic for generated code, where numba's is undefined or not Python's and NumPy's.
 
-`exact_*` are Python's operations, and fail beyond 64 bits. `signed_*` and `unsigned_*` are NumPy's,
-on operands that are widened to 64 bits.
+`exact_*` are Python's operations on integers, and fail beyond 64 bits. `signed_*` and `unsigned_*`
+are NumPy's, on operands that are widened to 64 bits.
 """
 
 from typing import Any
@@ -167,3 +167,16 @@ def order_of(signed: int, unsigned: Any) -> int:
     if signed < 0 or np.uint64(signed) < unsigned:
         return -1
     return int(np.uint64(signed) > unsigned)
+
+
+@inlined
+def float_floor_divide(a: Any, b: Any) -> Any:
+    """numba's is `floor(a / b)`, which is one too large for `-7.0 // 0.7`."""
+    exact = a / b
+    if b == 0:
+        return exact
+    rest = np.fmod(a, b)
+    quotient = np.rint((a - rest) / b)
+    if rest != 0 and (rest < 0) != (b < 0):
+        quotient -= np.float32(1)
+    return np.copysign(quotient, exact)
