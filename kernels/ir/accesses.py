@@ -152,7 +152,7 @@ def _reached(index: ir.Expr, ways: list[Tests]) -> ir.Expr:
                 return implied(inner, outcome == (test.function == "cast"))
             case ir.Apply(_, "and" | "or" as function, parts):
                 both = "and" if (function == "and") == outcome else "or"
-                return _joined(both, [implied(part, outcome) for part in parts])
+                return joined(both, [implied(part, outcome) for part in parts])
         # A scalar may be the marker for "no neighbour", as in `j != missing`.
         is_marker = getattr(test, "function", "") == ("not_equal" if outcome else "equal")
         for node in ir.walk(test):
@@ -162,10 +162,11 @@ def _reached(index: ir.Expr, ways: list[Tests]) -> ir.Expr:
                 return _ALWAYS
         return test if outcome else ir.Apply("bool", "logical_not", (test,))
 
-    return _joined("or", [_joined("and", [implied(*each) for each in way]) for way in ways])
+    return joined("or", [joined("and", [implied(*each) for each in way]) for way in ways])
 
 
-def _joined(function: str, tests: list[ir.Expr]) -> ir.Expr:
+def joined(function: str, tests: list[ir.Expr]) -> ir.Expr:
+    """The tests, with "and" or "or" between them."""
     known = [test for test in dict.fromkeys(tests) if test is not _ALWAYS]
     if not known or (function == "or" and _ALWAYS in tests):
         return _ALWAYS

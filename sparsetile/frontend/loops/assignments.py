@@ -14,6 +14,7 @@ from sparsetile.frontend.loops.rows import CannotLower, Kind, Row, Several, Span
 from sparsetile.frontend.loops.scalars import constant
 from sparsetile.frontend.loops.state import Lowering
 from sparsetile.frontend.loops.subscripts import INNER_LOOP, operand, places, subscript
+from sparsetile.frontend.source import root_of
 from sparsetile.kernels import ir
 from sparsetile.kernels.ir import scalar_types as types
 
@@ -62,10 +63,7 @@ def place_of(at: Lowering, target: ast.expr) -> Any:
     if not isinstance(target, ast.Name | ast.Subscript):
         reason = "it assigns to an attribute, or to something that is not an array"
         raise CannotLower(reason, "use a local variable, and assign that after the loop")
-    base: ast.expr = target
-    while isinstance(base, ast.Subscript):
-        base = base.value
-    holder = at.variables.arrays.get(base.id) if isinstance(base, ast.Name) else None
+    holder = at.variables.arrays.get(root_of(target))
     if isinstance(holder, Row) and holder.kind is Kind.TUPLE:
         raise CannotLower("it changes a list or a tuple", "make it with np.zeros or np.array")
     if isinstance(target, ast.Name):

@@ -179,10 +179,8 @@ def _active(first_slot: int, stride: int) -> ir.Expr | None:
     tests: list[Any] = [("greater_equal", ir.OWN_INDEX, low), ("less", ir.OWN_INDEX, high)]
     if stride > 1:
         tests.append(("equal", ir.Apply("int", "remainder", (offset, step)), ir.Constant("int", 0)))
-    first, *others = (ir.Apply("bool", function, tuple(args)) for function, *args in tests)
-    for other in others:
-        first = ir.Apply("bool", "and", (first, other))
-    return first
+    applied = (ir.Apply("bool", function, tuple(args)) for function, *args in tests)
+    return accesses.joined("and", [*applied])
 
 
 def _with_tables(loop: ir.Loop, fixed: set[int], kinds: tuple[ArrayKind, ...]) -> ir.Loop:

@@ -147,10 +147,9 @@ def _under_numba(at: Lowering, node: ast.Call, dispatcher: Any, args: Any, keywo
         result = _written_out(at, node, body, with_private_generators(steps), values)
         return _each_number(lambda number: leave(overload.returned(number)), result)
 
-    numbers: list[Any] = [v for v in given.values() if isinstance(v, ir.Expr)]
     if at.body.overload:
         given |= {k: jitted.unified(v) for k, v in given.items() if isinstance(v, ir.Expr)}
-        numbers = [*map(jitted.unified, numbers)]
+    numbers: list[Any] = [v for v in given.values() if isinstance(v, ir.Expr)]
     samples = [types.narrowed(n, types.alternatives(n.type)[0]) for n in numbers]
     if len(numbers) < len(given) or not overload_for(*samples).returns_a_number:
         return written_out()

@@ -127,9 +127,7 @@ def _is_code(value: Any) -> bool:
 
 def _kind_of(array: Any, fixed: bool, sizes: list[int]) -> ArrayKind:
     is_vector = type(array) is Vector
-    shape, dtype = (
-        (array.value.shape, array.value.dtype) if is_vector else (array.shape, array.dtype)
-    )
+    shape, dtype = arrays.shape_of(array), arrays.dtype_of(array)
     if dtype not in types.NAME_OF_DTYPE:
         raise NeedsPython(f"arrays of {dtype} are not supported")
     if (length := shape[0]) not in sizes:

@@ -26,10 +26,8 @@ class Fold(NamedTuple):
 
 def reduction_of(statement: ast.stmt) -> Fold | None:
     match statement:
-        case ast.AugAssign(ast.Name(name), ast.Add(), term):
-            return Fold(name, "sum", term)
-        case ast.AugAssign(ast.Name(name), ast.Sub(), term):
-            return Fold(name, "sum", term, True)
+        case ast.AugAssign(ast.Name(name), ast.Add() | ast.Sub() as sign, term):
+            return Fold(name, "sum", term, isinstance(sign, ast.Sub))
         case ast.Assign([ast.Name(name)], ast.Constant(bool(flag))):
             return Fold(name, str(flag), _ONE)
         case ast.Assign([ast.Name(name)], ast.BinOp(left, op, right)):
