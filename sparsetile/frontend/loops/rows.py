@@ -213,7 +213,6 @@ def _indices(place: Any) -> list[Any]:
 add = functools.partial(scalars.operation, operator.add, "add")
 subtract = functools.partial(scalars.operation, operator.sub, "subtract")
 multiply = functools.partial(scalars.operation, operator.mul, "multiply")
-divide = functools.partial(scalars.operation, operator.truediv, "divide")
 
 
 def shifted(index: ir.Expr, offset: int) -> ir.Expr:

@@ -111,16 +111,14 @@ class RowSums:
         return tuple(result)
 
     def _sums(self, loop: ir.For, before: Body, after: Body) -> list[ir.Node]:
-        lengths = [(found, len(found)) for found in self._lists()]
+        lists: list[list[Any]] = [self.arrays, self.products, self.matrices, self.diagonals]
+        lengths = [(found, len(found)) for found in lists]
         try:
             return _Row(self, loop, before, after).statements()
         except _NoMatch:
             for found, length in lengths:
                 del found[length:]
             return [loop]
-
-    def _lists(self) -> list[list[Any]]:
-        return [self.arrays, self.products, self.matrices, self.diagonals]
 
 
 class _Row:

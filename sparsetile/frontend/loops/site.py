@@ -226,7 +226,7 @@ class LoopSite:
     ) -> None:
         cell_of = self.scope.cell_of
         for (name, slots), start in zip(loop.tallies.items(), starts, strict=True):
-            fold = functools.partial(_folded, call, slots)
+            fold = functools.partial(tallies.result, call, slots)
             frame.set(cell_of[name], frame.session.later(fold, start))
         if self.variable in cell_of:
             frame.set(cell_of[self.variable], last)
@@ -297,7 +297,3 @@ def _written_at(variable: str, body: list[ast.stmt]) -> list[int]:
                 first = index.elts[0] if isinstance(index, ast.Tuple) and index.elts else index
                 found += [base.number] * (getattr(first, "id", None) == variable)
     return found
-
-
-def _folded(call: Call, slots: dict[tallies.Tally, int], start: Any) -> Any:
-    return tallies.result(slots, call.partials, start, call.where)

@@ -14,6 +14,7 @@ from sparsetile.frontend.loops import scalars
 from sparsetile.frontend.loops.reductions import EXTREMES, Fold
 from sparsetile.frontend.loops.scalars import as_type, constant
 from sparsetile.kernels import ir
+from sparsetile.kernels.chain import Call
 from sparsetile.kernels.ir import ranges
 from sparsetile.kernels.ir import scalar_types as types
 from sparsetile.kernels.ir.refusals import NotTileable
@@ -80,8 +81,9 @@ def _values(fold: Fold, term: ir.Expr) -> list[ir.Expr]:
     ]
 
 
-def result(slots: dict[Tally, int], partials: list[np.ndarray], start: Any, where: str) -> Any:
+def result(call: Call, slots: dict[Tally, int], start: Any) -> Any:
     """The variable after the loop, from the partial results of its tallies."""
+    partials, where = call.partials, call.where
     met = {tally: partials[slot + 1 :] for tally, slot in slots.items() if partials[slot].any()}
     if not met:
         return start
