@@ -16,7 +16,7 @@ from programs import function_of
 
 from sparsetile import sparse_tile
 from sparsetile.errors import UntiledWarning
-from sparsetile.frontend.interpreter.expressions import OPERATORS
+from sparsetile.frontend.interpreter.operations import OPERATORS
 from sparsetile.frontend.loops import calls, scalar_functions, scalars
 from sparsetile.kernels import ir
 from sparsetile.kernels.ir import scalar_types as types
