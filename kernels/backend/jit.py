@@ -12,6 +12,7 @@ import pickle
 import sys
 import threading
 from collections.abc import Callable, Iterator
+from types import ModuleType
 from typing import Any
 
 import llvmlite
@@ -108,6 +109,8 @@ def _sources(module_name: str) -> str:
 
 def _files_of_compiled(members: dict[str, Any]) -> Iterator[str]:
     for value in members.values():
+        if type(value) is ModuleType and value.__name__.startswith(f"{__package__}."):
+            yield value.__name__  # its functions may be called through it
         if type(value).__module__.startswith("numba."):
             definition = getattr(value, "py_func", None) or getattr(value, "_defn", None)
             if definition is not None:

@@ -26,6 +26,7 @@ from sparsetile.kernels.ir.scalar_types import NAME_OF_DTYPE
 from sparsetile.runtime.arrays import Vector, memory_key, overlap, owner_of
 from sparsetile.runtime.cells import Attribute
 from sparsetile.runtime.changes import ChangeDetector
+from sparsetile.runtime.inert import is_plain_method
 from sparsetile.runtime.memmaps import Memmaps
 from sparsetile.runtime.reads import ATTRIBUTE, CELL, GLOBAL, ITEM, Reads, look_up
 from sparsetile.runtime.speculation import Pending, Speculation, attempted, resolved
@@ -67,6 +68,8 @@ class UserMemory:
         """The allocations of the vectors, once they are needed."""
         self._waiting: dict[Hashable, Any] = {}
         """The objects that waiting stores will change, by their place."""
+        self._shown: Any = None
+        """One of those that only output will change, which leaves its methods as they are."""
         self._latest: dict[Hashable, tuple[Any, Any, Any]] = {}
         """The container, key and value of the last waiting store to a place."""
 
@@ -75,6 +78,7 @@ class UserMemory:
     def settled(self) -> None:
         """No store waits any more. A dry run makes none, and so must remember them all."""
         self._waiting.clear()
+        self._shown = None
         if not self._is_dry:
             self._latest.clear()
 
@@ -125,7 +129,7 @@ class UserMemory:
         """Getting it must run none of the user's code."""
         if self._attributes and (held := self._attributes.get((id(base), name))):
             return resolved(held.cell.cell_contents)
-        if self._waiting:
+        if self._waiting and not (base is self._shown and is_plain_method(base, name)):
             self.await_attributes_of(base)
         if self._latest and (stored := self._stored(base, name)) is not _ABSENT:
             return stored
@@ -260,7 +264,8 @@ class UserMemory:
     def will_change(self, base: Any) -> None:
         """Output that waits may set its attributes, as a progress bar's `update` does."""
         if self._speculation.is_open and hasattr(base, "__dict__"):
-            self._waiting[id(base.__dict__)] = base
+            is_only_shown = base is self._shown or id(base.__dict__) not in self._waiting
+            self._waiting[id(base.__dict__)], self._shown = base, base if is_only_shown else None
 
     def change(self, array: np.ndarray, function: Callable[..., Any], *args: Any) -> None:
         """Call a function that writes the array, now."""

@@ -89,7 +89,8 @@ def test_molecular_dynamics_keeps_energy_and_momentum_and_misses_no_pair():
     names = example("molecular_dynamics")
     state = position, velocity, force, box = names["crystal"](5)
     simulate, energies = names["simulate"], names["energies"]
-    assert untiled_lines(simulate, *state, 0.002, 40) == ["pairs = neighbour_list(position, box)"]
+    (line,) = untiled_lines(simulate, *state, 0.002, 40)
+    assert line.startswith("return KDTree")
     before = energies(position, velocity, box)
     simulate.with_options(**TILED)(*state, 0.002, 40)
     after = energies(position, velocity, box)

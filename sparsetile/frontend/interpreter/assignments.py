@@ -77,7 +77,7 @@ def _pair_up(targets: list[ast.expr], values: list[ast.expr]) -> bool:
 def _set_attribute(target: ast.Attribute, compute: Any, holder: Any, frame: Frame) -> None:
     value, base = compute(frame), holder(frame)
     member = member_of(type(base), target.attr)
-    if type(member) is property and type(base).__setattr__ is object.__setattr__:
+    if type(member) is property and type(base).__setattr__ in stores.PLAIN_SETTERS:
         try:
             entering.enter(frame, member.fset, [base, value], {}, f"the property {target.attr}")
         except Enter as call:

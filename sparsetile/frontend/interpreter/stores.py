@@ -29,6 +29,7 @@ from sparsetile.runtime.arrays import Vector
 from sparsetile.runtime.cells import fill
 
 Write = Callable[[], None]
+PLAIN_SETTERS = object.__setattr__, SimpleNamespace.__setattr__
 
 
 def append(frame: Frame, items: list[Any], value: Any) -> None:
@@ -36,7 +37,7 @@ def append(frame: Frame, items: list[Any], value: Any) -> None:
 
 
 def _check_simple(base: Any, name: str) -> None:
-    is_simple = type(base).__setattr__ in (object.__setattr__, SimpleNamespace.__setattr__)
+    is_simple = type(base).__setattr__ in PLAIN_SETTERS
     if not is_simple or sp.issparse(base) or binding.is_deferred(base) or type(base) is np.ndarray:
         raise NotTileable(f"setting .{name} runs code, or changes a matrix")
     member = getattr(type(base), name, None)

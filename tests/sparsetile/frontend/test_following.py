@@ -379,8 +379,9 @@ def test_a_plan_sees_past_plain_python_that_makes_its_arrays():
 def test_a_plan_that_must_run_some_iterations_writes_no_file(tmp_path):
     def run(A, x, folder):
         for k in range(3):
-            x = np.sort(A @ x)
-            np.save(f"{folder}/{k}", A @ x)
+            y = np.sort(x)
+            x = A @ y
+            np.save(f"{folder}/{k}", x)
         np.save(f"{folder}/last", x)
 
     report = sparse_tile(run, **TILED).plan(standard("A"), standard("x"), str(tmp_path)).report()
