@@ -200,7 +200,7 @@ def test_a_helper_s_late_branch_keeps_the_bits_of_the_kernels():
             log.append(k)
         return x
 
-    tiled, args = sparse_tile(run), arguments_of(run)
+    tiled, args = sparse_tile(run), arguments_of(run, log=[])
     assert np.array_equal(tiled(*args), tiled.with_options(executor="serial")(*args))
 
 
