@@ -6,6 +6,7 @@ The interpreter's whole position is one statement, the `Round` of each loop roun
 
 import ast
 import copy
+import functools
 from typing import Any, NamedTuple
 
 from sparsetile.errors import UntiledWarning
@@ -14,7 +15,7 @@ from sparsetile.frontend.interpreter import assignments, procedures
 from sparsetile.frontend.interpreter.binding import bindable
 from sparsetile.frontend.interpreter.expressions import evaluator, truth
 from sparsetile.frontend.interpreter.frame import BREAK, Frame, Outcome, Scope
-from sparsetile.frontend.source import multiplies_matrices
+from sparsetile.frontend.source import contains, multiplies_matrices
 from sparsetile.runtime.cells import UNBOUND, fill
 from sparsetile.runtime.speculation import Pending, Rollback
 
@@ -62,9 +63,10 @@ class Statement:
 
 
 class Simple(Statement):
-    def __init__(self, scope: Scope, node: ast.stmt, exits: Exits) -> None:
-        super().__init__(scope, node, exits)
-        self.fast = assignments.action(scope, node)
+    @functools.cached_property
+    def fast(self) -> Any:
+        """Made at its first run: much of a solver's text is for options that are off."""
+        return assignments.action(self.plain.scope, self.plain.node)  # type: ignore[arg-type]
 
     def run(self, frame: Frame) -> Statement | None:
         outcome = attempt(frame, self.fast, self.plain)
@@ -119,7 +121,11 @@ class Test(Statement):
         self, scope: Scope, node: ast.expr, if_true: Any, if_false: Any, is_exit: bool
     ) -> None:
         super().__init__(scope, node, Exits(if_false))
-        self.fast, self.if_true, self.is_exit = truth(scope, node), if_true, is_exit
+        self.if_true, self.is_exit = if_true, is_exit
+
+    @functools.cached_property
+    def fast(self) -> Any:
+        return truth(self.plain.scope, self.plain.node)  # type: ignore[arg-type]
 
     def run(self, frame: Frame) -> Statement | None:
         session, value = frame.session, attempt(frame, self.fast, self.plain)
@@ -139,6 +145,8 @@ class Test(Statement):
 
 def test_of(scope: Scope, node: ast.expr, if_true: Any, if_false: Any, is_exit: bool) -> Statement:
     """`(norm := ...) < tol` becomes an assignment and a test."""
+    if not contains(node, ast.NamedExpr):
+        return Test(scope, node, if_true, if_false, is_exit)
     holder = parent = ast.Expr(copy.deepcopy(node))
     field = "value"
     while isinstance(first := getattr(parent, field), ast.Compare | ast.UnaryOp):

@@ -2,11 +2,12 @@
 
 import ast
 import builtins
+import functools
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 from sparsetile.frontend.loops.headers import is_range
-from sparsetile.frontend.source import names_in, subscripts_in
+from sparsetile.frontend.source import names_in, nodes_in, subscripts_in
 
 _BUILT_INS = vars(builtins)
 _MODULES = "np", "numpy", "math"
@@ -24,7 +25,7 @@ class Sweep(NamedTuple):
 
 def _bindings(loop: ast.For) -> Iterator[tuple[set[str], ast.expr]]:
     """The names that each statement of the body binds, and what it computes them from."""
-    for node in (inner for statement in loop.body for inner in ast.walk(statement)):
+    for node in (inner for statement in loop.body for inner in nodes_in(statement)):
         match node:
             case ast.Assign(targets, value):
                 yield names_in(*targets, context=ast.Store), value
@@ -34,9 +35,14 @@ def _bindings(loop: ast.For) -> Iterator[tuple[set[str], ast.expr]]:
                 yield names_in(target), value
 
 
+@functools.lru_cache(256)
+def _dependences(loop: ast.For) -> list[tuple[set[str], set[str]]]:
+    return [(bound, names_in(value)) for bound, value in _bindings(loop)]
+
+
 def _derived(loop: ast.For, names: set[str]) -> set[str]:
     """These names, and all that the body computes from them."""
-    bindings = [(bound, names_in(value)) for bound, value in _bindings(loop)]
+    bindings = _dependences(loop)
     while more := {n for bound, used in bindings if used & names for n in bound} - names:
         names = names | more
     return names
@@ -67,13 +73,14 @@ def indexes_by_variable(loop: ast.For) -> bool:
 
 def may_run_over_elements(loop: ast.For) -> bool:
     varying = _derived(loop, names_in(loop.target))
-    factors = filter(None, map(_left_factor, ast.walk(loop)))
-    calls = (node for node in ast.walk(loop) if isinstance(node, ast.Call))
+    factors = filter(None, map(_left_factor, nodes_in(loop)))
+    calls = (node for node in nodes_in(loop) if isinstance(node, ast.Call))
     passes_index = any(_is_helper_call(call, names_in(loop.target)) for call in calls)
     is_indexed = passes_index or indexes_by_variable(loop)
     return is_indexed and all(names_in(factor) & varying for factor in factors)
 
 
+@functools.lru_cache(256)
 def is_indirect(loop: ast.For) -> bool:
     """Whether it indexes by what it reads from an array, as a loop over a sparse structure does."""
     varying = _derived(loop, names_in(loop.target))
@@ -93,7 +100,7 @@ def used_whole(loop: ast.For) -> list[ast.expr]:
     """The names and attributes that its arithmetic takes as they are, without an index."""
     parts = (
         getattr(node, side, None)
-        for node in ast.walk(loop)
+        for node in nodes_in(loop)
         if isinstance(node, ast.BinOp | ast.AugAssign)
         for side in ("left", "right", "target", "value")
     )
@@ -102,7 +109,7 @@ def used_whole(loop: ast.For) -> list[ast.expr]:
 
 def sweeps_in(loop: ast.For) -> Iterator[Sweep]:
     varying = _derived(loop, names_in(loop.target))
-    for inner in (node for statement in loop.body for node in ast.walk(statement)):
+    for inner in (node for statement in loop.body for node in nodes_in(statement)):
         if not isinstance(inner, ast.For):
             continue
         bounds = names_in(*inner.iter.args if is_range(inner.iter) else [inner.iter])  # type: ignore[attr-defined]
@@ -117,13 +124,13 @@ def sweeps_in(loop: ast.For) -> Iterator[Sweep]:
 def read_after(function: ast.FunctionDef, loop: ast.For, names: set[str]) -> set[str]:
     """Those of the names whose next use in the text, after the loop, reads them."""
     first, last = loop.lineno, loop.end_lineno or loop.lineno
-    around = (n for n in ast.walk(function) if isinstance(n, ast.For | ast.While))
+    around = (n for n in nodes_in(function) if isinstance(n, ast.For | ast.While))
     outer = next(n for n in around if n.lineno <= first and last <= (n.end_lineno or n.lineno))
-    comprehensions = (n for n in ast.walk(function) if hasattr(n, "generators"))
+    comprehensions = (n for n in nodes_in(function) if hasattr(n, "generators"))
     hidden = {
         id(node)
         for each in comprehensions
-        for node in ast.walk(each)
+        for node in nodes_in(each)
         if getattr(node, "id", None) in names_in(each, context=ast.Store)
     }
     # The text goes on to the end of the outermost loop, round it again, and then past it.
@@ -142,13 +149,13 @@ def read_after(function: ast.FunctionDef, loop: ast.For, names: set[str]) -> set
 
 def captured_elsewhere(function: ast.FunctionDef, loop: ast.For) -> set[str]:
     """The names that inner functions read, unless only this loop calls them."""
-    nodes = [node for statement in function.body for node in ast.walk(statement)]
+    nodes = [node for statement in function.body for node in nodes_in(statement)]
     lines = range(loop.lineno, (loop.end_lineno or loop.lineno) + 1)
     elsewhere = {n.id for n in nodes if isinstance(n, ast.Name) and n.lineno not in lines}
     captured = set()
     for inner in (node for node in nodes if isinstance(node, ast.FunctionDef | ast.Lambda)):
         if isinstance(inner, ast.Lambda) or inner.decorator_list or inner.name in elsewhere:
-            own = {node.arg for node in ast.walk(inner) if isinstance(node, ast.arg)}
+            own = {node.arg for node in nodes_in(inner) if isinstance(node, ast.arg)}
             captured |= names_in(inner) - names_in(inner, context=ast.Store) - own
     return captured
 
@@ -157,12 +164,12 @@ def _uses(function: ast.FunctionDef) -> Iterator[tuple[ast.Name, tuple[Any, Any]
     """Each name, the place in the text at which it takes effect, and whether it is only set."""
     after: dict[int, ast.AST] = {}
     updated = set()
-    for node in ast.walk(function):
+    for node in nodes_in(function):
         match node:
             case ast.Assign(targets, value):
-                after |= {id(name): value for target in targets for name in ast.walk(target)}
+                after |= {id(name): value for target in targets for name in nodes_in(target)}
             case ast.For(target, value):
-                after |= {id(name): value for name in ast.walk(target)}
+                after |= {id(name): value for name in nodes_in(target)}
             case ast.AugAssign(target):
                 updated.add(id(target))
             case ast.Name(_, context):

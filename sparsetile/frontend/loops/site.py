@@ -31,9 +31,10 @@ from sparsetile.kernels.chain import Call
 from sparsetile.kernels.formats.validation import LARGEST_SET
 from sparsetile.kernels.ir.refusals import NeedsPython, NotTileable, OutOfDate
 from sparsetile.kernels.support.bounded import BoundedCache
-from sparsetile.runtime.cells import UNBOUND, fill
+from sparsetile.runtime.arrays import Vector
+from sparsetile.runtime.cells import UNBOUND, contents, fill
 
-_SHORT = 16
+_SHORT, _LONG = 16, 4096
 _MOST_SIGNATURES = 64
 
 
@@ -79,6 +80,8 @@ class LoopSite:
         if self.is_indirect:
             stores = (s for s in subscripts_in(node) if isinstance(s.ctx, ast.Store))
             scope.set_names |= {root_of(s) for s in stores if isinstance(s.value, ast.Name)}
+        updated = (getattr(s.target, "id", "") for s in node.body if isinstance(s, ast.AugAssign))
+        self.updated_cells = [scope.cell_of[name] for name in updated if name in scope.cell_of]
         self.only_calls = not kinds.indexes_by_variable(node)
         self.is_nest = any(contains(statement, ast.For) for statement in node.body)
         self.is_simple = not (self.is_nest or may_multiply(node))
@@ -156,6 +159,13 @@ class LoopSite:
                 raise _OverTime
 
     def _queue(self, frame: Frame) -> None:
+        for value in (contents(frame.cells[cell]) for cell in self.updated_cells):
+            if (
+                type(value) is Vector
+                and len(value.value.shape) == 1
+                and value.value.shape[0] > _LONG
+            ):
+                raise _OverTime  # as in Gram-Schmidt, each step updates a whole vector
         try:
             count = self.count(frame)
         except (OutOfDate, Split):
