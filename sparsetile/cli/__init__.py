@@ -1,6 +1,7 @@
 """The command line: what all commands share. Each command is a module of this package."""
 
 import argparse
+import contextlib
 import importlib
 import os
 import sys
@@ -9,7 +10,7 @@ from collections.abc import Sequence
 from typing import Any, NoReturn
 
 from sparsetile import __version__
-from sparsetile.cli.output import print_json
+from sparsetile.cli.output import only_json, print_json
 
 # Each names a module here that defines SUMMARY, EXAMPLE, add_arguments(parser) and run(args).
 COMMANDS: list[str] = [
@@ -53,7 +54,8 @@ def main(argv: Sequence[str] | None = None) -> int:
 def _run(arguments: list[str]) -> int:
     try:
         args = _parser().parse_args(arguments)
-        return _command(args.command).run(args)
+        with only_json() if args.json else contextlib.nullcontext():
+            return _command(args.command).run(args)
     except SystemExit as stop:  # how argparse ends --help and --version
         if not isinstance(stop.code, int):
             raise
@@ -86,6 +88,7 @@ def _parser() -> argparse.ArgumentParser:
             epilog=f"example:\n{example}\n\n{_EXIT_CODES}",
         )
         command.add_arguments(options)
+        options.add_argument("--quiet", action="store_true", help="show no progress")
         options.add_argument("--json", action="store_true", help="print the result as JSON")
     return parser
 

@@ -4,6 +4,7 @@ import argparse
 from typing import TYPE_CHECKING, Any
 
 from sparsetile.cli import flags
+from sparsetile.cli.destinations import check_destinations, write_picture
 from sparsetile.cli.output import complain, describe_matrix, print_json, print_table
 from sparsetile.progress import Progress
 
@@ -28,6 +29,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="FILE",
         help=f"{flags.SOURCE_HELP} (default: a generated matrix, like a finite-element shell's)",
     )
+    flags.add_format_flag(parser)
     add(
         "--size",
         type=flags.byte_count,
@@ -44,23 +46,24 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help=f"how long --tune searches (default: {flags.TUNING_SECONDS:g})",
     )
     add("--plot", metavar="PATH", help="draw the times, as .png, .svg or .pdf")
-    add("--quiet", action="store_true", help="show no progress")
     flags.add_tiling_flags(parser, executor=False)
 
 
 def run(args: argparse.Namespace) -> int:
     if args.size is not None and args.source is not None:
         raise ValueError("--size is for the generated matrix: give either it or FILE")
+    if args.format is not None and args.source is None:
+        raise ValueError("--format needs FILE")
     if args.tune_seconds is not None and not args.tune:
         raise ValueError("--tune-seconds needs --tune")
     flags.checked_options(args)
-    flags.check_picture(args.plot)
+    check_destinations(args)
+    from sparsetile.cli.inputs import read_matrix_file
     from sparsetile.cli.shell import default_bytes, shell
     from sparsetile.cli.timing import measure
-    from sparsetile.readers import read_problem
 
     generated = args.source is None
-    problem = shell(args.size or default_bytes()) if generated else read_problem(args.source)
+    problem = shell(args.size or default_bytes()) if generated else read_matrix_file(args)
     with Progress(args.quiet) as progress:
         facts, results = measure(problem, args, progress)
     figures = {name: vars(result) for name, result in results.items()}
@@ -69,7 +72,7 @@ def run(args: argparse.Namespace) -> int:
     if args.plot is not None:
         from sparsetile.plots import bench_figure
 
-        flags.write_picture(args.plot, bench_figure(title, figures))
+        write_picture(args.plot, bench_figure(title, figures))
     if args.json:
         print_json({**facts, "results": figures, "agree": not wrong})
     else:

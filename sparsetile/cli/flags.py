@@ -1,13 +1,9 @@
 """The flags that several commands share. Mistakes in them show before a large file is read."""
 
 import argparse
-import errno
 import functools
 import math
-import os
 import re
-import tempfile
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from sparsetile.inspectors.partitioners import NEED_COORDS
@@ -23,7 +19,19 @@ TUNING_SECONDS = 20.0
 _MOST_SWEEPS = 512
 _OPTIONS = "executor", "partitioner", "tile_bytes", "depth", "threads"
 _UNITS = {"": 1, "k": 10**3, "m": 10**6, "g": 10**9, "ki": 2**10, "mi": 2**20, "gi": 2**30}
-_PICTURE_SUFFIXES = ".png", ".svg", ".pdf"
+
+
+def add_format_flag(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--format",
+        metavar="F",
+        help="how to read a FILE of bare numbers, if that is in doubt: edges, sized-edges, "
+        "triplets, sized-triplets, dense, metis-graph or metis-mesh",
+    )
+
+
+def add_out_flag(parser: argparse.ArgumentParser, help: str) -> None:
+    parser.add_argument("--out", "--output", metavar="PATH", help=help)
 
 
 def add_tiling_flags(parser: argparse.ArgumentParser, executor: bool = True) -> None:
@@ -69,66 +77,12 @@ def checked_options(args: argparse.Namespace) -> dict[str, Any]:
 
 def options_for(problem: "Problem", args: argparse.Namespace) -> dict[str, Any]:
     """All the options, for `with_options`."""
-    import numpy as np
+    from sparsetile.cli.inputs import read_coords
 
-    from sparsetile.readers import read_vector
-
-    coords, rows = problem.coords, problem.A.shape[0]
-    if args.coords is not None:
-        coords = read_vector(args.coords)
-        if len(coords) != rows:
-            raise ValueError(f"{args.coords}: it has {len(coords):,} points for {rows:,} rows")
-    if coords is not None and (np.iscomplexobj(coords) or not np.isfinite(coords).all()):
-        if args.coords is not None:
-            raise ValueError(f"{args.coords}: coordinates must be real and finite")
-        coords = None
+    coords = read_coords(problem, args)
     if coords is None and args.partitioner in NEED_COORDS:
         raise ValueError(f"{args.partitioner} needs coordinates: give them with --coords")
     return checked_options(args) | {"coords": coords}
-
-
-def check_writable(path: str) -> None:
-    target = Path(path).expanduser()
-    if target.is_dir() or path.endswith(os.sep):
-        raise IsADirectoryError(errno.EISDIR, "it names a folder, not a file", path)
-    if not target.parent.is_dir():
-        raise FileNotFoundError(errno.ENOENT, f"there is no folder {target.parent}", path)
-    # A file is replaced by a draft beside it; a pipe or a device is written in place.
-    needed = [target] * target.exists() + [target.parent] * (
-        target.is_file() or not target.exists()
-    )
-    if not all(os.access(place, os.W_OK) for place in needed):
-        raise PermissionError(errno.EACCES, os.strerror(errno.EACCES), path)
-
-
-def check_vector_file(path: str | None) -> None:
-    from sparsetile.readers import write_vector
-
-    if path is not None:
-        check_writable(path)
-        with tempfile.TemporaryDirectory() as folder:  # only the writer knows its formats
-            trial = os.path.join(folder, Path(path).name)
-            try:
-                write_vector(trial, [0.0])
-            except ValueError as error:
-                raise ValueError(str(error).replace(trial, path)) from None
-
-
-def check_picture(path: str | None) -> None:
-    from sparsetile.kernels.support.extras import require
-
-    if path is not None:
-        if Path(path).suffix.lower() not in _PICTURE_SUFFIXES:
-            raise ValueError(f"{path}: a picture's name ends in {', '.join(_PICTURE_SUFFIXES)}")
-        check_writable(path)
-        require("matplotlib", "plot", "--plot")
-
-
-def write_picture(path: str, figure: Any) -> None:
-    from sparsetile.readers import write_atomically
-
-    with write_atomically(path) as file:
-        figure.savefig(file, format=Path(path).suffix[1:].lower())
 
 
 def count(text: str, least: int = 1, most: int = 2**53) -> int:
@@ -144,6 +98,15 @@ def positive(text: str) -> float:
     if not 0 < (value := _number(text)) < math.inf:
         raise argparse.ArgumentTypeError(f"{text!r} is not a positive number")
     return value
+
+
+def column_range(text: str) -> slice:
+    if text == "all":
+        return slice(None)
+    found = re.fullmatch(r"(\d{1,18})(?:-(\d{1,18}))?", text)
+    if found is None or not 1 <= int(found[1]) <= int(found[2] or found[1]):
+        raise argparse.ArgumentTypeError(f"{text!r} is not a column from 1 on, a range, or all")
+    return slice(int(found[1]) - 1, int(found[2] or found[1]))
 
 
 def byte_count(text: str) -> int:

@@ -4,6 +4,7 @@ import argparse
 from dataclasses import replace
 
 from sparsetile.cli import flags
+from sparsetile.cli.destinations import check_destinations, write_picture
 from sparsetile.cli.output import complain, describe_matrix, print_json
 from sparsetile.progress import Progress
 
@@ -17,6 +18,7 @@ sparsetile inspect airfoil.su2 --executor tiled --tile-bytes 50k --plot tiles.pn
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("source", metavar="FILE", help=flags.SOURCE_HELP)
+    flags.add_format_flag(parser)
     flags.add_sweeps_flag(parser)
     add("--check", action="store_true", help="prove that the schedule keeps every dependence")
     add("--code", action="store_true", help="print the generated code too")
@@ -33,19 +35,19 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     flags.checked_options(args)
-    flags.check_picture(args.plot)
+    check_destinations(args)
     _check_panels(args)
+    from sparsetile.cli.inputs import read_matrix_file
     from sparsetile.cli.operands import stable_arguments
-    from sparsetile.readers import read_problem
     from sparsetile.solvers.loops import richardson
 
-    problem = read_problem(args.source)
+    problem = read_matrix_file(args)
     arguments, options = stable_arguments(problem), flags.options_for(problem, args)
     if "mesh" in args.panels and options["coords"] is None:
         raise ValueError(f"{problem.name} has no coordinates to draw: give them with --coords")
     fault = None
-    with Progress() as progress:
-        progress.show("inspecting; a first run also compiles")
+    with Progress(args.quiet) as progress:
+        progress.show("inspecting")
         plan = richardson.with_options(**options).plan(*arguments, args.sweeps)
         if args.check:
             progress.show("checking")
@@ -55,7 +57,7 @@ def run(args: argparse.Namespace) -> int:
                 fault = str(error)
         if args.plot is not None:
             progress.show("drawing")
-            flags.write_picture(args.plot, plan.plot(*args.panels))
+            write_picture(args.plot, plan.plot(*args.panels))
 
     A, report = problem.A, replace(plan.report(), function="jacobi")  # the method, not its loop
     if args.json:

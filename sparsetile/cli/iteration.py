@@ -11,11 +11,12 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from sparsetile.cli import flags
+from sparsetile.cli import flags, inputs
+from sparsetile.cli.destinations import check_destinations
 from sparsetile.cli.operands import inverse_diagonal
 from sparsetile.cli.output import complain, describe_matrix, print_json, print_rows
 from sparsetile.progress import Progress
-from sparsetile.readers import read_problem, read_vector, write_vector
+from sparsetile.readers import write_vector
 from sparsetile.solvers.loops import richardson
 
 # The residual of a convergent iteration may rise for a while, but rounding spoils one this high.
@@ -52,7 +53,7 @@ def run(args: argparse.Namespace) -> int:
     system = load(args)
     arrays = system.A, system.x, system.b, system.dinv
     with Progress(args.quiet) as progress:
-        progress.show("inspecting; a first run also compiles")
+        progress.show("inspecting")
         outcome, details = solve(arrays, system.options, time.perf_counter(), args, progress)
     return finish(system, system.x, outcome, args, details)
 
@@ -60,16 +61,11 @@ def run(args: argparse.Namespace) -> int:
 def load(args: argparse.Namespace) -> System:
     """Check the flags, then read and check the files."""
     flags.checked_options(args)
-    flags.check_vector_file(args.out)
-    problem = read_problem(args.source)
+    check_destinations(args)
+    problem = inputs.read_matrix_file(args, rhs=args.rhs is None)
     A, dinv = problem.A, inverse_diagonal(problem, args.omega)
-    if args.rhs is not None:
-        b, rhs = _read_vectors(args.rhs, len(dinv)), args.rhs
-    elif problem.b is not None:
-        b, rhs = _finite(problem.b, f"the right-hand side of {problem.name}"), "the file's"
-    else:
-        b, rhs = np.ones(len(dinv)), "ones"
-    x = np.zeros_like(b) if args.x0 is None else _read_vectors(args.x0, len(dinv))
+    b, rhs = inputs.read_rhs(problem, args)
+    x = np.zeros_like(b) if args.x0 is None else inputs.read_rows(args, "x0", len(dinv))
     if x.shape != b.shape:
         raise ValueError(f"{args.x0}: it has shape {x.shape}, but b has shape {b.shape}")
     b, x = (np.array(v, np.result_type(A.dtype, b, x), order="C") for v in (b, x))
@@ -187,16 +183,3 @@ def _column_norms(vectors: np.ndarray) -> np.ndarray:
     largest = sizes.max(axis=0)
     sizes /= np.where(largest > 0, largest, 1)
     return largest * np.sqrt(np.square(sizes, out=sizes).sum(axis=0))
-
-
-def _read_vectors(path: str, rows: int) -> np.ndarray:
-    vectors = read_vector(path)
-    if len(vectors) != rows or not vectors.size:
-        raise ValueError(f"{path}: it has shape {vectors.shape}, but the matrix has {rows} rows")
-    return _finite(vectors, path)
-
-
-def _finite(vectors: np.ndarray, name: str) -> np.ndarray:
-    if not np.isfinite(vectors).all():
-        raise ValueError(f"{name} holds a NaN or an infinity")
-    return vectors

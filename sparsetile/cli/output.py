@@ -1,11 +1,46 @@
 """What commands print: results on standard output, complaints on standard error."""
 
+import contextlib
+import ctypes
 import json
 import math
 import os
 import sys
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Iterator, Mapping, Sequence
+from contextvars import ContextVar
+from typing import Any, TextIO
+
+_reserved: ContextVar[TextIO | None] = ContextVar("reserved", default=None)
+
+
+@contextlib.contextmanager
+def only_json() -> Iterator[None]:
+    """Keep standard output for `print_json`. All else, also from C, goes to standard error."""
+    with contextlib.ExitStack() as stack:
+        stream = sys.stdout
+        _flush_all()
+        with contextlib.suppress(OSError):  # either may be closed
+            original = os.dup(1)
+            stack.callback(os.close, original)
+            stack.callback(os.dup2, original, 1)
+            if stream is sys.__stdout__:
+                stream = stack.enter_context(open(original, "w", closefd=False))
+            stack.callback(_flush_all)
+            os.dup2(2, 1)
+        stack.enter_context(contextlib.redirect_stdout(sys.stderr))
+        stack.callback(_reserved.reset, _reserved.set(stream))
+        yield
+
+
+def json_stream() -> TextIO:
+    """The real standard output."""
+    return _reserved.get() or sys.stdout
+
+
+def _flush_all() -> None:
+    sys.stdout.flush()
+    with contextlib.suppress(OSError, TypeError, AttributeError):  # no C library by this name
+        ctypes.CDLL(None).fflush(None)
 
 
 def complain(message: str) -> None:
@@ -33,7 +68,7 @@ def print_table(rows: Sequence[Sequence[str]]) -> None:
 
 def print_json(value: Any) -> None:
     """Print strict JSON: NumPy values become plain ones, and NaN and infinity become null."""
-    print(json.dumps(_plain(value), indent=2, allow_nan=False))
+    print(json.dumps(_plain(value), indent=2, allow_nan=False), file=json_stream(), flush=True)
 
 
 def _plain(value: Any) -> Any:

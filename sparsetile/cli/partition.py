@@ -5,9 +5,11 @@ import time
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
-from sparsetile.cli.flags import SOURCE_HELP
+from sparsetile.cli import flags
+from sparsetile.cli.destinations import check_destinations
 from sparsetile.cli.output import print_json
 from sparsetile.inspectors.partitioners import NEED_COORDS, PARTITIONERS
+from sparsetile.progress import Progress, report
 
 if TYPE_CHECKING:
     import numpy as np
@@ -30,7 +32,8 @@ Result = tuple[dict[str, Any], "np.ndarray"]
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     others = [name for name in PARTITIONERS if name not in ("parcubed", *NEED_COORDS)]
     add = parser.add_argument
-    add("source", metavar="FILE", help=SOURCE_HELP)
+    add("source", metavar="FILE", help=flags.SOURCE_HELP)
+    flags.add_format_flag(parser)
     add("--parts", type=int, metavar="K", help="the number of parts")
     add(
         "--method",
@@ -41,10 +44,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "for a grid of K x K blocks: opal, pal, rac, nicol, uniform",
     )
     add("--seed", type=int, default=0, help="the random seed (default: 0)")
-    add("--output", metavar="PATH", help="write the part of each row, one a line, as METIS does")
+    flags.add_out_flag(parser, "write the part of each row, as .mtx, .npy or METIS's one a line")
     add = parser.add_argument_group("for a graph").add_argument
-    add("--weights", metavar="PATH", help="a text file with the weight of each row, one a line")
-    add("--coords", metavar="PATH", help="a text file with the point of each row, one a line")
+    add("--weights", metavar="PATH", help="a file with the weight of each row, one a line")
+    add("--coords", metavar="PATH", help="a file with the point of each row, one a line")
     add = parser.add_argument_group("for a grid of blocks").add_argument
     add("--max-load", type=float, metavar="Z", help="bound each block's load, in place of --parts")
     add("--weighted", action="store_true", default=None, help="sum magnitudes, not entries")
@@ -53,19 +56,21 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from sparsetile.readers import read_problem, write_atomically
+    from sparsetile.cli.inputs import read_matrix_file
+    from sparsetile.readers import write_vector
 
     cut = _choose_cutter(args)
-    problem = read_problem(args.source)
-    figures, labels = cut(problem, args)
-    if args.output is not None:
-        with write_atomically(args.output) as file:
-            file.write("".join(f"{part}\n" for part in labels.tolist()).encode())
-    report = {"name": problem.name, "rows": problem.A.shape[0], "method": args.method, **figures}
+    check_destinations(args)
+    problem = read_matrix_file(args)
+    with Progress(args.quiet):
+        figures, labels = cut(problem, args)
+    if args.out is not None:
+        write_vector(args.out, labels)
+    result = {"name": problem.name, "rows": problem.A.shape[0], "method": args.method, **figures}
     if args.json:
-        print_json(report)
+        print_json(result)
     else:
-        for key, value in report.items():
+        for key, value in result.items():
             print(f"{key.replace('_', ' '):<10} {_text(value)}")
     return 0
 
@@ -87,12 +92,14 @@ def _choose_cutter(args: argparse.Namespace) -> Callable[["Problem", argparse.Na
 
 
 def _cut_graph(problem: "Problem", args: argparse.Namespace) -> Result:
+    from sparsetile.cli.inputs import read_coords, read_rows
     from sparsetile.inspectors.graph import edge_cut, graph_of, imbalance
     from sparsetile.inspectors.partitioners.dispatch import checked_request, partition_graph
     from sparsetile.inspectors.partitioners.parcubed_paper import phases
 
-    weights = None if args.weights is None else _read_table(args.weights)
-    coords = problem.coords if args.coords is None else _read_table(args.coords)
+    weights = None if args.weights is None else read_rows(args, "weights", problem.A.shape[0])
+    coords = read_coords(problem, args)
+    report(f"partitioning with {args.method}")
     graph = graph_of(problem.A, weights=weights, coords=coords)
     started, counts = time.perf_counter(), {}
     if args.method == "parcubed-paper":
@@ -111,6 +118,7 @@ def _cut_grid(problem: "Problem", args: argparse.Namespace) -> Result:
     from sparsetile.partitioning import rectilinear
 
     A, options = problem.A, {option: getattr(args, option) for option in _GRID_OPTIONS}
+    report(f"partitioning with {args.method}")
     started = time.perf_counter()
     blocks = rectilinear(A, args.parts, method=args.method, seed=args.seed, **options)
     seconds = time.perf_counter() - started
@@ -125,20 +133,6 @@ def _cut_grid(problem: "Problem", args: argparse.Namespace) -> Result:
         "seconds": seconds,
     }
     return figures, labels
-
-
-def _read_table(path: str) -> "np.ndarray":
-    import numpy as np
-
-    with open(path, encoding="utf-8", errors="replace") as file:
-        lines = [line for line in file if line.strip() and line.lstrip()[0] not in "%#"]
-    if not lines:
-        raise ValueError(f"{path}: it holds no numbers")
-    try:
-        table = np.loadtxt(lines, ndmin=2)
-    except ValueError as error:
-        raise ValueError(f"{path}: {error}") from None
-    return table[:, 0] if table.shape[1] == 1 else table
 
 
 def _text(value: Any) -> str:

@@ -16,9 +16,16 @@ sparsetile solve A.mtx --rhs b.txt --tol 1e-6 --omega 0.8
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("source", metavar="FILE", help="a matrix file, or a SuiteSparse name")
-    add("--rhs", metavar="PATH", help="b, as .mtx, .npy or text (default: the file's, or ones)")
+    flags.add_format_flag(parser)
+    add("--rhs", metavar="PATH", help="a file with b (default: the matrix file's, or ones)")
+    add(
+        "--rhs-columns",
+        type=flags.column_range,
+        metavar="K",
+        help="solve for these columns of b only, such as 1, 1-8 or all",
+    )
     add("--x0", metavar="PATH", help="the first guess (default: zeros)")
-    add("--out", metavar="PATH", help="write x as .mtx, .npy or text, unless it diverged")
+    flags.add_out_flag(parser, "write x as .mtx, .npy or text, unless it diverged")
     add("--tol", type=flags.positive, default=1e-8, help="of |b - A x| / |b| (default: 1e-8)")
     add(
         "--max-iterations",
@@ -28,7 +35,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="(default: 10000)",
     )
     add("--omega", type=flags.positive, default=1.0, metavar="W", help="the damping (default: 1)")
-    add("--quiet", action="store_true", help="show no progress")
     add("--mpi", action="store_true", help="share the rows between the processes of mpiexec")
     flags.add_tiling_flags(parser)
 

@@ -28,7 +28,7 @@ def _run(args: argparse.Namespace, team: Team) -> int:
         if team.rank == 0:
             system = iteration.load(args)
     with Progress(args.quiet or team.rank > 0) as progress:
-        progress.show("sharing out the rows, and inspecting; a first run also compiles")
+        progress.show("sharing out the rows, and inspecting")
         started = time.perf_counter()
         A = mpi.scatter(system and system.A)
         dinv, b, x = (mpi.scatter(getattr(system, name, None), A) for name in ("dinv", "b", "x"))

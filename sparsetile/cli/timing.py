@@ -45,7 +45,7 @@ def measure(
     A, arguments = problem.A, (*stable_arguments(problem), args.sweeps)
     options = flags.options_for(problem, args)
     variants = {name: options | {"executor": name} for name in ("doall", "tiled")}
-    progress.show("inspecting; a first run also compiles")
+    progress.show("inspecting")
     plan = richardson.with_options(**options).plan(*arguments)
     default = plan.report()
     tiled = richardson.with_options(**variants["tiled"]).plan(*arguments).report()

@@ -4,7 +4,8 @@ from sparsetile.readers.atomic import write_atomically
 from sparsetile.readers.errors import DownloadError, FormatError
 from sparsetile.readers.problem import Problem
 from sparsetile.readers.sources import read_matrix, read_problem
-from sparsetile.readers.vectors import read_vector, write_vector
+from sparsetile.readers.vectors import read_vector
+from sparsetile.readers.writing import write_vector
 
 __all__ = [
     "DownloadError",

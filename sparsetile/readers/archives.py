@@ -6,7 +6,7 @@ The collection ships NAME/NAME.mtx or NAME/NAME.rb, with NAME_b and NAME_coord b
 import re
 import tarfile
 import zipfile
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from functools import partial
 from pathlib import Path, PurePosixPath
 from typing import IO, Any
@@ -43,10 +43,18 @@ def zip_members(archive: zipfile.ZipFile) -> Iterator[Member]:
     return ((name, partial(open_member, name)) for name in archive.namelist())
 
 
+def folder_files(folder: Path) -> list[Path]:
+    """Those that belong to the problem which the folder is named after."""
+    name = folder.resolve().name
+    stems = name, f"{name}_b", f"{name}_coord"
+    paths = [path for path in sorted(folder.iterdir()) if path.name.startswith(name)]
+    return [path for path in paths if _stem(path.name) in stems and path.exists()]
+
+
 def folder_members(folder: Path) -> Iterator[Member]:
     """A folder is taken for a problem only if it is laid out as an unpacked archive."""
     name = folder.resolve().name
-    files = [path for path in sorted(folder.iterdir()) if path.name.startswith(name)]
+    files = folder_files(folder)
     if not any(_stem(path.name) == name for path in files):
         raise ContentError(f"it is a folder, and has no {name}.mtx or {name}.rb; name a file")
     return ((f"{name}/{path.name}", partial(open, path, "rb")) for path in files)
@@ -56,9 +64,12 @@ def read(
     members: Iterator[Member],
     read_member: Callable[[str, IO[bytes]], Contents],
     wanted: str | None,
-    matrix_only: bool,
+    companions: Collection[str],
 ) -> Contents:
-    """One pass, since going back in a compressed stream means decompressing it again."""
+    """One pass, since going back in a compressed stream means decompressing it again.
+
+    `companions` says which of "b" and "coord" to read as well.
+    """
     stems: list[str] = []
     found: dict[str, Contents] = {}
     main, ambiguous = wanted, False
@@ -70,7 +81,7 @@ def read(
         main = main or _owner(stem, folders)
         if main not in folders and stem != main and not stem.startswith(f"{main}_"):
             ambiguous = not wanted
-        if stem == main or (not matrix_only and stem in (f"{main}_b", f"{main}_coord")):
+        if stem == main or stem in (f"{main}_{companion}" for companion in companions):
             if stem in found:
                 raise ContentError(f"it holds two files for {stem!r}; name one of them instead")
             with open_member() as file:

@@ -11,6 +11,8 @@ from sparsetile.readers.errors import ContentError
 
 Matrix: TypeAlias = np.ndarray | sparray  # always two-dimensional
 
+_FEW_COLUMNS, _FEW_VALUES = 16, 2**21
+
 
 def index_type(*sizes: int) -> type[np.signedinteger]:
     return np.int32 if max(sizes) < 2**31 - 1 else np.int64
@@ -33,6 +35,14 @@ def to_sparse(matrix: Matrix) -> csr_array:
     index = index_type(A.nnz, *A.shape)
     A.indptr, A.indices = A.indptr.astype(index, copy=False), A.indices.astype(index, copy=False)
     return A
+
+
+def is_wide_and_sparse(matrix: Matrix) -> bool:
+    """Whether making it dense would take much memory, most of it for zeros."""
+    rows, columns = matrix.shape
+    if isinstance(matrix, np.ndarray) or columns <= _FEW_COLUMNS:
+        return False
+    return rows * columns > max(_FEW_VALUES, 4 * matrix.nnz)
 
 
 def to_dense(matrix: Matrix) -> np.ndarray:

@@ -3,6 +3,7 @@
 import contextlib
 import os
 import shutil
+import sys
 from collections.abc import Iterator
 from pathlib import Path
 from typing import BinaryIO
@@ -12,6 +13,12 @@ from typing import BinaryIO
 def write_atomically(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
     """A binary file that takes the place of `path` only if the block ends without an error."""
     given = Path(path).expanduser()
+    if (descriptor := _standard_stream(given)) is not None:
+        # Replacing the file behind /dev/stdout would lose all else that is printed to it.
+        sys.stdout.flush()
+        with open(descriptor, "wb", closefd=False) as stream:
+            yield stream
+        return
     if given.exists() and not given.is_file():
         # A pipe or a device must not be replaced. A folder fails here, before any work is done.
         with open(given, "wb") as stream:
@@ -36,3 +43,11 @@ def write_atomically(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
     finally:
         with contextlib.suppress(OSError):
             draft.unlink()
+
+
+def _standard_stream(path: Path) -> int | None:
+    for descriptor in (1, 2):
+        with contextlib.suppress(OSError):
+            if os.path.samestat(path.stat(), os.fstat(descriptor)):
+                return descriptor
+    return None

@@ -32,6 +32,12 @@ def fetch(name: str) -> tuple[str, Path]:
     raise DownloadError(f"{full_name} is in the index, but {_base_url()} has no file for it")
 
 
+def saved_files(name: str) -> list[Path]:
+    """The files in the cache that `name` may stand for."""
+    places = (place.format(full) for full in _matches(name, _saved_names()) for place in _PLACES)
+    return [path for place in places if (path := _folder() / place).is_file()]
+
+
 def _base_url() -> str:
     url = (os.environ.get("SPARSETILE_COLLECTION_URL") or DEFAULT_URL).strip().rstrip("/")
     if not re.fullmatch(r"https?://[^\s/]\S*", url):
@@ -75,7 +81,7 @@ def _verify_matrix(path: Path) -> None:
         if not stream.head.startswith(b"MATLAB"):
             raise ContentError("it is neither a compressed archive nor a MAT file")
     with contextlib.suppress(ImportError):  # keep it for when the extra is installed
-        files.read_file(path)
+        files.read_file(path, files.Request())
 
 
 def _look_up(name: str) -> str:

@@ -3,6 +3,8 @@
 import contextlib
 from collections.abc import Iterator
 
+KNOWN_FORMATS = "Matrix Market, Harwell-Boeing, MAT, NumPy, PETSc, METIS, a table or a mesh"
+
 
 class FormatError(ValueError):
     """A file is damaged, or is not what it should be. The message names the file and the cause."""

@@ -4,6 +4,7 @@ Version 4 is read by SciPy. Versions 5 to 7 are not, because one damaged type ta
 `scipy.io.loadmat` crash the interpreter. Version 7.3 is HDF5, with every array transposed.
 """
 
+import contextlib
 import io
 import math
 import struct
@@ -19,10 +20,11 @@ import scipy.io
 from sparsetile.kernels.support.extras import require
 from sparsetile.readers import assembly, memory
 from sparsetile.readers.errors import ContentError, decoding
-from sparsetile.readers.problem import Contents, Variable, choose
+from sparsetile.readers.problem import Variable
 from sparsetile.readers.streams import Stream
 
 _HEADER_BYTES = 128
+_V5_MARKS, _V73_MARKS = (b"\0\1IM", b"\1\0MI"), (b"\0\2IM", b"\2\0MI")
 _ELEMENT_TYPES = {1: "i1", 2: "u1", 3: "i2", 4: "u2", 5: "i4", 6: "u4", 7: "f4", 9: "f8"}
 _ELEMENT_TYPES |= {12: "i8", 13: "u8"}
 _ARRAY, _COMPRESSED = 14, 15
@@ -33,14 +35,20 @@ _DEEPEST_STRUCT = 4
 _NUMERIC_CLASSES = ("double", "single", "logical", "int", "uint")
 
 
-def read(stream: Stream, wanted: str | None) -> Contents | None:
-    """None if it is no MAT file."""
-    version = stream.head[124:128]
-    if version in (b"\0\1IM", b"\1\0MI"):
-        return choose(_variables_v5(stream.random_access()), wanted)
-    if version in (b"\0\2IM", b"\2\0MI"):
-        return _read_v73(stream.random_access(), wanted)
-    return choose(_variables_v4(stream.random_access()), wanted) if _is_v4(stream.head) else None
+def recognises(head: bytes) -> bool:
+    return head[124:128] in (*_V5_MARKS, *_V73_MARKS) or _is_v4(head)
+
+
+@contextlib.contextmanager
+def variables(stream: Stream) -> Iterator[dict[str, Variable]]:
+    """They can be loaded until the block ends."""
+    version, file = stream.head[124:128], stream.random_access()
+    if version in _V73_MARKS:
+        h5py = require("h5py", "hdf5", "reading a MAT v7.3 file")
+        with decoding("MAT v7.3 file"), h5py.File(file, "r") as root:
+            yield dict(_walk_hdf5(root, ""))
+    else:
+        yield _variables_v5(file) if version in _V5_MARKS else _variables_v4(file)
 
 
 def _is_v4(head: bytes) -> bool:
@@ -188,12 +196,6 @@ def _load_sparse(array: _Elements, shape: tuple[int, int], flags: int) -> assemb
     count = int(pointers[-1])  # there may be room for more
     values = _load_values(array, flags, count, max(len(rows), 1))
     return assembly.from_columns(shape, pointers, rows[:count], values)
-
-
-def _read_v73(file: IO[bytes], wanted: str | None) -> Contents:
-    h5py = require("h5py", "hdf5", "reading a MAT v7.3 file")
-    with decoding("MAT v7.3 file"), h5py.File(file, "r") as root:
-        return choose(dict(_walk_hdf5(root, "")), wanted)
 
 
 def _walk_hdf5(group: Any, scope: str) -> Iterator[tuple[str, Variable]]:

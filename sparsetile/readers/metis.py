@@ -1,16 +1,19 @@
 """The graph and mesh files of METIS and Chaco."""
 
+import contextlib
 import re
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 from scipy.sparse import csr_array
 
 from sparsetile.readers import assembly, memory, tables
-from sparsetile.readers.errors import ContentError
+from sparsetile.readers.errors import ContentError, quote
 from sparsetile.readers.text import Text
 
 _GRAPH_HEADER = re.compile(rb"(\d{1,30})\s+(\d{1,30})(?:\s+([01]{1,3})(?:\s+(\d{1,6}))?)?")
+_MESH_HEADER = re.compile(rb"0*[1-9]\d{0,29}")
 
 
 @dataclass(frozen=True)
@@ -24,18 +27,42 @@ class _Rows:
         return _Rows(self.numbers, self.sizes[chosen], self.lines[chosen])
 
 
-def read(text: Text, header: bytes) -> csr_array | None:
-    """The adjacency matrix, or None if `header`, the line just read, is not one of METIS."""
-    graph = _GRAPH_HEADER.fullmatch(header)
+def kind_of(text: Text) -> str | None:
+    """The format whose header the first line could be, if any."""
+    header = _header(text)
+    if _GRAPH_HEADER.fullmatch(header):
+        return "metis-graph"
     # A vector also starts with a lone number, but its other lines are no longer.
-    mesh = re.fullmatch(rb"\d{1,30}", header) and re.match(rb"\s*\d+[ \t]+\d", text.peek())
+    is_mesh = _MESH_HEADER.fullmatch(header) and re.match(rb"\d+[ \t]+\d", _header(text))
+    return "metis-mesh" if is_mesh else None
+
+
+def read_graph(text: Text) -> csr_array:
+    """The adjacency matrix."""
+    with _read_as("graph"):
+        if not (header := _GRAPH_HEADER.fullmatch(line := _header(text))):
+            raise ContentError(f"{quote(line)} is not 'VERTICES EDGES'", text.line)
+        return _read_graph(text, header)
+
+
+def read_mesh(text: Text) -> csr_array:
+    """Ones between the nodes that share an element."""
+    with _read_as("mesh"):
+        if not _MESH_HEADER.fullmatch(line := _header(text)):
+            raise ContentError(f"{quote(line)} is not the number of elements", text.line)
+        return _read_mesh(text, int(line))
+
+
+def _header(text: Text) -> bytes:
+    return tables.without_comments(text.next_filled(comment=b"%") or b"").strip()
+
+
+@contextlib.contextmanager
+def _read_as(kind: str) -> Iterator[None]:
     try:
-        if graph:
-            return _read_graph(text, graph)
-        return _read_mesh(text, int(header)) if mesh else None
+        yield
     except ContentError as error:
-        cause = f"read as a METIS {'graph' if graph else 'mesh'}, {error}"
-        raise ContentError(cause, error.line) from error.__cause__
+        raise ContentError(f"read as a METIS {kind}, {error}", error.line) from error.__cause__
 
 
 def _read_rows(text: Text, count: int, what: str) -> _Rows:
@@ -48,6 +75,8 @@ def _read_rows(text: Text, count: int, what: str) -> _Rows:
         numbers.append(block_numbers)
         sizes.append(block_sizes[kept])
         lines.append(first_line + kept)
+        if sum(map(np.count_nonzero, sizes)) > count:
+            break  # it may be a long file of another kind
     rows = _Rows(*map(np.concatenate, (numbers, sizes, lines)))
     if len(rows.sizes) < count:
         raise ContentError(

@@ -10,7 +10,11 @@ import scipy.sparse
 
 from sparsetile.readers import assembly, memory
 from sparsetile.readers.errors import ContentError, decoding
-from sparsetile.readers.problem import Contents, Variable, choose
+from sparsetile.readers.problem import Variable
+
+_PARTS_OF_SPARSE = {
+    f"{name}.npy" for name in ("shape", "data", "indices", "indptr", "row", "col", "offsets")
+}
 
 
 def read_npy(file: IO[bytes]) -> np.ndarray:
@@ -25,7 +29,7 @@ def read_npy(file: IO[bytes]) -> np.ndarray:
     return array[:, None] if array.ndim == 1 else array
 
 
-def read_npz(archive: zipfile.ZipFile, file: IO[bytes], wanted: str | None) -> Contents:
+def npz_variables(archive: zipfile.ZipFile, file: IO[bytes]) -> dict[str, Variable]:
     memory.check_bytes(2 * sum(member.file_size for member in archive.infolist()), "unpacking it")
     variables = {}
     with decoding("NumPy archive"):
@@ -33,13 +37,14 @@ def read_npz(archive: zipfile.ZipFile, file: IO[bytes], wanted: str | None) -> C
         if {"format.npy", "shape.npy"} <= names:
             A = _load_sparse(file)
             variables["A"] = Variable(A.shape, True, lambda: A)
+            names -= _PARTS_OF_SPARSE
         for name in sorted(names):
             with archive.open(name) as member:
                 shape, dtype = _read_header(member)
             if len(shape) in (1, 2) and dtype.kind in "biufc":
                 variable = Variable((*shape, 1)[:2], False, partial(_load_dense, archive, name))
                 variables[name.removesuffix(".npy")] = variable
-        return choose(variables, wanted)
+    return variables
 
 
 def _read_header(file: IO[bytes]) -> tuple[tuple[int, ...], np.dtype]:
@@ -51,7 +56,7 @@ def _read_header(file: IO[bytes]) -> tuple[tuple[int, ...], np.dtype]:
 
 
 def _load_dense(archive: zipfile.ZipFile, name: str) -> np.ndarray:
-    with archive.open(name) as member:
+    with decoding("NumPy archive"), archive.open(name) as member:
         return read_npy(member)
 
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.sparse import csr_array
 
-from sparsetile.readers.assembly import Matrix, to_dense, to_sparse
+from sparsetile.readers.assembly import Matrix, is_wide_and_sparse, to_dense, to_sparse
 from sparsetile.readers.errors import ContentError
 
 
@@ -18,8 +18,9 @@ class Problem:
     ----------
     A : csr_array, shape (m, n)
         The matrix.
-    b : ndarray, shape (m,) or (m, k), or None
-        The right-hand side, or one in each column, if the file has any.
+    b : ndarray, shape (m,) or (m, k), or csr_array or None
+        The right-hand side, or one in each column, if the file has any. Sparse only if the file
+        stores many long columns that are mostly zeros.
     coords : ndarray, shape (m, d), or None
         A point for each row, if the file has them.
     name : str
@@ -38,7 +39,7 @@ class Problem:
     """
 
     A: csr_array
-    b: np.ndarray | None = None
+    b: np.ndarray | csr_array | None = None
     coords: np.ndarray | None = None
     name: str = ""
 
@@ -60,13 +61,14 @@ class Contents:
             )
         if b is not None and b.shape[1] == 1:
             b = b[:, 0]
-        return Problem(A, b, coords, name)
+        return Problem(A, b, coords if isinstance(coords, np.ndarray) else None, name)
 
 
-def _one_row_each(array: Matrix | None, rows: int) -> np.ndarray | None:
+def _one_row_each(array: Matrix | None, rows: int) -> np.ndarray | csr_array | None:
     if array is None or rows not in array.shape or 0 in array.shape:
         return None
-    return to_dense(array if array.shape[0] == rows else array.T)
+    array = array if array.shape[0] == rows else array.T
+    return to_sparse(array) if is_wide_and_sparse(array) else to_dense(array)
 
 
 @dataclass(frozen=True)
@@ -78,8 +80,8 @@ class Variable:
     load: Callable[[], Matrix]
 
 
-def choose(variables: dict[str, Variable], wanted: str | None) -> Contents:
-    """Find the problem among the named arrays of a MAT or NumPy file."""
+def choose(variables: dict[str, Variable], wanted: str | None, rhs: bool = True) -> Contents:
+    """Find the problem among the named arrays of a MAT, NumPy or PETSc file."""
     name = _matrix_name(variables, wanted)
     scope = name[: name.rfind(".") + 1]
     rows = variables[name].shape[0]
@@ -92,7 +94,7 @@ def choose(variables: dict[str, Variable], wanted: str | None) -> Contents:
     ]
     if f"{scope}aux.coord" in variables:
         coords = [f"{scope}aux.coord"]
-    b = variables.get(f"{scope}b")
+    b = variables.get(f"{scope}b") if rhs else None
     if b and wanted and rows not in b.shape:
         b = None  # it belongs to another matrix of the file
     return Contents(

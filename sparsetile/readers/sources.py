@@ -3,14 +3,15 @@
 import difflib
 import errno
 import os
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from scipy.sparse import csr_array
 
-from sparsetile.readers import assembly, collection, files
+from sparsetile.readers import assembly, collection, files, headerless
 from sparsetile.readers.errors import FormatError, in_file
 from sparsetile.readers.problem import Contents, Problem
+from sparsetile.readers.streams import plain_name
 
 
 @dataclass(frozen=True)
@@ -21,7 +22,7 @@ class _Location:
     downloaded: bool = False
 
 
-def read_matrix(source: str | os.PathLike[str]) -> csr_array:
+def read_matrix(source: str | os.PathLike[str], *, format: str | None = None) -> csr_array:
     """Read the matrix of a file, or of the SuiteSparse collection.
 
     Parameters
@@ -29,6 +30,9 @@ def read_matrix(source: str | os.PathLike[str]) -> csr_array:
     source : str or path-like
         A file or folder in a format of docs/formats.md; "FILE:NAME" for one matrix of several; or
         a SuiteSparse name such as "Boeing/pwtk" or "pwtk", which is downloaded once.
+    format : str, optional
+        How to read a text file of bare numbers that can be read in several ways: "edges",
+        "sized-edges", "triplets", "sized-triplets", "dense", "metis-graph" or "metis-mesh".
 
     Returns
     -------
@@ -38,7 +42,7 @@ def read_matrix(source: str | os.PathLike[str]) -> csr_array:
     Raises
     ------
     FormatError
-        A `ValueError`: the file is damaged, or in no known format.
+        A `ValueError`: the file is damaged, ambiguous, or in no known format.
     OSError
         There is no such file or name, or the download failed.
 
@@ -54,13 +58,12 @@ def read_matrix(source: str | os.PathLike[str]) -> csr_array:
     >>> A.toarray().tolist()
     [[2.0, -1.0], [-1.0, 2.0]]
     """
-    location = _locate(source)
-    contents = _read(location, matrix_only=True)
+    location, contents = _read(source, format, companions=())
     with in_file(str(location.path)):
         return assembly.to_sparse(contents.A)
 
 
-def read_problem(source: str | os.PathLike[str]) -> Problem:
+def read_problem(source: str | os.PathLike[str], *, format: str | None = None) -> Problem:
     """Read a matrix, with the right-hand sides and coordinates that come with it.
 
     Parameters
@@ -68,6 +71,9 @@ def read_problem(source: str | os.PathLike[str]) -> Problem:
     source : str or path-like
         A file or folder in a format of docs/formats.md; "FILE:NAME" for one matrix of several; or
         a SuiteSparse name such as "Boeing/pwtk" or "pwtk", which is downloaded once.
+    format : str, optional
+        How to read a text file of bare numbers that can be read in several ways: "edges",
+        "sized-edges", "triplets", "sized-triplets", "dense", "metis-graph" or "metis-mesh".
 
     Returns
     -------
@@ -77,7 +83,7 @@ def read_problem(source: str | os.PathLike[str]) -> Problem:
     Raises
     ------
     FormatError
-        A `ValueError`: the file is damaged, or in no known format.
+        A `ValueError`: the file is damaged, ambiguous, or in no known format.
     OSError
         There is no such file or name, or the download failed.
 
@@ -92,17 +98,30 @@ def read_problem(source: str | os.PathLike[str]) -> Problem:
     >>> problem.name, problem.A.shape, problem.b.tolist(), problem.coords
     ('heat', (2, 2), [1.0, 2.0], None)
     """
-    location = _locate(source)
-    contents = _read(location, matrix_only=False)
+    return read_source(source, format, rhs=True)
+
+
+def read_source(source: str | os.PathLike[str], format: str | None, rhs: bool) -> Problem:
+    """As `read_problem`, but the right-hand sides are passed over unless `rhs` is set."""
+    location, contents = _read(source, format, ("b", "coord") if rhs else ("coord",))
     with in_file(str(location.path)):
-        return contents.to_problem(location.name)
+        return (contents if rhs else replace(contents, b=None)).to_problem(location.name)
 
 
-def _read(location: _Location, matrix_only: bool) -> Contents:
+def _read(
+    source: str | os.PathLike[str], format: str | None, companions: tuple[str, ...]
+) -> tuple[_Location, Contents]:
+    if format not in (None, *headerless.FORMATS):
+        raise ValueError(
+            f"unknown format {format!r}: choose from {', '.join(headerless.FORMATS)}; "
+            "all others are told from the file's content"
+        )
+    location = _locate(source)
     try:
-        return files.read_file(location.path, location.wanted, matrix_only)
+        request = files.Request(location.wanted, format, companions)
+        return location, files.read_file(location.path, request)
     except FormatError as error:
-        if not location.downloaded:
+        if not location.downloaded or format:
             raise
         raise FormatError(f"{error}; to download it again, delete that file") from error.__cause__
 
@@ -111,13 +130,10 @@ def _locate(source: str | os.PathLike[str]) -> _Location:
     given = os.fsdecode(source)
     if not given.strip():
         raise ValueError("the name of the matrix is empty")
-    path = Path(os.path.expanduser(given))
+    path, wanted = files.split_source(given)
     if path.exists():
-        name = path.resolve().name if path.is_dir() else Path(files.plain_name(path)).stem
-        return _Location(path, name)
-    container, _, wanted = str(path).rpartition(":")
-    if wanted and os.path.isfile(container):
-        return _Location(Path(container), wanted, wanted)
+        name = path.resolve().name if path.is_dir() else Path(plain_name(path)).stem
+        return _Location(path, wanted or name, wanted)
     if isinstance(source, str) and collection.NAME.fullmatch(given) and not _meant_as_file(path):
         name, path = collection.fetch(given)
         return _Location(path, name, downloaded=True)

@@ -5,6 +5,7 @@ import gzip
 import io
 import lzma
 import re
+from pathlib import Path
 from typing import IO, Any
 
 from sparsetile.readers import memory
@@ -20,12 +21,18 @@ COMPRESSIONS: dict[str, tuple[bytes, Any]] = {
 }
 
 
+def plain_name(path: Path) -> str:
+    """The file's name, without the suffix of its compression."""
+    return path.stem if path.suffix.lower() in COMPRESSIONS else path.name
+
+
 class Stream:
     """`head` is the first bytes, for telling the format; `read` still starts at the beginning."""
 
     def __init__(self, file: IO[bytes], kind: str = "file", on_disk: bool = False) -> None:
         self._file, self._kind, self.on_disk = file, kind, on_disk
         self._unread = b""
+        self._copy: io.BytesIO | None = None
         self.head = self._unread = self.read(_HEAD_BYTES)
 
     def read(self, size: int) -> bytes:
@@ -38,12 +45,13 @@ class Stream:
         if self.on_disk:
             self._file.seek(0)
             return self._file
-        copy = io.BytesIO()
-        while block := self.read(_BLOCK_BYTES):
-            memory.check_bytes(2 * copy.tell(), "unpacking it")
-            copy.write(block)
-        copy.seek(0)
-        return copy
+        if self._copy is None:
+            self._copy = io.BytesIO()
+            while block := self.read(_BLOCK_BYTES):
+                memory.check_bytes(2 * self._copy.tell(), "unpacking it")
+                self._copy.write(block)
+        self._copy.seek(0)
+        return self._copy
 
     def finish(self) -> None:
         """Read to the end, where compressed formats keep their checksum."""

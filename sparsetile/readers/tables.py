@@ -16,6 +16,17 @@ from sparsetile.readers.errors import ContentError, quote
 _SHAPES = bytes.maketrans(b"123456789", b"000000000")
 _NUMBER = re.compile(rb"[-+]?((0+(\.0*)?|\.0+)([ed][-+]?0+)?|inf(inity)?|nan)", re.IGNORECASE)
 _ONE_A_LINE = bytes.maketrans(b" \t\v\fdD", b"\n\n\n\nee")
+# What a spreadsheet shows for a failed cell, in any language: #N/A, #DIV/0!, #NAME?, #NV.
+_ERROR_CELL = (
+    rb"#(?:[^\s,;#]+[!?]|(?i:n/?[avd])|[A-Z\x80-\xff]+/[A-Z\x80-\xff]+|YOK|BRAK|[A-Z]+_DATA)"
+)
+_CELL_END = rb'(?=[ \t]*(?:$|[,;"])|[ \t]+[-+.\d#])'
+# A mark starts a comment at the start of a line or after a space, but not in 50%, 50 % or 1.#INF.
+_COMMENTS = {
+    ord("%"): rb"^[ \t]*%.*|(?<=[ \t])%(?![-+.,;%\d \t\"]*$).*",
+    ord("#"): rb"(?<!\S)(?!%s%s|#{3,16}(?:$|[,;\t ]+[-+.\d]))#.*|(?<=\d)# .*"
+    % (_ERROR_CELL, _CELL_END),
+}
 
 
 def shapes(block: bytes) -> set[bytes]:
@@ -40,9 +51,12 @@ def convert(checked: bytes) -> np.ndarray:
 
 def without_comments(block: bytes, marks: bytes = b"%") -> bytes:
     """Comments are emptied, not removed, so that lines keep their numbers."""
-    if any(mark in block for mark in marks):
-        return re.sub(rb"[%s][^\n]*" % marks, b"", block)
-    return block
+    patterns = [_COMMENTS[mark] for mark in marks if mark in block]
+    if not patterns:
+        return block
+    # Comments are mostly at the top, and the search is slow.
+    end = block.find(b"\n", max(map(block.rfind, marks))) + 1 or len(block)
+    return re.sub(b"|".join(patterns), b"", block[:end], flags=re.MULTILINE) + block[end:]
 
 
 def parse_table(block: bytes, first_line: int, width: int) -> np.ndarray:
@@ -81,13 +95,20 @@ def describe_bad_index(what: str, index: float, size: int) -> str:
     return f"{what} {index:.15g} is not one of 1 to {size}{hint}"
 
 
+def _hint(word: bytes) -> str:
+    if b"%" in word:
+        return "; write a percentage as a fraction, such as 0.5"
+    if b"#" in word:
+        return "; the program that wrote it had no value there"
+    return "; use a point for decimals, and spaces between numbers" * (b"," in word)
+
+
 def _blame_line(block: bytes, first_line: int, width: int | None) -> None:
     for number, line in enumerate(block.split(b"\n"), first_line):
         words = line.split()
         for word in words:
             if not is_number(word):
-                hint = "; use a point for decimals, and spaces between numbers" * (b"," in word)
-                raise ContentError(f"{quote(word)} is not a number{hint}", number)
+                raise ContentError(f"{quote(word)} is not a number{_hint(word)}", number)
         if words and width is not None and len(words) != width:
             expected = "1 number" if width == 1 else f"{width} numbers"
             raise ContentError(f"expected {expected}, found {quote(line)}", number)

@@ -1,6 +1,8 @@
 """Text as numbered lines, whatever its encoding and line ends."""
 
 import codecs
+import copy
+import itertools
 import re
 from collections.abc import Iterator
 
@@ -30,6 +32,12 @@ class Text:
         self._blocks = self._whole_lines(_narrow_blocks(stream))
         self._block, self._at = b"", 0
 
+    def copy(self) -> "Text":
+        """Another reader of the same lines. They are kept in memory until both have had them."""
+        other = copy.copy(self)
+        self._blocks, other._blocks = itertools.tee(self._blocks)
+        return other
+
     def peek(self) -> bytes:
         """The next block of lines, left unread."""
         self._fill()
@@ -51,13 +59,26 @@ class Text:
         while self._fill():
             yield self.line + 1, self.take()
 
+    def peek_line(self) -> bytes:
+        """The next line, left unread; empty at the end."""
+        self._fill()
+        return self._block[self._at : self._block.find(b"\n", self._at) + 1]
+
+    def next_line(self) -> bytes:
+        line = self.peek_line()
+        self._at += len(line)
+        self.line += bool(line)
+        return line
+
+    def unread(self, line: bytes) -> None:
+        """Put back the last line that was handed out."""
+        self._block, self._at = line + self._block[self._at :], 0
+        self.line -= 1
+
     def next_filled(self, comment: bytes | None = None) -> bytes | None:
         """The next line that is neither blank nor a comment, without its outer spaces."""
-        while self._fill():
-            end = self._block.index(b"\n", self._at) + 1
-            line, self._at = self._block[self._at : end].strip(), end
-            self.line += 1
-            if line and not (comment and line.startswith(comment)):
+        while line := self.next_line():
+            if (line := line.strip()) and not (comment and line.startswith(comment)):
                 return line
         return None
 

@@ -1,136 +1,94 @@
-"""Right-hand sides and solutions: Matrix Market, `.npy` or plain text."""
+"""Reading right-hand sides, guesses, weights and coordinates."""
 
-import contextlib
 import os
 import re
-from pathlib import Path
-from typing import IO
 
 import numpy as np
-from numpy.typing import ArrayLike
 
-from sparsetile.readers import assembly, files, matrix_market, numpy_files, tables
-from sparsetile.readers.atomic import write_atomically
-from sparsetile.readers.errors import ContentError, quote
-from sparsetile.readers.streams import COMPRESSIONS
+from sparsetile.readers import assembly, delimited, files, matrix_market, numpy_files
+from sparsetile.readers.assembly import Matrix
+from sparsetile.readers.errors import ContentError, in_file
+from sparsetile.readers.problem import Variable
 from sparsetile.readers.text import Text
 
-_ONE_NUMBER_WITH_COMMAS = re.compile(
-    rb"[-+]?(\d+(\.\d{3})*,\d+([eE][-+]?\d+)?|\d{1,3}(,\d{3})+(\.\d+)?)"
-)
-_ROWS_A_WRITE = 2**16
-_NOT_WRITTEN = {".npz", ".mat", ".h5", ".hdf5", ".rb", ".xlsx", ".zip", ".tar", ".json", ".vtk"}
+# What each is usually called in a file of several arrays, best first.
+_NAMES = {
+    "rhs": ("b", "rhs", "f"),
+    "x0": ("x0", "x"),
+    "weights": ("weights?", "w|vwgt"),
+    "coords": (r"\w*(coords?|coordinates|xyz?)", "points|nodes"),
+}
 
 
 def read_vector(path: str | os.PathLike[str]) -> np.ndarray:
     """A single row or column comes back one-dimensional; several columns stay two-dimensional."""
-    with files.open_stream(Path(path).expanduser()) as stream:
-        if stream.head.startswith(files.NPY_MAGIC):
-            stored = numpy_files.read_npy(stream.random_access())
-        else:
-            text = Text(stream)
-            is_market = matrix_market.recognises(text.peek())
-            stored = matrix_market.read(text) if is_market else _read_plain(text)
+    stored = read_columns(path)
+    with in_file(str(path)):
         array = assembly.to_dense(stored)
     return array.reshape(-1) if 1 in array.shape else array
 
 
-def _read_plain(text: Text) -> np.ndarray:
-    if b"\0" in text.peek()[:1024]:
-        raise ContentError("it is binary; a vector must be in Matrix Market, .npy or plain text")
-    parts: list[np.ndarray] = []
-    commas_separate = False
-    for first_line, block in text.blocks():
-        block = tables.without_comments(block, b"%#")
-        if b"," in block or b";" in block or b'"' in block:
-            block = _without_spreadsheet_marks(block)
-        if not block.strip():
-            continue
-        if not parts:
-            commas_separate = _commas_separate(block)
-        block = _with_spaces(block, first_line, b",;" if commas_separate else b";")
-        width = parts[0].shape[1] if parts else len(block.lstrip().partition(b"\n")[0].split())
-        parse = _parse_complex if b"j" in block else tables.parse_table
-        parts.append(parse(block, first_line, width))
-    if not parts:
-        raise ContentError("it holds no numbers")
-    return np.concatenate(parts)
+def read_columns(
+    source: str | os.PathLike[str], role: str | None = None, rows: int | None = None
+) -> Matrix:
+    """Two-dimensional, and as sparse as it was stored.
+
+    Among named arrays, FILE:NAME chooses; or else the `role`, a key of `_NAMES`, and the `rows`.
+    """
+    path, wanted = files.split_source(source)
+    with files.open_stream(path) as stream:
+        if (
+            found := files.read_variables(stream, lambda v: _choose(v, wanted, role, rows))
+        ) is None:
+            if wanted:
+                raise ContentError(f"it holds no named arrays, so leave out ':{wanted}'")
+            if stream.head.startswith(files.NPY_MAGIC):
+                return numpy_files.read_npy(stream.random_access())
+            return _read_text(Text(stream), stream.head)
+        return found
 
 
-def _without_spreadsheet_marks(block: bytes) -> bytes:
-    """Remove empty rows, and the quotes round cells. A cell with a comma in it keeps them."""
-    return re.sub(rb'(?m)^[,;]+$|"([^\s",;]+)"', rb"\1", block)
+def _read_text(text: Text, head: bytes) -> Matrix:
+    start = text.peek()
+    if matrix_market.recognises(start):
+        return matrix_market.read(text)
+    files.refuse_lookalikes(head, start)
+    if b"\0" in start[:1024]:
+        raise ContentError(
+            "it is binary; a vector must be in Matrix Market, NumPy, MAT, PETSc or plain text"
+        )
+    return delimited.read(text).without_numbering()
 
 
-def _commas_separate(block: bytes) -> bool:
-    """1,5 and 1,234.5 might each be one number or two. If every word might be one, we refuse."""
-    words = (word.rstrip(b",") for word in block[: 2**16].replace(b";", b" ").split())
-    with_commas = [word for word in words if b"," in word]
-    if not with_commas:
-        return b"," in block[: 2**16]
-    return not all(map(_ONE_NUMBER_WITH_COMMAS.fullmatch, with_commas))
+def _choose(
+    variables: dict[str, Variable], wanted: str | None, role: str | None, rows: int | None
+) -> Matrix:
+    listed = ", ".join(map(repr, list(variables)[:20])) or "no numbers"
+    if wanted:
+        names = [wanted] if wanted in variables else _called(re.escape(wanted), variables)
+        if len(names) != 1:
+            raise ContentError(f"it holds no one array named {wanted!r}; it holds {listed}")
+        return variables[names[0]].load()
+    if len(variables) == 1:
+        return next(iter(variables.values())).load()
+    for pattern in _NAMES[role or "rhs"]:
+        if len(names := _called(pattern, variables)) == 1:
+            return variables[names[0]].load()
+    others = [pattern for key in _NAMES if role not in (None, key) for pattern in _NAMES[key]]
+    names = [
+        name
+        for name, variable in variables.items()
+        if variable.shape[0] != variable.shape[1]
+        and rows in (None, *variable.shape)
+        and not any(_called(pattern, {name: variable}) for pattern in others)
+    ]
+    if len(names) != 1:
+        raise ContentError(
+            f"it holds {listed}" + "; choose an array with FILE:NAME" * bool(variables)
+        )
+    return variables[names[0]].load()
 
 
-def _with_spaces(block: bytes, first_line: int, separators: bytes) -> bytes:
-    if not any(separator in block for separator in separators):
-        return block
-    if gap := re.search(rb"(?m)(^|[%s])[ \t]*[%s]" % (separators, separators), block):
-        raise ContentError("a value is missing", first_line + block.count(b"\n", 0, gap.start()))
-    return block.translate(bytes.maketrans(separators, b" " * len(separators)))
-
-
-def _parse_complex(block: bytes, first_line: int, width: int) -> np.ndarray:
-    values: list[complex] = []
-    for number, line in enumerate(block.split(b"\n"), first_line):
-        try:
-            row = [complex(word.decode()) for word in line.split()]
-        except ValueError:
-            raise ContentError(f"{quote(line)} is not a row of numbers", number) from None
-        if row and len(row) != width:
-            raise ContentError(f"expected a row of {width}, found {quote(line)}", number)
-        values += row
-    return np.reshape(values, (-1, width))
-
-
-def write_vector(path: str | os.PathLike[str], x: ArrayLike) -> None:
-    """Write every digit, in the format that the suffix names: `.mtx`, `.npy`, or else text."""
-    array = np.asarray(x)
-    if array.ndim not in (1, 2) or array.dtype.kind not in "biufc":
-        raise ValueError(f"{path}: cannot write {array.dtype} of shape {array.shape} as a vector")
-    suffix = Path(files.plain_name(Path(path))).suffix.lower()
-    if suffix in _NOT_WRITTEN:
-        raise ValueError(f"{path}: a vector is written as .mtx, .npy or text, not as {suffix}")
-    with contextlib.ExitStack() as stack:
-        file: IO[bytes] = stack.enter_context(write_atomically(path))
-        if compression := COMPRESSIONS.get(Path(path).suffix.lower()):
-            file = stack.enter_context(compression[1].open(_Nameless(file), "wb"))
-        if suffix == ".npy":
-            np.save(_Nameless(file), array, allow_pickle=False)
-            return
-        table = array[:, None] if array.ndim == 1 else array
-        table = assembly.as_floats(table) if table.dtype.kind in "fc" else table * 1
-        if suffix == ".mtx":
-            _write_market(file, table)
-        else:
-            _write_rows(file, table, ", " if suffix == ".csv" else " ")
-
-
-class _Nameless:
-    """Hides all but `write`: gzip would record the draft's name, and NumPy would seek in a pipe."""
-
-    def __init__(self, file: IO[bytes]) -> None:
-        self.write = file.write
-
-
-def _write_market(file: IO[bytes], table: np.ndarray) -> None:
-    field = {"c": "complex", "f": "real"}.get(table.dtype.kind, "integer")
-    rows, columns = table.shape
-    file.write(f"%%MatrixMarket matrix array {field} general\n{rows} {columns}\n".encode())
-    values = table.reshape(-1, 1, order="F")
-    _write_rows(file, np.hstack([values.real, values.imag]) if field == "complex" else values, " ")
-
-
-def _write_rows(file: IO[bytes], table: np.ndarray, separator: str) -> None:
-    for start in range(0, len(table), _ROWS_A_WRITE):
-        rows = table[start : start + _ROWS_A_WRITE].tolist()
-        file.write("".join(separator.join(map(repr, row)) + "\n" for row in rows).encode())
+def _called(pattern: str, variables: dict[str, Variable]) -> list[str]:
+    """The struct that holds an array is left out of its name."""
+    return [name for name in variables if re.fullmatch(pattern, name.rpartition(".")[2], re.I)]

@@ -103,10 +103,20 @@ def test_meshes():
     assert read_problem(f"{DATA}/meshes/meshes.mat:Tapir").A.nnz == 2 * 2846 + 1024
 
 
-@pytest.mark.parametrize(("name", "cause"), [("t1", "no header"), ("young3c.csa", "CSA to CUA")])
-def test_refusals(name, cause):
-    with pytest.raises(FormatError, match=cause):
-        read_matrix(DATA / "formats" / name)
+def test_triplets_without_a_header():
+    i, j, values = np.loadtxt(DATA / "formats/t1").T
+    assert_same(
+        read_matrix(DATA / "formats/t1"), sp.coo_array((values, (i.astype(int), j.astype(int))))
+    )
+
+
+def test_a_metis_mesh_is_known_without_its_suffix(save):
+    assert read_matrix(save((DATA / "graphs/metis.mesh").read_bytes())).shape == (4038, 4038)
+
+
+def test_a_wrong_label_is_refused():
+    with pytest.raises(FormatError, match="CSA to CUA"):
+        read_matrix(DATA / "formats/young3c.csa")
 
 
 def test_every_name_of_the_real_index_is_accepted():

@@ -1,0 +1,208 @@
+"""A table of numbers as people and spreadsheets save it: under titles and headings, with commas,
+semicolons, tabs or spaces between its cells."""
+
+import csv
+import re
+from dataclasses import dataclass
+
+import numpy as np
+
+from sparsetile.readers import memory, tables
+from sparsetile.readers.errors import ContentError, quote
+from sparsetile.readers.text import Text
+
+_MOST_TITLES = 30
+_SAMPLE_BYTES = 2**16
+_COMMENT_MARKS = b"%#"
+_ONE_NUMBER_WITH_COMMAS = re.compile(
+    rb"[-+]?(\d+(\.\d{3})*,\d+([eE][-+]?\d+)?|\d{1,3}(,\d{3})+(\.\d+)?)"
+)
+_THOUSANDS = re.compile(rb"[-+]?[1-9]\d{0,2}(,\d{3})+")
+# What stands in a cell of data, even if it is no good: its line must not pass for a title.
+_VALUE = re.compile(
+    r"[-+(\[$€£<>~'\u2212]*\.?\d.*|#.*|[-?.]|"
+    r"[-+(]*(inf(inity)?|nan[qs]?)([ij]|[-+(].*)?|"
+    r"<?n[/.]?a[>.]?|null|none|missing|true|false|err(or)?(:\d+)?",
+    re.IGNORECASE,
+)
+_NUMBERING = re.compile(
+    r"(node|vertex|row|point|dof)?[ _]?(id|idx|index|no\.?|nr\.?|number)?|[in#]|unnamed: 0"
+)
+
+
+@dataclass(frozen=True)
+class Table:
+    values: np.ndarray
+    """Two-dimensional."""
+    line: int
+    """The number of the first line of numbers."""
+    preamble: str
+    """The comments, titles and headings above that line."""
+    headings: list[str]
+    """In lower case: one for each column, or none."""
+    sizes: np.ndarray | None = None
+    """A first line of whole numbers that is shorter or longer than the rows."""
+
+    def without_numbering(self) -> np.ndarray:
+        """The values, less a first column that is headed as the numbers of the rows."""
+        if len(self.headings) < 2 or not _NUMBERING.fullmatch(self.headings[0]):
+            return self.values
+        numbers = self.values[:, 0].real
+        order = np.argsort(numbers)
+        if numbers[order[0]] not in (0, 1) or np.any(np.diff(numbers[order]) != 1):
+            raise ContentError(
+                f"the column {self.headings[0]!r} does not number the rows one by one from 0 or 1; "
+                "remove it, or give it another heading if it holds values",
+                self.line,
+            )
+        return self.values[order, 1:]
+
+
+@dataclass(frozen=True)
+class _Dialect:
+    separators: bytes
+    decimal_comma: bool = False
+
+
+def read(text: Text, is_matrix: bool = False) -> Table:
+    """A matrix has several columns, so that `1,5` is two numbers, and it may have a size line."""
+    above, labelled = _read_preamble(text)
+    line, heading = text.line + 1, above[-1] if above else b""
+    dialect, sizes, parts = None, None, list[np.ndarray]()
+    for first_line, block in text.blocks():
+        if labelled:
+            block = re.sub(rb'(?m)^(?![#%])("[^"\n]*"|[^,;\t\n]*)[,;\t]', b"", block)
+        block = _without_decoration(block)
+        if not block.strip():
+            continue
+        dialect = dialect or _dialect_of(block, heading, is_matrix or labelled)
+        block = _with_spaces(block, first_line, dialect)
+        if is_matrix and not parts and sizes is None:
+            sizes, block = _split_sizes(block)
+        width = parts[0].shape[1] if parts else len(block.lstrip().partition(b"\n")[0].split())
+        is_complex = b"j" in block or (b"i" in block and re.search(rb"[\d.]i\b", block))
+        parse = _parse_complex if is_complex else tables.parse_table
+        parts.append(parse(block, first_line, width))
+        memory.check_bytes(2 * sum(part.nbytes for part in parts), "the table", first_line)
+    if not parts:
+        raise ContentError("it holds no numbers")
+    headings = [cell.lower() for cell in _cells(heading.lstrip(b"#% "))][labelled:]
+    preamble = b"".join(above).decode(errors="replace")
+    values = np.concatenate(parts)
+    return Table(values, line, preamble, headings * (len(headings) == values.shape[1]), sizes)
+
+
+def _read_preamble(text: Text) -> tuple[list[bytes], bool]:
+    """The lines above the numbers, and whether the last one says that each row has a label."""
+    above: list[bytes] = []
+    titles: list[tuple[int, bytes]] = []
+    while line := text.next_line():
+        bare = tables.without_comments(line, _COMMENT_MARKS)
+        if not any(cells := _cells(bare)) or not line.strip(b"#\n"):
+            above += [line] * (b"#" in line or b"%" in line)
+            continue
+        following = _cells(text.peek_line())
+        if _heads_labelled_rows(cells, following):
+            return [*above, line], True
+        if not _is_title(cells, len(following)):
+            text.unread(line)
+            return above, False
+        above.append(line)
+        titles.append((text.line, line))
+        if len(titles) > _MOST_TITLES:
+            break
+    if titles:
+        raise ContentError(f"{quote(titles[0][1])} has no numbers under it", titles[0][0])
+    return above, False
+
+
+def _cells(line: bytes) -> list[str]:
+    """Only for telling titles and headings from data."""
+    words = line[:_SAMPLE_BYTES].decode(errors="replace").replace("\0", "?").rstrip()
+    separator = next((mark for mark in "\t;," if mark in words), " ")
+    cells = next(csv.reader([words.strip(" ")], delimiter=separator, skipinitialspace=True), [])
+    while cells and not cells[-1].strip():
+        cells.pop()
+    return [cell.strip() for cell in cells]
+
+
+def _heads_labelled_rows(cells: list[str], following: list[str]) -> bool:
+    """pandas and R leave the heading of the labels empty. pandas numbers the columns from 0."""
+    if cells[0] or len(cells) != len(following) or not following[0]:
+        return False
+    numbered = cells[1:] == list(map(str, range(len(cells) - 1)))
+    named = not any(map(_VALUE.fullmatch, cells[1:]))
+    return (numbered or named) and all(map(_VALUE.fullmatch, following[1:]))
+
+
+def _is_title(cells: list[str], next_width: int) -> bool:
+    words = [word for cell in cells for word in cell.split()]
+    values = [_VALUE.fullmatch(word) is not None for word in words]
+    if values[0]:  # as in "2024 test run"
+        return len(cells) != next_width and sum(map(str.isalpha, words)) > sum(values)
+    return not (len(cells) == next_width > 1 and all(map(_VALUE.fullmatch, cells[1:])))
+
+
+def _without_decoration(block: bytes) -> bytes:
+    """Remove comments, padding, and the quotes round cells. One with a comma in it keeps them."""
+    block = tables.without_comments(block, _COMMENT_MARKS)
+    if not block.isascii():
+        block = block.replace("\u2212".encode(), b"-")
+        block = re.sub(rb"(?<!\d)\xc2\xa0|\xc2\xa0(?!\d)", b" ", block)
+    if b'"' in block:
+        block = re.sub(rb'" *([^\s",;]+) *"', rb"\1", block)
+    if any(mark + end in block for mark in (b",", b";") for end in (b"\n", b" ", b"\t")):
+        block = re.sub(rb"(?m)(?<![,; \t])[,; \t]++$", b"", block)
+    return block
+
+
+def _dialect_of(block: bytes, heading: bytes, several_columns: bool) -> _Dialect:
+    """1,5 and 1,234.5 might each be one number or two. Unless something tells, we refuse."""
+    sample = block[:_SAMPLE_BYTES]
+    words = [word.rstrip(b",") for word in sample.replace(b";", b" ").split()]
+    with_commas = [word for word in words if b"," in word]
+    whole = with_commas[:-1] if len(block) > len(sample) and len(words) > 1 else with_commas
+    if not with_commas or not all(map(_ONE_NUMBER_WITH_COMMAS.fullmatch, whole)):
+        return _Dialect(b",;" if b"," in sample else b";")
+    if re.search(rb"\d *[;\t] *[-+\d]", sample):
+        doubtful = b"." in sample or all(map(_THOUSANDS.fullmatch, with_commas))
+        return _Dialect(b";" if b";" in sample else b"\t", decimal_comma=not doubtful)
+    headed = re.search(rb"\S,\S", heading) and heading.count(b",") == with_commas[0].count(b",")
+    return _Dialect(b",;" if several_columns or headed else b";")
+
+
+def _with_spaces(block: bytes, first_line: int, dialect: _Dialect) -> bytes:
+    marks = dialect.separators
+    faults = (
+        {rb"\.": "decimal points are mixed with decimal commas"} if dialect.decimal_comma else {}
+    )
+    if any(mark in block for mark in marks):
+        faults[rb"(^|[%s]) *[%s]" % (marks, marks)] = "a value is missing"
+        # Else 1 234;2 345 would be four numbers.
+        faults[rb"^(?=.*[%s]).*\d +\d" % marks] = "a cell holds two numbers, or one with a space"
+    lines = b"\n".join(tables.shapes(block)) if faults else b""
+    for pattern, cause in faults.items():
+        if re.search(pattern, lines, re.MULTILINE) and (at := re.search(pattern, block, re.M)):
+            raise ContentError(cause, first_line + block.count(b"\n", 0, at.start()))
+    block = block.translate(bytes.maketrans(marks, b" " * len(marks)))
+    return block.replace(b",", b".") if dialect.decimal_comma else block
+
+
+def _split_sizes(block: bytes) -> tuple[np.ndarray | None, bytes]:
+    found = re.match(rb"\s*(\d+(?:[ \t]+\d+){0,2})[ \t]*\n\s*(\S.*)", block)
+    if found is None or len(found[1].split()) == len(found[2].split()):
+        return None, block
+    return np.array(found[1].split(), float), block[: found.start(1)] + block[found.end(1) :]
+
+
+def _parse_complex(block: bytes, first_line: int, width: int) -> np.ndarray:
+    values: list[complex] = []
+    for number, line in enumerate(block.split(b"\n"), first_line):
+        try:
+            row = [complex(word.decode()) for word in re.sub(rb"i\b", b"j", line).split()]
+        except ValueError:
+            raise ContentError(f"{quote(line)} is not a row of numbers", number) from None
+        if row and len(row) != width:
+            raise ContentError(f"expected a row of {width}, found {quote(line)}", number)
+        values += row
+    return np.reshape(values, (-1, width))

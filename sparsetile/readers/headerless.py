@@ -1,0 +1,192 @@
+"""Text of bare numbers, which does not name its format. It is read only if one reading fits."""
+
+import contextlib
+from collections import Counter
+from pathlib import Path
+
+import numpy as np
+
+from sparsetile import progress
+from sparsetile.readers import delimited, listings, metis
+from sparsetile.readers.assembly import Matrix
+from sparsetile.readers.delimited import Table
+from sparsetile.readers.errors import KNOWN_FORMATS, ContentError, quote
+from sparsetile.readers.text import Text
+
+FORMATS = {
+    "edges": "an edge list",
+    "sized-edges": "an edge list under a line with its size",
+    "triplets": "triplets of row, column and value",
+    "sized-triplets": "triplets under a line with their size",
+    "dense": "a dense matrix",
+    "metis-graph": "a METIS graph",
+    "metis-mesh": "a METIS mesh",
+}
+_METIS = {"metis-graph": metis.read_graph, "metis-mesh": metis.read_mesh}
+_METIS_SUFFIXES = {".graph": "metis-graph", ".mgraph": "metis-graph", ".mesh": "metis-mesh"}
+_LISTINGS = {"edges": listings.edges, "triplets": listings.triplets, "dense": listings.dense}
+_FEWEST_TELLING_TRIANGLES = 8
+
+
+def read(text: Text, name: str, file_format: str | None) -> Matrix:
+    if text.copy().next_filled(comment=b"%") is None:
+        raise ContentError("it holds only comments" if text.peek().strip() else "the file is empty")
+    if file_format in _METIS:
+        return _METIS[file_format](text)
+    if file_format:
+        return _as(file_format, _table(text))[0]
+
+    suffix, kind = Path(name).suffix.lower(), metis.kind_of(text.copy())
+    graph = complaint = None
+    if kind:
+        try:
+            graph = _METIS[kind](text.copy())
+        except ContentError as error:
+            complaint = error
+        # A graph must list each edge from both ends: nothing else does that by chance.
+        if graph is not None and (kind == "metis-graph" or _METIS_SUFFIXES.get(suffix) == kind):
+            return graph
+    try:
+        table = _table(text.copy())
+        formats = _readings(table)
+    except ContentError as error:
+        if graph is not None:
+            return graph
+        raise _neither(text, error, complaint) from None
+    if graph is not None and not _repeats_a_node(table):
+        if _is_surely_a_mesh(table):
+            return graph
+        formats.append("metis-mesh")
+    if complaint and _METIS_SUFFIXES.get(suffix) == kind:
+        raise ContentError(f"{complaint}; or else it is {_offer(formats)}", complaint.line)
+    if suffix == ".mtx":
+        raise ContentError(
+            "it lacks the Matrix Market banner, which says whether one triangle is left out; "
+            f"add that, or read it as {_offer(formats)}",
+            table.line,
+        )
+    if len(formats) > 1:
+        raise ContentError(
+            f"the numbers have no header, and could be {_offer(formats)}", table.line
+        )
+    matrix, conclusion = _as(formats[0], table)
+    progress.remark(f"{name} is read as {conclusion}")
+    return matrix
+
+
+def _table(text: Text) -> Table:
+    return delimited.read(text, is_matrix=True)
+
+
+def _as(file_format: str, table: Table) -> listings.Reading:
+    if file_format != "dense":
+        table = listings.in_usual_order(table)
+    if file_format.startswith("sized-"):
+        table = listings.with_size_line(table)
+    return _LISTINGS[file_format.removeprefix("sized-")](table)
+
+
+def _offer(formats: list[str]) -> str:
+    return " or ".join(f"{FORMATS[name]} (--format {name})" for name in formats)
+
+
+def _readings(table: Table) -> list[str]:
+    """The formats that the table may be in: at least one."""
+    rows, width = table.values.shape
+    if declared := listings.declared_kind(table):
+        return ["edges" if width == 2 else declared]
+    if width == 1:
+        raise ContentError(f"one column is a vector, unless it is {_offer(['dense'])}", table.line)
+    if rows == 1 and table.sizes is None:  # more likely a vector, or a header and nothing else
+        offer = _offer([*_list_formats(width), "dense"])
+        raise ContentError(f"there is only one line of numbers; it could be {offer}", table.line)
+    indexed = listings.are_indices(table)
+    if table.sizes is not None:
+        return _fitting(table, ["dense", *_list_formats(width)][::-1])
+    is_square = rows == width or listings.has_numbered_columns(table)
+    if width > 4 or (is_square and width == 4) or 2 * indexed.sum() < rows:
+        return ["dense"]
+    if not indexed.all():
+        if is_square or rows < width:
+            return ["dense"]
+        try:
+            return _fitting(table, _list_formats(width))
+        except ContentError as error:
+            raise ContentError(f"{error}; or else it is {_offer(['dense'])}", error.line) from None
+    # Whole numbers that would leave most rows of a sparse matrix empty may well be values.
+    is_thin = width == 3 and table.values[:, :2].real.max() > 2 * rows
+    may_be_dense = is_square or rows < width or width == 4 or is_thin
+    return _with_or_without_size(table) + ["dense"] * bool(may_be_dense)
+
+
+def _list_formats(width: int) -> list[str]:
+    return {2: ["edges"], 3: ["triplets"], 4: ["triplets", "edges"]}.get(width, [])
+
+
+def _fitting(table: Table, formats: list[str]) -> list[str]:
+    """Those that can be carried out. If none can, the first one's error."""
+    errors = {}
+    for name in formats:
+        try:
+            _as(name, table)
+        except ContentError as error:
+            errors[name] = ContentError(f"read as {FORMATS[name]}, {error}", error.line)
+    if len(errors) == len(formats):
+        raise errors[formats[0]]
+    return [name for name in formats if name not in errors]
+
+
+def _with_or_without_size(table: Table) -> list[str]:
+    """The first line may be an entry, or the size: of this file, or of one that was cut short."""
+    plain = _list_formats(table.values.shape[1])
+    first, rest = table.values[0].real, table.values[1:, :2].real
+    if len(first) == 4 or not len(rest) or first[-1] != np.floor(first[-1]):
+        return plain
+    bounds = first[:2] if len(first) == 3 else first[0]
+    repeated = bool((rest == first[:2]).all(axis=1).any())
+    if np.any(rest > bounds) or not (first[-1] >= len(rest) or repeated):
+        return plain
+    sized = [f"sized-{plain[0]}"]
+    if repeated and len(first) == 3:
+        with contextlib.suppress(ContentError):
+            return _fitting(table, sized)
+    return sized + plain
+
+
+def _repeats_a_node(table: Table) -> bool:
+    """Larger elements may be collapsed on purpose, but not so that all have a node twice."""
+    repeats = (np.diff(np.sort(table.values, axis=1), axis=1) == 0).any(axis=1)
+    return bool(repeats.any() if table.values.shape[1] <= 3 else repeats.all())
+
+
+def _is_surely_a_mesh(table: Table) -> bool:
+    """Triangles look like triplets, but they use every node, and meet in pairs at their sides."""
+    cells = table.values.astype(np.int64)
+    if len(np.unique(cells)) < cells.max():
+        return False
+    if cells.shape[1] != 3:
+        return not np.any(cells[:, 0] == cells[:, 1])
+    sides = np.sort(cells, axis=1)[:, [[0, 1], [0, 2], [1, 2]]] @ [cells.max() + 1, 1]
+    _, side, uses = np.unique(sides.ravel(), return_inverse=True, return_counts=True)
+    fit_together = uses.max() == 2 and (uses[side].reshape(-1, 3).max(axis=1) == 2).all()
+    too_few_for_triplets = len(cells) < cells[:, :2].max()
+    return fit_together and (len(cells) >= _FEWEST_TELLING_TRIANGLES or too_few_for_triplets)
+
+
+def _neither(text: Text, as_table: ContentError, as_metis: ContentError | None) -> ContentError:
+    """The likelier complaint comes first. Only METIS has lines of many lengths."""
+    lines = [line for line in text.peek()[: 2**16].splitlines() if line.strip()[:1] not in b"%#"]
+    if as_metis is None:
+        numeric = sum(line.lstrip(b' \t"(+-.')[:1].isdigit() for line in lines)
+        if 2 * numeric >= len(lines):
+            return as_table
+        cause = f"{quote(lines[0])} starts none of the known formats ({KNOWN_FORMATS})"
+        return ContentError(cause, 1 + text.peek().count(b"\n", 0, text.peek().index(lines[0])))
+    if not str(as_table).startswith("read as"):
+        cause = f"read as an edge list, triplets or a dense matrix, {as_table}"
+        as_table = ContentError(cause, as_table.line)
+    widths = Counter(len(line.split()) for line in lines)
+    is_even = max(widths.values(), default=0) >= 0.8 * len(lines)
+    first, second = (as_table, as_metis) if is_even else (as_metis, as_table)
+    place = f" (line {second.line})" if second.line else ""
+    return ContentError(f"{first}; {second}{place}", first.line)
