@@ -1,11 +1,10 @@
 """ParCubed as Krieger and Strout published it: inflate, join, then fold by size.
 
-Threads race for vertices, so with several of them two runs differ. The pieces form a forest:
-`parents[v]` is v at a root, and `loads[root]` is the piece's weight in whole units, or `_BUSY`
-while a thread merges it and for ever after it has ceased to be a root.
+Threads race for vertices, so with several of them two runs differ.
 """
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -30,26 +29,38 @@ class Phases:
     counts: dict[str, int]
 
 
+class Forest(NamedTuple):
+    """A graph with its pieces, which are trees. `parents[v]` is v at a root.
+
+    `loads[root]` is the piece's weight in whole units, or `_BUSY` while a thread merges it and for
+    ever after it has ceased to be a root.
+    """
+
+    indptr: np.ndarray
+    indices: np.ndarray
+    parents: np.ndarray
+    loads: np.ndarray
+
+
 def parcubed_paper(graph: Graph, parts: int, seed: int, threads: int) -> np.ndarray:
     return phases(graph, parts, seed, threads).labels
 
 
 def phases(graph: Graph, parts: int, seed: int, threads: int) -> Phases:
-    indptr, indices = unsigned(graph.indptr), unsigned(graph.indices)
     weights = _whole_weights(graph)
     limit = -(-int(weights.sum()) // parts)
-    threads = threads_for(len(indices), threads)
+    threads = threads_for(len(graph.indices), threads)
     parents, loads = np.full(graph.size, FREE), np.empty(graph.size, np.int64)
+    forest = Forest(unsigned(graph.indptr), unsigned(graph.indices), parents, loads)
 
     def inflate(thread: int, threads: int) -> int:
         queue = np.empty(graph.size, np.uint32)
-        arrays = indptr, indices, weights, parents, loads, queue
-        return _inflate(thread, threads, *arrays, limit, seed * SEED_STRIDE)
+        return _inflate(thread, threads, forest, weights, queue, limit, seed * SEED_STRIDE)
 
     inflated = sum(on_threads(threads, inflate))
-    joined = inflated - sum(on_threads(threads, join, indptr, indices, parents, loads, limit, 0))
+    joined = inflated - sum(on_threads(threads, join, forest, limit, 0))
     counts = {"inflate": inflated, "join": joined, "fold": parts}
-    return Phases(_fold_forest(parents, loads, weights, parts), counts)
+    return Phases(_fold_forest(forest, weights, parts), counts)
 
 
 def _whole_weights(graph: Graph) -> np.ndarray:
@@ -59,11 +70,9 @@ def _whole_weights(graph: Graph) -> np.ndarray:
     return (graph.weights * (_TOTAL_UNITS / graph.weights.sum())).astype(np.int64).clip(1)
 
 
-def _fold_forest(
-    parents: np.ndarray, loads: np.ndarray, weights: np.ndarray, parts: int
-) -> np.ndarray:
-    pieces, piece_loads = np.empty(len(parents), np.uint32), np.empty(len(parents), np.int64)
-    count = _number_pieces(parents, loads, pieces, piece_loads)
+def _fold_forest(forest: Forest, weights: np.ndarray, parts: int) -> np.ndarray:
+    pieces, piece_loads = np.empty_like(forest.parents), np.empty_like(forest.loads)
+    count = _number_pieces(forest, pieces, piece_loads)
     return fold_by_size(pieces, piece_loads[:count], weights, parts)
 
 
@@ -71,16 +80,14 @@ def _fold_forest(
 def _inflate(
     thread: int,
     threads: int,
-    indptr: np.ndarray,
-    indices: np.ndarray,
+    forest: Forest,
     weights: np.ndarray,
-    parents: np.ndarray,
-    loads: np.ndarray,
     queue: np.ndarray,
     limit: int,
     offset: int,
 ) -> int:
     """Grow a piece breadth first from each vertex of this thread's block that is still free."""
+    indptr, indices, parents, loads = forest
     first, end = len(parents) * thread // threads, len(parents) * (thread + 1) // threads
     count, start = 0, first + offset % (end - first) if end > first else first
     for step in range(start, start + end - first):
@@ -100,17 +107,9 @@ def _inflate(
 
 
 @compiled
-def join(
-    thread: int,
-    threads: int,
-    indptr: np.ndarray,
-    indices: np.ndarray,
-    parents: np.ndarray,
-    loads: np.ndarray,
-    limit: int,
-    offset: int,
-) -> int:
+def join(thread: int, threads: int, forest: Forest, limit: int, offset: int) -> int:
     """Merge adjacent pieces wherever the two fit in `limit`. Returns the number of merges."""
+    indptr, indices, parents, loads = forest
     merges, offset = 0, offset % len(parents)
     for step in share_of(thread, threads, len(parents)):
         vertex = step + offset - (len(parents) if step + offset >= len(parents) else 0)
@@ -147,9 +146,8 @@ def _root(parents: np.ndarray, vertex: int) -> np.uint32:
 
 
 @compiled
-def _number_pieces(
-    parents: np.ndarray, loads: np.ndarray, pieces: np.ndarray, piece_loads: np.ndarray
-) -> int:
+def _number_pieces(forest: Forest, pieces: np.ndarray, piece_loads: np.ndarray) -> int:
+    _, _, parents, loads = forest
     count = 0
     for vertex in range(len(parents)):
         if parents[vertex] == vertex:
@@ -165,10 +163,10 @@ def gpart(graph: Graph, parts: int, seed: int, threads: int) -> np.ndarray:
 
     It is three serial passes of `join`. They seldom leave `parts` pieces, so a fold follows.
     """
-    indptr, indices = unsigned(graph.indptr), unsigned(graph.indices)
     weights = _whole_weights(graph)
     parents, loads = np.arange(graph.size, dtype=np.uint32), weights.copy()
+    forest = Forest(unsigned(graph.indptr), unsigned(graph.indices), parents, loads)
     for share in _GPART_LIMITS:
         limit = int(share * weights.sum() / parts)
-        join(0, 1, indptr, indices, parents, loads, limit, seed * SEED_STRIDE)
-    return _fold_forest(parents, loads, weights, parts)
+        join(0, 1, forest, limit, seed * SEED_STRIDE)
+    return _fold_forest(forest, weights, parts)

@@ -29,13 +29,13 @@ def pal(entries: Entries) -> Sweep:
 def opal(entries: Entries) -> Sweep:
     size = entries.shape[0]
     starts = np.zeros(2 * size + 3, np.uint32)
-    others, loads = np.empty_like(entries.indices), np.empty_like(entries.loads)
-    _order_by_hook(entries.arrays, starts, others, loads)
+    arms = starts, np.empty_like(entries.indices), np.empty_like(entries.loads)
+    _order_by_hook(entries.arrays, arms)
     interval_of = np.empty(size, np.uint32)
 
     def sweep(bound: int, reach: np.ndarray, cuts: np.ndarray) -> int:
         sums, owners = np.zeros(2 * len(cuts), np.int64), np.zeros(2 * len(cuts), np.int64)
-        return _sweep_cuts(starts, others, loads, bound, reach, cuts, interval_of, sums, owners)
+        return _sweep_cuts(arms, bound, reach, cuts, interval_of, sums, owners)
 
     return sweep
 
@@ -100,10 +100,9 @@ def _bisect_cuts(tree: PrefixSums, bound: int, reach: np.ndarray, cuts: np.ndarr
 
 
 @compiled
-def _order_by_hook(
-    arrays: Arrays, starts: np.ndarray, others: np.ndarray, ordered_loads: np.ndarray
-) -> None:
+def _order_by_hook(arrays: Arrays, arms: Arrays) -> None:
     """Arm 2i lists the columns of row i up to the diagonal; arm 2i + 1, the rows above (i, i)."""
+    starts, others, ordered_loads = arms
     indptr, indices, loads = arrays
     for row in range(len(indptr) - 1):
         for k in range(indptr[row], indptr[row + 1]):
@@ -123,9 +122,7 @@ def _order_by_hook(
 
 @compiled
 def _sweep_cuts(
-    starts: np.ndarray,
-    others: np.ndarray,
-    loads: np.ndarray,
+    arms: Arrays,
     bound: int,
     reach: np.ndarray,
     cuts: np.ndarray,
@@ -137,6 +134,7 @@ def _sweep_cuts(
 
     `owners` says for which open interval a sum was last used, so that none needs clearing.
     """
+    starts, others, loads = arms
     size, line = len(interval_of), 0
     for count in range(1, len(cuts)):
         first, diagonal = line, 0

@@ -16,7 +16,7 @@ from sparsetile.inspectors.partitioners.coarsening import coarsen, level_of
 from sparsetile.inspectors.partitioners.dispatch import partition_graph
 from sparsetile.inspectors.partitioners.folding import fold_by_adjacency, fold_by_size
 from sparsetile.inspectors.partitioners.parcubed import refine
-from sparsetile.inspectors.partitioners.parcubed_paper import join, phases
+from sparsetile.inspectors.partitioners.parcubed_paper import Forest, join, phases
 from sparsetile.kernels.support.threads import on_threads
 from sparsetile.readers import read_problem
 
@@ -145,7 +145,8 @@ def test_racing_joins_keep_the_forest_and_its_loads_in_step():
     order = np.random.default_rng(0).permutation(graph.size)  # so that the threads collide
     A = sp.csr_array((np.ones(len(graph.indices)), graph.indices, graph.indptr))[order][:, order]
     parents, loads = np.arange(graph.size, dtype=np.uint32), np.ones(graph.size, np.int64)
-    merges = on_threads(4, join, unsigned(A.indptr), unsigned(A.indices), parents, loads, 900, 0)
+    forest = Forest(unsigned(A.indptr), unsigned(A.indices), parents, loads)
+    merges = on_threads(4, join, forest, 900, 0)
     for _ in range(20):
         parents = parents[parents]
     roots, sizes = np.unique(parents, return_counts=True)
