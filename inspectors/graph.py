@@ -100,6 +100,12 @@ def share_of(thread: int, threads: int, count: int) -> range:
     return range(count * thread // threads, count * (thread + 1) // threads)
 
 
+@inlined
+def weight_of(weights: np.ndarray, k: int) -> np.int64:
+    """Of edge or entry `k`. An empty array stands for ones."""
+    return np.int64(weights[k] if len(weights) else 1)
+
+
 @compiled
 def _scan_symmetry(
     thread: int, threads: int, indptr: np.ndarray, indices: np.ndarray

@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sparsetile.inspectors.graph import Graph, share_of, unsigned
+from sparsetile.inspectors.graph import Graph, share_of, unsigned, weight_of
 from sparsetile.inspectors.ordering.sorting import grouped
-from sparsetile.kernels.backend.jit import compiled, inlined
+from sparsetile.kernels.backend.jit import compiled
 from sparsetile.kernels.support.threads import on_threads, threads_for
 
 FREE = np.uint32(2**32 - 1)  # the label of a vertex that is in no part yet
@@ -36,11 +36,6 @@ class Level(NamedTuple):
 def level_of(graph: Graph) -> Level:
     weights = np.ones(graph.size) if graph.weights is None else np.array(graph.weights, np.float64)
     return Level(unsigned(graph.indptr), unsigned(graph.indices), np.empty(0, np.int32), weights)
-
-
-@inlined
-def strength(strengths: np.ndarray, k: int) -> np.int64:
-    return np.int64(strengths[k] if len(strengths) else 1)
 
 
 def coarsen(level: Level, limit: float, threads: int) -> tuple[Level, np.ndarray]:
@@ -102,7 +97,7 @@ def _clump(
             continue
         strongest, free_ties, found = 0, 0, 0
         for k in range(indptr[vertex], indptr[vertex + 1]):
-            tie, other = strength(strengths, k), clumps[indices[k]]
+            tie, other = weight_of(strengths, k), clumps[indices[k]]
             strongest = tie if tie > strongest else strongest
             if other != FREE:
                 met[found] = other
@@ -122,7 +117,7 @@ def _clump(
         clumps[vertex], weight = count, weights[vertex]
         for k in range(indptr[vertex], indptr[vertex + 1]):
             other = indices[k]
-            strong = 2 * strength(strengths, k) > strongest
+            strong = 2 * weight_of(strengths, k) > strongest
             if clumps[other] == FREE and strong and weight + weights[other] <= limit:
                 clumps[other] = count
                 weight += weights[other]
@@ -155,7 +150,7 @@ def _merge_edges(
                 other = clumps[indices[k]]
                 new_indices[np.uint64(count)] = other
                 count += ties[other] == 0
-                ties[other] += strength(strengths, k)
+                ties[other] += weight_of(strengths, k)
         for place in range(first, count):
             new_strengths[place] = ties[new_indices[place]]
             ties[new_indices[place]] = 0

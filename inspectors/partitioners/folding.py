@@ -1,12 +1,13 @@
 """From any number of pieces to exactly the parts asked for."""
 
 import heapq
+from collections.abc import Iterator
 
 import numpy as np
 
-from sparsetile.inspectors.graph import unsigned
+from sparsetile.inspectors.graph import unsigned, weight_of
 from sparsetile.inspectors.ordering.sorting import grouped
-from sparsetile.inspectors.partitioners.coarsening import FREE, Level, strength
+from sparsetile.inspectors.partitioners.coarsening import FREE, Level
 from sparsetile.inspectors.partitioners.heap import Heap, drop_top, new_heap, push
 from sparsetile.kernels.backend.jit import compiled
 
@@ -51,19 +52,28 @@ def fill_empty_parts(labels: np.ndarray, weights: np.ndarray, parts: int) -> np.
     if sizes.all():
         return labels
     starts, members = grouped(unsigned(labels), parts)
-    loads = np.bincount(labels, weights, parts)
-    spans = [(-loads[p], int(starts[p]), int(starts[p + 1])) for p in np.flatnonzero(sizes > 1)]
-    heapq.heapify(spans)
     before = np.concatenate(([0.0], weights[members].cumsum()))
+    halves = halvings(starts, np.bincount(labels, weights, parts), before)
     for empty in np.flatnonzero(sizes == 0):
-        _, first, end = heapq.heappop(spans)
+        labels[members[next(halves)]] = empty
+    return labels
+
+
+def halvings(cuts: np.ndarray, loads: np.ndarray, before: np.ndarray) -> Iterator[slice]:
+    """Halve the heaviest run of items again and again, and yield each upper half.
+
+    The first runs lie between the `cuts`, and weigh `loads`. `before` has the running weight.
+    """
+    runs = [(-loads[k], int(cuts[k]), int(cuts[k + 1])) for k in np.flatnonzero(np.diff(cuts) > 1)]
+    heapq.heapify(runs)
+    while runs:
+        _, first, end = heapq.heappop(runs)
         middle = int(before.searchsorted((before[first] + before[end]) / 2))
         middle = min(max(middle, first + 1), end - 1)
-        labels[members[middle:end]] = empty
+        yield slice(middle, end)
         for low, high in (first, middle), (middle, end):
             if high - low > 1:
-                heapq.heappush(spans, (before[low] - before[high], low, high))
-    return labels
+                heapq.heappush(runs, (before[low] - before[high], low, high))
 
 
 @compiled
@@ -86,7 +96,7 @@ def _adopt_neighbours(
         for k in range(indptr[vertex], indptr[vertex + 1]):
             part = labels[indices[k]]
             if part != FREE and loads[part] + weights[vertex] <= limit:
-                ties[part] += strength(strengths, k)
+                ties[part] += weight_of(strengths, k)
                 if ties[part] > best_tie:
                     best, best_tie = part, ties[part]
         if best == FREE:

@@ -7,7 +7,7 @@ work whose result does not depend on its order, so a seed gives the same parts a
 
 import numpy as np
 
-from sparsetile.inspectors.graph import Graph, share_of
+from sparsetile.inspectors.graph import Graph, share_of, weight_of
 from sparsetile.inspectors.partitioners.coarsening import (
     FREE,
     SEED_STRIDE,
@@ -15,7 +15,6 @@ from sparsetile.inspectors.partitioners.coarsening import (
     coarsen,
     level_of,
     project,
-    strength,
 )
 from sparsetile.inspectors.partitioners.folding import HEAVIEST_PART, fold_by_adjacency
 from sparsetile.inspectors.partitioners.heap import Heap, drop_top, new_heap, push
@@ -113,7 +112,7 @@ def _inflate(
                         score = _CORNER_BONUS * enclosed[other] - lateness
                     if enclosed[other] == 0:
                         frontier[tail], tail = other, tail + 1
-                    tie = strength(strengths, k) * per_edge[other]
+                    tie = weight_of(strengths, k) * per_edge[other]
                     enclosed[other] += tie
                     waiting = push(items, keys, slots, waiting, other, score + tie)
         for place in range(waiting):
@@ -147,7 +146,7 @@ def _margins(
         margin, current = 0, labels[vertex]
         for k in range(indptr[vertex], indptr[vertex + 1]):
             sign = 2 * (labels[indices[k]] == current) - 1 - (indices[k] == vertex)
-            margin += sign * strength(strengths, k)
+            margin += sign * weight_of(strengths, k)
         margins[vertex] = margin
 
 
@@ -185,7 +184,7 @@ def _move(
                     part = labels[indices[k]]
                     met[found] = part
                     found += ties[part] == 0
-                    ties[part] += strength(strengths, k)
+                    ties[part] += weight_of(strengths, k)
             current_tie, best, best_tie, rival_tie = ties[current], current, 0, 0
             for place in range(found):
                 part = met[place]
@@ -205,7 +204,7 @@ def _move(
                 other = indices[k]
                 part = labels[other]
                 change = 2 * (part == best) - (part == current) - 1
-                margins[other] += change * strength(strengths, k)
+                margins[other] += change * weight_of(strengths, k)
                 if margins[other] <= 0 and part != best and not queued[other]:
                     queue[tail], queued[other] = other, True
                     tail = tail + 1 if tail + 1 < len(queue) else 0

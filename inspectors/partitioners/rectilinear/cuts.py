@@ -1,11 +1,10 @@
 """Cut vectors: even ones, completed ones, and the search for the lightest bound that has one."""
 
-import heapq
 from collections.abc import Callable
-from itertools import pairwise
 
 import numpy as np
 
+from sparsetile.inspectors.partitioners.folding import halvings
 from sparsetile.inspectors.partitioners.rectilinear.loads import Entries
 
 
@@ -18,17 +17,9 @@ def completed(cuts: np.ndarray, parts: int, entries: Entries) -> np.ndarray:
     if len(cuts) == parts + 1:
         return cuts
     before = entries.indptr + np.arange(len(entries.indptr))  # an empty row counts a little
-    found = cuts.tolist()
-    bands = [(before[a] - before[b], a, b) for a, b in pairwise(found) if b - a > 1]
-    heapq.heapify(bands)
-    while len(found) <= parts:
-        _, first, end = heapq.heappop(bands)
-        middle = min(int(before.searchsorted((before[first] + before[end] + 1) // 2)), end - 1)
-        found.append(middle)
-        for a, b in (first, middle), (middle, end):
-            if b - a > 1:
-                heapq.heappush(bands, (before[a] - before[b], a, b))
-    return np.sort(found)
+    # As floats, or each search for a midpoint would convert them all.
+    halves = halvings(cuts, np.diff(before[cuts]), before.astype(float))
+    return np.sort([*cuts, *(next(halves).start for _ in range(parts + 1 - len(cuts)))])
 
 
 def lightest(

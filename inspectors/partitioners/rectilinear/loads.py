@@ -4,8 +4,9 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+import scipy.sparse as sp
 
-from sparsetile.inspectors.graph import scramble, share_of, unsigned
+from sparsetile.inspectors.graph import scramble, share_of, unsigned, weight_of
 from sparsetile.kernels.backend.jit import compiled, inlined
 from sparsetile.kernels.support.threads import on_threads, threads_for
 
@@ -31,8 +32,6 @@ class Entries:
     @cached_property
     def transposed(self) -> "Entries":
         """The transpose, whose rows are sorted."""
-        import scipy.sparse as sp
-
         weighted = len(self.loads) > 0
         loads = self.loads if weighted else np.ones(len(self.indices), bool)
         arrays = loads, self.indices.view(np.int32), self.indptr.view(np.int32)
@@ -96,11 +95,6 @@ def interval_of(cuts: np.ndarray) -> np.ndarray:
     return np.arange(len(cuts) - 1, dtype=np.uint32).repeat(np.diff(cuts))
 
 
-@inlined
-def load_of(loads: np.ndarray, k: int) -> int:
-    return loads[k] if len(loads) else 1
-
-
 @compiled
 def _heaviest_block(
     thread: int,
@@ -120,7 +114,7 @@ def _heaviest_block(
             if block_of[indices[k]] != block:
                 sums[block] += run
                 block, run = block_of[indices[k]], 0
-            run += load_of(loads, k)
+            run += weight_of(loads, k)
         sums[block] += run
         few = np.int64(end - first) < len(sums)
         for step in range(np.int64(end - first) if few else len(sums)):

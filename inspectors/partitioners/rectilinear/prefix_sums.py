@@ -8,7 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sparsetile.inspectors.partitioners.rectilinear.loads import Arrays, Entries, load_of
+from sparsetile.inspectors.graph import weight_of
+from sparsetile.inspectors.partitioners.rectilinear.loads import Arrays, Entries
 from sparsetile.kernels.backend.jit import compiled
 
 
@@ -75,5 +76,5 @@ def _record_versions(arrays: Arrays, tree: PrefixSums, ends: np.ndarray) -> None
                 if end == starts[node] or rows[end - 1] != row:
                     rows[end], sums[end] = row, sums[end - 1] if end > starts[node] else 0
                     ends[node] = end = end + 1
-                sums[end - 1] += load_of(loads, k)
+                sums[end - 1] += weight_of(loads, k)
                 node += node & -node

@@ -8,7 +8,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from sparsetile.inspectors.partitioners.rectilinear.loads import Arrays, Entries, load_of
+from sparsetile.inspectors.graph import weight_of
+from sparsetile.inspectors.partitioners.rectilinear.loads import Arrays, Entries
 from sparsetile.inspectors.partitioners.rectilinear.prefix_sums import (
     PrefixSums,
     corner_load,
@@ -62,11 +63,11 @@ def _limit_reach(arrays: Arrays, bound: int, reach: np.ndarray) -> None:
     for row in range(len(indptr) - 1):
         first, load = np.int64(indptr[row]), 0
         for k in range(indptr[row], indptr[row + 1]):
-            load += load_of(loads, k)
+            load += weight_of(loads, k)
             while load > bound:
                 if indices[k] < reach[indices[first]]:
                     reach[indices[first]] = indices[k]
-                load -= load_of(loads, first)
+                load -= weight_of(loads, first)
                 first += 1
 
 
@@ -144,10 +145,10 @@ def _sweep_cuts(
             for side in range(2):
                 for k in range(starts[2 * line + side], starts[2 * line + side + 1]):
                     if others[k] >= first:
-                        diagonal += load_of(loads, k)
+                        diagonal += weight_of(loads, k)
                         continue
                     block = np.uint64(2 * interval_of[others[k]] + side)
-                    load = (sums[block] if owners[block] == count else 0) + load_of(loads, k)
+                    load = (sums[block] if owners[block] == count else 0) + weight_of(loads, k)
                     sums[block], owners[block] = load, count
                     fits &= load <= bound
             if not fits or diagonal > bound:

@@ -2,13 +2,9 @@
 
 import numpy as np
 
+from sparsetile.inspectors.graph import weight_of
 from sparsetile.inspectors.partitioners.rectilinear.cuts import completed, lightest
-from sparsetile.inspectors.partitioners.rectilinear.loads import (
-    Arrays,
-    Entries,
-    interval_of,
-    load_of,
-)
+from sparsetile.inspectors.partitioners.rectilinear.loads import Arrays, Entries, interval_of
 from sparsetile.kernels.backend.jit import compiled
 
 _ROUNDS = 20
@@ -74,7 +70,7 @@ def _sum_strides(arrays: Arrays, block_of: np.ndarray, stride: int, saved: np.nd
     for mark in range(1, len(saved)):
         end = mark * stride if mark * stride < size else size
         for k in range(indptr[(mark - 1) * stride], indptr[end]):
-            saved[mark, block_of[indices[k]]] += load_of(loads, k)
+            saved[mark, block_of[indices[k]]] += weight_of(loads, k)
 
 
 @compiled
@@ -102,7 +98,7 @@ def _probe_rows(
                 continue
             for k in range(indptr[row], indptr[row + 1]):
                 block = block_of[indices[k]]
-                load = (sums[block] if owners[block] == count else 0) + load_of(loads, k)
+                load = (sums[block] if owners[block] == count else 0) + weight_of(loads, k)
                 sums[block], owners[block] = load, count
                 fits &= load <= bound
             row += fits
