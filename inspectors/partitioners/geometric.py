@@ -6,9 +6,10 @@ them roughly, and a random one cuts few edges of a mesh. Each trial circle is mo
 weight exactly.
 """
 
+from functools import partial
+
 import numpy as np
 
-from sparsetile.inspectors.graph import Graph
 from sparsetile.inspectors.partitioners.bisection import Subgraph, bisect_recursively
 from sparsetile.kernels.backend.jit import compiled
 
@@ -16,10 +17,6 @@ _SPHERES, _PLANES, _NUDGES = 40, 16, 24
 _RADON_SAMPLE = 1300
 
 _RRB_TRIALS = 10
-
-
-def geometric(graph: Graph, parts: int, seed: int, threads: int) -> np.ndarray:
-    return bisect_recursively(graph, parts, seed, threads, _across_best_sphere)
 
 
 def centerpoint(points: np.ndarray) -> np.ndarray:
@@ -150,21 +147,18 @@ def _null_vector(system: np.ndarray, solution: np.ndarray) -> None:
         solution[column] = -system[column, free] if column < free else 1.0 * (column == free)
 
 
-def orb(graph: Graph, parts: int, seed: int, threads: int) -> np.ndarray:
-    """Orthogonal recursive bisection: by a plane across the longest axis."""
-    return bisect_recursively(graph, parts, seed, threads, _along_longest_axis)
-
-
-def rrb(graph: Graph, parts: int, seed: int, threads: int) -> np.ndarray:
-    """Random recursive bisection: by the best of some planes at random angles."""
-    return bisect_recursively(graph, parts, seed, threads, _along_best_direction)
-
-
 def _along_longest_axis(subgraph: Subgraph) -> np.ndarray:
+    """Orthogonal recursive bisection: by a plane across the longest axis."""
     return max(subgraph.points.T, key=np.ptp)
 
 
 def _along_best_direction(subgraph: Subgraph) -> np.ndarray:
+    """Random recursive bisection: by the best of some planes at random angles."""
     directions = subgraph.rng.standard_normal((_RRB_TRIALS, subgraph.points.shape[1]))
     best = directions[subgraph.cut_sizes(subgraph.points, directions).argmin()]
     return np.einsum("vf,f->v", subgraph.points, best)
+
+
+geometric = partial(bisect_recursively, keys_of=_across_best_sphere)
+orb = partial(bisect_recursively, keys_of=_along_longest_axis)
+rrb = partial(bisect_recursively, keys_of=_along_best_direction)

@@ -1,5 +1,7 @@
 """Parts as runs of equal weight in an order: breadth first, or along a space-filling curve."""
 
+from functools import partial
+
 import numpy as np
 
 from sparsetile.inspectors.graph import Graph, share_of
@@ -19,14 +21,6 @@ def breadth_first_slabs(graph: Graph, parts: int, seed: int, threads: int) -> np
     return _equal_runs(graph, order, parts)
 
 
-def morton(graph: Graph, parts: int, seed: int, threads: int) -> np.ndarray:
-    return _along_curve(graph, parts, threads, hilbert=False)
-
-
-def hilbert(graph: Graph, parts: int, seed: int, threads: int) -> np.ndarray:
-    return _along_curve(graph, parts, threads, hilbert=True)
-
-
 def curve_keys(points: np.ndarray, hilbert: bool, threads: int) -> np.ndarray:
     """How far along the curve each point lies. The curve fills the cube around the points."""
     bits = min(31, 63 // points.shape[1])
@@ -37,10 +31,14 @@ def curve_keys(points: np.ndarray, hilbert: bool, threads: int) -> np.ndarray:
     return keys
 
 
-def _along_curve(graph: Graph, parts: int, threads: int, hilbert: bool) -> np.ndarray:
+def _along_curve(graph: Graph, parts: int, seed: int, threads: int, hilbert: bool) -> np.ndarray:
     assert graph.coords is not None
     order = curve_keys(graph.coords, hilbert, threads).argsort(kind="stable")
     return _equal_runs(graph, order, parts)
+
+
+morton = partial(_along_curve, hilbert=False)
+hilbert = partial(_along_curve, hilbert=True)
 
 
 def _equal_runs(graph: Graph, order: np.ndarray, parts: int) -> np.ndarray:
