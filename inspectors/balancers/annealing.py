@@ -28,7 +28,7 @@ _OVERLOAD_PRICES = 8.0, 60.0
 def annealed(problem: Problem, start: np.ndarray, migration: float) -> np.ndarray:
     """A cheaper or better balanced assignment, or else `start`."""
     edges = len(problem.indices)
-    if edges == 0:
+    if edges == 0 or problem.parts == 1:
         return start
     trials = problem.size * min(_TRIALS_PER_TASK, _MOST_EDGE_VISITS / max(edges, problem.size))
     temperatures = problem.shared.mean() * np.geomspace(*_TEMPERATURES, _STAGES)

@@ -20,10 +20,7 @@ _LOCK = threading.Lock()
 
 def graph(problem: Problem) -> np.ndarray:
     """Scotch cuts the graph, then the parts are levelled and their cut reduced."""
-    owner = _scotch_parts(problem, 0.0)
-    if problem.parts == 1:
-        return owner
-    return annealed(problem, levelled(problem, owner, 0.0), 0.0)
+    return annealed(problem, levelled(problem, _scotch_parts(problem, 0.0), 0.0), 0.0)
 
 
 def repartition(problem: Problem) -> np.ndarray:
@@ -32,8 +29,6 @@ def repartition(problem: Problem) -> np.ndarray:
         raise ValueError('method "repartition" needs previous, the part that each task is in now')
     migration = _MIGRATION * problem.bytes_per_task
     proposal = problem.renamed_to_stay(_scotch_parts(problem, migration))
-    if problem.parts == 1:
-        return proposal
     # Scotch evens out parts that are already under the limit, so after a small drift the old
     # assignment is often the better start.
     old, new = (levelled(problem, start, migration) for start in (problem.previous, proposal))
