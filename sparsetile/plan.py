@@ -8,8 +8,7 @@ from typing import Any
 import numpy as np
 
 from sparsetile.compiled import Compiled
-from sparsetile.executors.log import Limit, Log, TrialOver
-from sparsetile.frontend.interpreter.frame import DryRunOver
+from sparsetile.executors.log import Limit, Log
 from sparsetile.inspectors.balancers import METHODS
 from sparsetile.inspectors.checking.checker import Checker
 from sparsetile.inspectors.tiling.affinity import shared_bytes, with_affinity
@@ -17,11 +16,9 @@ from sparsetile.inspectors.tiling.schedule import Schedule
 from sparsetile.kernels.formats.fingerprint import fingerprint
 from sparsetile.kernels.formats.storage import StoredMatrix
 from sparsetile.options import Options
-from sparsetile.planning.replicas import Replicas
 from sparsetile.planning.trials import Trials
 from sparsetile.planning.tuning import tuned
 from sparsetile.report import Report, main_pass, report_of
-from sparsetile.runtime.context import Context
 from sparsetile.runtime.snapshot import Snapshot
 
 _TRACED_SECONDS = 1.0
@@ -232,20 +229,19 @@ class Plan:
         return self.report()._repr_html_()
 
     def _traced(self) -> Log:
-        return self._try(self._options, self._context.snapshot, Limit(_TRACED_SECONDS))[0]
+        return self._trials.run(self._options, Limit(_TRACED_SECONDS), self._context.snapshot)[0]
 
     def _seconds_with(self, limit: Limit, options: Options) -> float:
-        return sum(launch.seconds for launch in self._try(options, None, limit)[0].launches)
+        return sum(launch.seconds for launch in self._trials.run(options, limit)[0].launches)
 
     def _prepare(self, options: Options) -> None:
-        (args, keywords), endings = self._arguments, (DryRunOver, TrialOver)
-        function, given = self._compiled.refreshed(), ((*self._bound, *args), keywords)
-        self._trials = Trials(function, self._compiled.tree, given, endings)
-        log, replicas = self._try(options, None, None)
+        args, keywords = self._arguments
+        self._trials = Trials(self._compiled, ((*self._bound, *args), keywords))
+        log, replicas = self._trials.run(options)
         if log.is_partial:
             # Plain Python computes what the loops need, so some iterations must really run.
             with contextlib.suppress(Exception):  # the call itself will raise it
-                tried = self._try(options, None, Limit(0, _TRIED_ITERATIONS))
+                tried = self._trials.run(options, Limit(0, _TRIED_ITERATIONS))
                 log, replicas = tried if tried[0].launches or not log.launches else (log, replicas)
             log.synced = True
         snapshot = Snapshot()
@@ -270,14 +266,6 @@ class Plan:
                 for summed in log.diagonal_kinds:
                     found = context.changes.diagonal_of(*arrays, summed)
                     snapshot.diagonals[(*map(id, arrays), summed)] = found
-
-    def _try(
-        self, options: Options, snapshot: Snapshot | None, limit: Limit | None
-    ) -> tuple[Log, Replicas]:
-        def context_for(arguments: tuple[Any, ...], log: Log) -> Context:
-            return self._compiled.context(options, arguments, snapshot, log)
-
-        return self._trials.run(context_for, limit)
 
     def _stored(self) -> list[StoredMatrix]:
         kept = (item for launch in self._log.launches for item in launch.program.kept)

@@ -7,7 +7,7 @@ from typing import Any
 
 from sparsetile.frontend.effects import Effects
 from sparsetile.frontend.region import Region
-from sparsetile.frontend.source import Source, contains, inner_code, multiplies_matrices, names_in
+from sparsetile.frontend.source import Source, contains, multiplies_matrices, names_in
 
 CONTEXT = "_sparsetile_"
 _SEGMENT, _VALUE = "_sparsetile_segment", "_sparsetile_value"
@@ -50,11 +50,8 @@ def rewritten_code(source: Source, is_followed: bool = False) -> tuple[CodeType,
     tree.args.kwonlyargs.append(ast.arg(CONTEXT))
     tree.args.kw_defaults.append(None)
 
-    free = function.__code__.co_freevars
-    outer = ast.parse(f"def outer({', '.join(free)}): pass")
-    outer.body[0].body = [tree]  # type: ignore[attr-defined]
     tree.name = "_sparsetile_function"  # its real name must keep its meaning inside
-    code = inner_code(inner_code(source.compiled(outer), "outer"), tree.name)
+    code = source.code_of(tree)
     code = _renamed(code, code.co_qualname, function.__code__.co_qualname)
     return code.replace(co_name=function.__code__.co_name), rewriter.regions
 

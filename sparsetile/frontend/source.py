@@ -50,6 +50,12 @@ class Source:
         flags = self.function.__code__.co_flags & __future__.annotations.compiler_flag
         return compile(ast.fix_missing_locations(module), self.file, "exec", flags)
 
+    def code_of(self, tree: ast.FunctionDef) -> CodeType:
+        """A definition, compiled with the same free variables as the function."""
+        outer: Any = ast.parse(f"def outer({', '.join(self.function.__code__.co_freevars)}): pass")
+        outer.body[0].body = [tree]
+        return inner_code(inner_code(self.compiled(outer), "outer"), tree.name)
+
     def text(self, node: ast.AST) -> str:
         number = getattr(node, "lineno", self.tree.lineno) - self.function.__code__.co_firstlineno
         return self.lines[number].strip()
@@ -139,18 +145,21 @@ def _holds(node: Any, span: Any) -> bool:
 def _compiles_to(source: Source, code: CodeType) -> bool:
     if any(name.startswith("@") for name in (*code.co_names, *code.co_varnames)):
         return True  # a test runner has rewritten its assertions
-    outer: Any = ast.parse(f"def outer({', '.join(code.co_freevars)}): pass")
-    outer.body[0].body = [source.tree]
     try:
-        again = inner_code(inner_code(source.compiled(outer), "outer"), code.co_name)
+        return _outline(source.code_of(source.tree)) == _outline(code)
     except SyntaxError:
         return False
-    return _outline(again) == _outline(code)
 
 
 def inner_code(code: CodeType, name: str) -> CodeType:
     """The last of that name: a lambda's defaults, which come first, may be lambdas too."""
     return [c for c in code.co_consts if isinstance(c, CodeType) and c.co_name == name][-1]
+
+
+def codes_in(code: CodeType) -> list[CodeType]:
+    """The code itself, and that of the functions, classes and comprehensions in it."""
+    inner = (constant for constant in code.co_consts if isinstance(constant, CodeType))
+    return [code, *(each for constant in inner for each in codes_in(constant))]
 
 
 def _outline(code: CodeType) -> list[Any]:

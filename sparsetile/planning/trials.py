@@ -7,51 +7,53 @@ import linecache
 import traceback
 import types
 import warnings
-from collections.abc import Callable
 from pathlib import PurePath
 from typing import Any
 
 import numpy as np
 
+from sparsetile.compiled import Compiled
 from sparsetile.errors import TilingError
 from sparsetile.executors.journal import Journal, Note
-from sparsetile.executors.log import Limit, Log
-from sparsetile.planning.replicas import Replicas, TrialStopped
-from sparsetile.runtime.context import Context
+from sparsetile.executors.log import Limit, Log, TrialOver
+from sparsetile.frontend.interpreter.frame import DryRunOver
+from sparsetile.frontend.source import Source
+from sparsetile.options import Options
+from sparsetile.planning.replicas.copier import Replicas
+from sparsetile.planning.replicas.withheld import TrialStopped
+from sparsetile.runtime.snapshot import Snapshot
 
 Arguments = tuple[tuple[Any, ...], dict[str, Any]]
+_ENDINGS = DryRunOver, TrialOver
 
 
 class Trials:
-    """`function` is the rewritten form of `tree`. The exceptions `endings` end a trial early."""
+    """Calls of a function, as it is now, on copies of these arguments."""
 
-    def __init__(
-        self,
-        function: types.FunctionType,
-        tree: ast.FunctionDef,
-        arguments: Arguments,
-        endings: tuple[type[BaseException], ...],
-    ) -> None:
-        self.function, self.endings = function, endings
-        self.source, self.written = _code_of(tree, function), _written_modules(tree, function)
-        self.arguments = _without_callbacks(function, _callback_names(tree), arguments)
+    def __init__(self, compiled: Compiled, arguments: Arguments) -> None:
+        self.compiled, self.function = compiled, compiled.refreshed()
+        tree = compiled.tree
+        self.source = Source(self.function, tree, lines=[]).code_of(tree)
+        """The function as it was written. Rewriting has moved its loops out of its code."""
+        self.written = _written_modules(tree, self.function)
+        self.arguments = _without_callbacks(self.function, _callback_names(tree), arguments)
 
     def run(
-        self, context_for: Callable[[tuple[Any, ...], Log], Context], limit: Limit | None
+        self, options: Options, limit: Limit | None = None, snapshot: Snapshot | None = None
     ) -> tuple[Log, Replicas]:
         """Without a limit, the run is dry: its loops are inspected and linked, but not run."""
         try:
-            log, replicas = self._run(context_for, limit, Replicas(shares_matrices=True))
+            log, replicas = self._run(options, limit, snapshot, Replicas(shares_matrices=True))
             if not log.met_read_only:
                 return log, replicas
         except TilingError:
             raise
         except Exception:  # perhaps it writes to a matrix, so it needs its own
             pass
-        return self._run(context_for, limit, Replicas(shares_matrices=False))
+        return self._run(options, limit, snapshot, Replicas(shares_matrices=False))
 
     def _run(
-        self, context_for: Any, limit: Limit | None, replicas: Replicas
+        self, options: Options, limit: Limit | None, snapshot: Snapshot | None, replicas: Replicas
     ) -> tuple[Log, Replicas]:
         log = Log(dry=limit is None, limit=limit)
         if limit:
@@ -59,9 +61,9 @@ class Trials:
         try:
             copies = replicas.of_call(self.function, self.source, self.arguments, self.written)
             with copies as (function, (args, keywords)):
-                context = context_for((*args, *keywords.values()), log)
+                context = self.compiled.context(options, (*args, *keywords.values()), snapshot, log)
                 try:
-                    with contextlib.suppress(*self.endings), np.errstate(**_without_warnings()):
+                    with contextlib.suppress(*_ENDINGS), np.errstate(**_without_warnings()):
                         context.call(function, args, keywords)
                 finally:  # the log's calls refer to the context, and a cycle would outlive the plan
                     context.log, context.changes.log, context.journal = None, None, Journal()
@@ -86,15 +88,6 @@ class Trials:
             warnings.warn(f"a timed run on copies stopped at {place}: {stop}", stacklevel=2)
 
 
-def _code_of(tree: ast.FunctionDef, function: types.FunctionType) -> types.CodeType:
-    """The function as it was written. Rewriting has moved its loops out of its code."""
-    outer: Any = ast.parse(f"def outer({', '.join(function.__code__.co_freevars)}): pass")
-    outer.body[0].body = [tree]
-    module = compile(outer, function.__code__.co_filename, "exec", dont_inherit=True)
-    (outer,) = (each for each in module.co_consts if isinstance(each, types.CodeType))
-    return next(each for each in outer.co_consts if getattr(each, "co_name", "") == tree.name)
-
-
 def _written_modules(tree: ast.FunctionDef, function: types.FunctionType) -> list[Any]:
     """The modules among the globals whose attributes the function sets or deletes."""
     targets = (n for n in ast.walk(tree) if isinstance(n, ast.Attribute))
@@ -112,12 +105,8 @@ def _callback_names(tree: ast.FunctionDef) -> set[str]:
     """Names that the function calls, and never for a result."""
     nodes = list(ast.walk(tree))
     statements = {id(node.value) for node in nodes if isinstance(node, ast.Expr)}
-    calls = [
-        (node.func.id, id(node) in statements)
-        for node in nodes
-        if isinstance(node, ast.Call) and isinstance(node.func, ast.Name)
-    ]
-    return {name for name, _ in calls} - {name for name, is_statement in calls if not is_statement}
+    calls: Any = [n for n in nodes if isinstance(n, ast.Call) and isinstance(n.func, ast.Name)]
+    return {c.func.id for c in calls} - {c.func.id for c in calls if id(c) not in statements}
 
 
 def _without_callbacks(function: Any, names: set[str], arguments: Arguments) -> Arguments:

@@ -12,7 +12,7 @@ import math
 import sys
 from collections.abc import Callable
 from dataclasses import dataclass
-from types import CodeType, ModuleType
+from types import ModuleType
 from typing import Any
 
 import numba
@@ -24,6 +24,7 @@ from sparsetile.frontend.loops import scalars
 from sparsetile.frontend.loops.rows import Kind, Row, Value, View
 from sparsetile.frontend.loops.scalars import as_type, constant
 from sparsetile.frontend.loops.variables import Unit
+from sparsetile.frontend.source import codes_in
 from sparsetile.kernels import ir
 from sparsetile.kernels.ir import scalar_types as types
 from sparsetile.kernels.ir.refusals import NeedsPython, NotTileable
@@ -232,10 +233,7 @@ def _has_loop(dispatcher: Any, seen: dict[Any, bool]) -> bool:
     if dispatcher in seen:
         return seen[dispatcher]
     function, seen[dispatcher] = dispatcher.py_func, True
-    codes, waiting = list[CodeType](), [function.__code__]
-    while waiting:
-        codes.append(code := waiting.pop())
-        waiting += (inner for inner in code.co_consts if isinstance(inner, CodeType))
+    codes = codes_in(function.__code__)
     names = {name for code in codes for name in (*code.co_names, *code.co_freevars)}
     known = _names_of(function)
     values = [known[name] for name in sorted(names & known.keys())]

@@ -4,10 +4,11 @@ import abc
 import dis
 import functools
 import types
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
+from sparsetile.frontend.source import codes_in
 from sparsetile.planning.replicas.objects import Recipe, ReplicaOf
 from sparsetile.planning.replicas.sharing import Sharing
 from sparsetile.runtime import cells
@@ -173,7 +174,7 @@ def _with_replicas(value: Any, names: tuple[str, ...]) -> Recipe:
 def _names(code: types.CodeType) -> tuple[frozenset[str], frozenset[str]]:
     """The globals that the code may use, and the attributes. A string may be either."""
     variables, attributes = set[str](), set[str]()
-    for each in _nested([code]):
+    for each in codes_in(code):
         strings = {constant for constant in each.co_consts if type(constant) is str}
         keywords = (name for names in each.co_consts if type(names) is tuple for name in names)
         attributes |= {*each.co_names, *strings, *(k for k in keywords if type(k) is str)}
@@ -182,10 +183,3 @@ def _names(code: types.CodeType) -> tuple[frozenset[str], frozenset[str]]:
         if "globals" in each.co_names:
             variables |= strings
     return frozenset(variables), frozenset(attributes)
-
-
-def _nested(constants: Iterable[Any]) -> Iterator[types.CodeType]:
-    for constant in constants:
-        if type(constant) is types.CodeType:
-            yield constant
-            yield from _nested(constant.co_consts)
