@@ -136,7 +136,7 @@ class DistributedMatrix(Distributed, MatrixShare, SparseABC):  # the last makes 
                 here = np.full(len(self.rows), distribution.team.rank, np.int32)
                 owners = np.concatenate([here, distribution.owners(self._ghosts)])
                 route = Route(distribution.team, owners[indices])
-                places = distribution.places(route.send(self._numbers()[indices]))
+                places = distribution.places(route.send(self._with_numbers(self._own).indices))
                 columns = route.send(np.repeat(self.rows, np.diff(indptr)))
                 order = np.lexsort((columns, places))
                 starts = offsets(np.bincount(places, minlength=len(self.rows)))
@@ -211,10 +211,6 @@ class DistributedMatrix(Distributed, MatrixShare, SparseABC):  # the last makes 
         return self
 
     __copy__ = __deepcopy__ = _replica
-
-    def _numbers(self) -> np.ndarray:
-        """The global number of each stored column."""
-        return np.concatenate([self.rows, self._ghosts], dtype=index_type(self.shape[0]))
 
     def _with_ghosts(self, own: np.ndarray) -> np.ndarray:
         """Collective. The values of the stored columns."""

@@ -160,12 +160,6 @@ class DistributedVector(Distributed, NDArrayOperatorsMixin):
         total = _reduced(np.add, self, axis, None if self.dtype.kind in "fc" else float)
         return total / (self.size if axis is None else self.shape[axis])
 
-    def argmin(self) -> Any:
-        return _first_extreme(np.argmin, self)
-
-    def argmax(self) -> Any:
-        return _first_extreme(np.argmax, self)
-
     conjugate = conj
     _replica = __copy__ = copy
 
@@ -237,28 +231,26 @@ def _own_parts(operands: tuple[Any, ...]) -> tuple[Distribution, list[Any]]:
     return spread[0]._distribution, list(map(own, operands, shapes))
 
 
-def _locally(function: Any, args: Any, keywords: Any) -> tuple[Distribution, Any]:
+def _own_arguments(args: Any, keywords: Any) -> tuple[Distribution, list[Any], dict[str, Any]]:
     arrays = [key for key, value in keywords.items() if isinstance(value, np.ndarray | Distributed)]
     distribution, parts = _own_parts((*args, *(keywords[key] for key in arrays)))
     keywords = keywords | dict(zip(arrays, parts[len(args) :], strict=True))
-    return distribution, function(*parts[: len(args)], **keywords)
+    return distribution, parts[: len(args)], keywords
 
 
 def _elementwise(function: Any, *args: Any, **keywords: Any) -> Any:
-    distribution, result = _locally(function, args, keywords)
+    distribution, parts, keywords = _own_arguments(args, keywords)
+    result = function(*parts, **keywords)
     if type(result) is tuple:
         return tuple(wrapped(each, distribution) for each in result)
     return wrapped(result, distribution)
 
 
 def _written(write: Callable[..., None], target: Any, *args: Any, **keywords: Any) -> Any:
-    def changed(part: np.ndarray, *parts: Any, **given: Any) -> np.ndarray:
-        write(part, *parts, **given)
-        return part
-
-    distribution, part = _locally(changed, (target, *args), keywords)
+    distribution, parts, keywords = _own_arguments((target, *args), keywords)
+    write(*parts, **keywords)
     if not isinstance(target, DistributedVector):
-        target[...] = distribution.gathered(part)
+        target[...] = distribution.gathered(parts[0])
     return target
 
 
@@ -294,7 +286,8 @@ def _dot(a: Any, b: Any, product: Any = np.dot) -> Any:
     if np.shape(a) != np.shape(b) or (np.ndim(a) != 1 and product is not np.vdot):
         reason = f"it multiplies shapes {np.shape(a)} and {np.shape(b)} across the ranks"
         raise out_of_scope(reason, "multiply elementwise, and sum along axis 0")
-    distribution, part = _locally(product, (a, b), {})
+    distribution, parts = _own_parts((a, b))
+    part = product(*parts)
     return _from_all(distribution, "dot product", part).sum(dtype=part.dtype)
 
 
@@ -362,12 +355,12 @@ _FUNCTIONS: dict[Any, Callable[..., Any]] = {
     np.mean: DistributedVector.mean,  # sums integers as NumPy does, without a copy in floats
     # The rest are not in the library.
     **{f: partial(_of_parts, f) for f in (np.result_type, np.iscomplexobj, np.isrealobj)},
-    np.argmin: DistributedVector.argmin,
-    np.argmax: DistributedVector.argmax,
+    **{f: partial(_first_extreme, f) for f in (np.argmin, np.argmax)},
     np.nan_to_num: partial(_elementwise, np.nan_to_num),
     np.size: lambda a, axis=None: a.size if axis is None else a.shape[axis],
     np.copyto: partial(_written, np.copyto),
     np.may_share_memory: _shares_memory,
 }
-for _name in library.METHODS.keys() - vars(DistributedVector).keys():
-    setattr(DistributedVector, _name, _method(library.METHODS[_name]))
+_METHODS = library.METHODS | {"argmin": np.argmin, "argmax": np.argmax}
+for _name in _METHODS.keys() - vars(DistributedVector).keys():
+    setattr(DistributedVector, _name, _method(_METHODS[_name]))
