@@ -16,23 +16,8 @@ from types import CodeType, FunctionType
 from typing import Any
 
 from sparsetile.errors import TilingError
-from sparsetile.kernels.ir.refusals import NotTileable
 
 _UNSUPPORTED = inspect.CO_GENERATOR | inspect.CO_COROUTINE | inspect.CO_ASYNC_GENERATOR
-
-
-class Unsupported(NotTileable):
-    """Something in an explicit loop that cannot be compiled."""
-
-    def __init__(
-        self, node: ast.AST, reason: str, remedy: str, source: "Source | None" = None
-    ) -> None:
-        super().__init__(reason)
-        self.node, self.reason, self.remedy, self.source = node, reason, remedy, source
-
-    def again(self) -> "Unsupported":
-        """A copy without the traceback, which would keep the user's arrays alive."""
-        return Unsupported(self.node, self.reason, self.remedy, self.source)
 
 
 @dataclass(frozen=True, eq=False)

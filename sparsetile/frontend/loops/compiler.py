@@ -10,12 +10,13 @@ from typing import Any, NamedTuple
 from sparsetile.frontend.loops import accumulators, scalars
 from sparsetile.frontend.loops.dataflow import read_before_set, without_dead_code
 from sparsetile.frontend.loops.expressions import value_of
+from sparsetile.frontend.loops.rows import CannotLower
 from sparsetile.frontend.loops.rowsums import DiagonalSpec, MatrixSpec, RowSums
 from sparsetile.frontend.loops.state import Body, Lowering
 from sparsetile.frontend.loops.statements import block
 from sparsetile.frontend.loops.tallies import Tally
 from sparsetile.frontend.loops.variables import SetSize, Unit, Variables
-from sparsetile.frontend.source import Source, Unsupported
+from sparsetile.frontend.source import Source
 from sparsetile.kernels import ir
 from sparsetile.kernels.chain import Kernel
 from sparsetile.kernels.ir import accesses
@@ -103,16 +104,16 @@ def compile_loop(
     lowered = without_dead_code(sums.extracted(lowered))
     for local in read_before_set(lowered, set()):
         name = re.sub(r"^(\d+_(of|in|held|none)_)+", "", local)
-        raise Unsupported(
-            _first_read(node, name),
+        raise CannotLower(
             f"`{name}` may carry a value from one iteration to the next",
             "set it in each iteration; or only add to it, or write m = max(m, value)",
+            _first_read(node, name),
         )
     for helper in unit.helpers:
         for name in read_before_set(
             helper.body, {parameter.name for parameter in helper.parameters}
         ):
-            raise Unsupported(node, f"{helper.name} may read `{name}` before it is set", "set it")
+            raise CannotLower(f"{helper.name} may read `{name}` before it is set", "set it")
 
     loop = ir.Loop(
         lowered,

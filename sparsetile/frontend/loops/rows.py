@@ -4,6 +4,7 @@ None of them exists in the kernel. Those of a known size are written out element
 those whose length varies become inner loops.
 """
 
+import ast
 import functools
 import itertools
 import operator
@@ -15,6 +16,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sparsetile.frontend.loops import scalars
+from sparsetile.frontend.source import Source
 from sparsetile.kernels import ir
 from sparsetile.kernels.ir import scalar_types as types
 from sparsetile.kernels.ir.refusals import NeedsPython, NotTileable
@@ -25,11 +27,20 @@ ANYWHERE = ir.Counter("int", 1 << 20)
 
 
 class CannotLower(NotTileable):
-    """Code that an explicit loop cannot hold. `statements.block` adds the place in the source."""
+    """Code that an explicit loop cannot hold. `statements.block` adds the place in the source.
 
-    def __init__(self, reason: str, remedy: str) -> None:
+    Without a `node`, the place is the loop itself. A `source` is given for a helper.
+    """
+
+    def __init__(
+        self, reason: str, remedy: str, node: ast.AST | None = None, source: Source | None = None
+    ) -> None:
         super().__init__(reason)
-        self.remedy = remedy
+        self.reason, self.remedy, self.node, self.source = reason, remedy, node, source
+
+    def again(self) -> "CannotLower":
+        """A copy without the traceback, which would keep the user's arrays alive."""
+        return CannotLower(self.reason, self.remedy, self.node, self.source)
 
 
 class Kind(Enum):

@@ -19,7 +19,6 @@ from sparsetile.frontend.loops.queueing import abort, queue
 from sparsetile.frontend.loops.rows import CannotLower
 from sparsetile.frontend.loops.updates import Updates
 from sparsetile.frontend.source import (
-    Unsupported,
     contains,
     may_multiply,
     multiplies_matrices,
@@ -86,7 +85,7 @@ class LoopSite:
         self.is_nest = any(contains(statement, ast.For) for statement in node.body)
         self.is_simple = not (self.is_nest or may_multiply(node))
         self.has_moving_range = bool(names_in(node.iter) & scope.rebound_names)
-        self.compiled = BoundedCache[Signature, CompiledLoop | Unsupported](_MOST_SIGNATURES)
+        self.compiled = BoundedCache[Signature, CompiledLoop | CannotLower](_MOST_SIGNATURES)
         self.prepared = BoundedCache[Hashable, tuple[Sorting, CompiledLoop]](_MOST_SIGNATURES)
         self.updates = updates = Updates(scope, header)
         self.in_place = functools.cache(lambda names: LoopSite(scope, updates.rewritten(names)))
@@ -112,17 +111,15 @@ class LoopSite:
                 frame.graph_break(self.node, "ends a tiled stretch", reason, SELDOM)
             except NeedsPython as refusal:
                 return Refusal(str(refusal), not self._has_long_steps(frame))
-            except Unsupported as found:
-                return self._refuse(frame, found)
             except CannotLower as refusal:
-                return self._refuse(frame, Unsupported(self.node, str(refusal), refusal.remedy))
+                return self._refuse(frame, refusal)
             except NotTileable as refusal:
                 if isinstance(refusal, Split) and refusal.node in ast.walk(self.node.iter):
                     raise
                 return Refusal(str(refusal), self.is_indirect)
         return Refusal(reason, True)
 
-    def _refuse(self, frame: Frame, found: Unsupported) -> Refusal:
+    def _refuse(self, frame: Frame, found: CannotLower) -> Refusal:
         """Leave it to plain Python; but raise if it reads indices, for that would be too slow."""
         if self.only_calls or self._has_long_steps(frame):
             return Refusal(found.reason, False)
@@ -130,8 +127,8 @@ class LoopSite:
             return Refusal(found.reason, self.is_simple and len(self.count(frame)) > SMALL_SHARE)
         if frame.is_foreign and frame.session.has_all_rows:
             return Refusal(found.reason, True)
-        error = (found.source or self.scope.source).error(found.node, found.reason, found.remedy)
-        raise abort(frame.session, error) from None
+        source, node = found.source or self.scope.source, found.node or self.node
+        raise abort(frame.session, source.error(node, found.reason, found.remedy)) from None
 
     def _has_long_steps(self, frame: Frame) -> bool:
         """Whether it computes with whole vectors, or is a short series of products."""
@@ -251,17 +248,17 @@ class LoopSite:
                 self._check_names()
                 source = self.scope.source
                 found = compile_loop(source, self.node, self.body, self.reductions, signature)
-            except Unsupported as refusal:
+            except CannotLower as refusal:
                 found = refusal.again()
             self.compiled[signature] = found
-        if isinstance(found, Unsupported):
+        if isinstance(found, CannotLower):
             raise found.again()
         return found
 
     def _check_names(self) -> None:
         node, source = self.node, self.scope.source
         if node.orelse or self.variable in names_in(*node.body, context=ast.Store):
-            raise Unsupported(node, "it has an else, or assigns to its own variable", "do without")
+            raise CannotLower("it has an else, or assigns to its own variable", "do without")
         code = source.function.__code__
         shared = {
             *code.co_freevars,
@@ -272,7 +269,7 @@ class LoopSite:
         for name in sorted(shared | kinds.read_after(source.tree, node, self.temporaries)):
             reason = f"`{name}` is set by the iterations, and used after the loop"
             remedy = "store it in an array; or only add to it, or write m = max(m, value)"
-            raise Unsupported(node, reason, remedy)
+            raise CannotLower(reason, remedy)
 
 
 def _counter(scope: Scope, header: headers.Counted) -> Callable[[Frame], range]:

@@ -17,7 +17,7 @@ from sparsetile.frontend.loops.rows import CannotLower, Kind, Row, Span, Value
 from sparsetile.frontend.loops.scalars import constant
 from sparsetile.frontend.loops.state import Lowering
 from sparsetile.frontend.loops.subscripts import INNER_LOOP, span_of, subscript
-from sparsetile.frontend.source import Unsupported, contains, names_in, subscripts_in
+from sparsetile.frontend.source import contains, names_in, subscripts_in
 from sparsetile.kernels import ir
 from sparsetile.kernels.ir import scalar_types as types
 from sparsetile.kernels.ir.refusals import NeedsPython, NotTileable
@@ -43,11 +43,11 @@ def block(at: Lowering, body: list[ast.stmt]) -> tuple[ir.Node, ...]:
         try:
             with at.having(prelude=nodes):
                 nodes.extend(_statement(at, statement))
-        except (Unsupported, NeedsPython):
-            raise
         except NotTileable as refusal:
+            if isinstance(refusal, NeedsPython) or getattr(refusal, "node", None):
+                raise
             remedy = getattr(refusal, "remedy", "check the types and shapes in this statement")
-            raise Unsupported(statement, str(refusal), remedy, at.body.source) from None
+            raise CannotLower(str(refusal), remedy, statement, at.body.source) from None
     return tuple(nodes)
 
 
