@@ -22,7 +22,7 @@ from numba.extending import is_jitted
 
 from sparsetile.frontend.loops import scalars
 from sparsetile.frontend.loops.rows import Kind, Row, Value, View
-from sparsetile.frontend.loops.scalars import as_type, constant
+from sparsetile.frontend.loops.scalars import as_type
 from sparsetile.frontend.loops.variables import Unit
 from sparsetile.frontend.source import codes_in
 from sparsetile.kernels import ir
@@ -109,16 +109,15 @@ class Overload:
             inputs = [args[0].type]
 
         def apply(*args: ir.Expr) -> ir.Expr:
-            value = ir.Apply(result, name, tuple(map(types.cast, args, inputs)))
-            if name == "power" and types.is_integer(result):
-                return scalars.unless(value, _compared("less", args[1]), ir.NEGATIVE_POWER)
-            if name in _DIVISIONS and not (isinstance(args[1], ir.Constant) and args[1].value):
-                return scalars.unless(value, _compared("equal", args[1]), ir.ZERO_DIVISION)
-            return value
+            return ir.Apply(result, name, tuple(map(types.cast, args, inputs)))
 
-        if name == "power" and not types.is_integer(result):
+        if name == "power" and types.is_integer(result):
+            return scalars.guarded(apply, args, "less", ir.NEGATIVE_POWER)
+        if name == "power":
             return as_type(scalars.ufunc(name, as_type(args[0], result), args[1]), result)
-        return ir.shared(apply, *args) if name in (*_DIVISIONS, "power") else apply(*args)
+        if name in _DIVISIONS and not (isinstance(args[1], ir.Constant) and args[1].value):
+            return scalars.guarded(apply, args, "equal", ir.ZERO_DIVISION)
+        return apply(*args)
 
     def check_rows(self, values: list[Any]) -> None:
         """numba widens narrow integers in scalars, but not in arrays."""
@@ -184,10 +183,6 @@ def _strictly(value: ir.Expr, name: str) -> ir.Expr:
     is_alike = not types.is_union(value.type) and types.stored(value.type) == name
     convert = as_type if types.is_integer(value.type) else scalars.fitted  # integers wrap round
     return value if is_alike else convert(value, name)
-
-
-def _compared(name: str, value: ir.Expr) -> ir.Expr:
-    return types.ufunc(name, value, constant(0))
 
 
 def _is_number(kind: Any) -> bool:

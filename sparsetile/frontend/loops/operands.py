@@ -46,6 +46,11 @@ class Sorting(NamedTuple):
         return Operands([values[k] for k in self.arrays], scalars, self.sizes)
 
 
+def length_of(value: Any) -> int:
+    """Of an array that has an axis. For anything else, -1."""
+    return shape[0] if type(value) in ARRAYS and (shape := arrays.shape_of(value)) else -1
+
+
 def key_of(session: Session, count: range, values: list[Any]) -> Hashable:
     """All that the sorting depends on. Scalars among the values are replaced by plain numbers."""
     key: list[Any] = [count]
@@ -92,7 +97,7 @@ def sorting_of(key: Any, values: list[Any], fixed: list[bool], direct: list[int]
     """`direct` numbers the values that the loop writes at its own index: it runs over their set."""
     count, *entries = key
     high = _bounds(count)[1]
-    lengths = (arrays.shape_of(values[k])[0] for k in direct if type(values[k]) in ARRAYS)
+    lengths = (length_of(values[k]) for k in direct)
     sizes = [next((n for n in lengths if n >= high), high)]
     described: list[Any] = []
     kinds: list[ArrayKind] = []

@@ -139,12 +139,15 @@ def elementwise(function: Callable[..., Any], *values: ir.Expr | Row | Span) -> 
         raise CannotLower("it combines a slice with a row", "write an inner loop")
 
     def at(position: ir.Expr) -> Any:
-        parts = [v.at(position) if isinstance(v, Span) else v for v in values]
-        if not all(isinstance(part, ir.Expr) for part in parts):
-            raise CannotLower("it computes with a slice of rows", "write an inner loop")
-        return function(*parts)
+        return function(*(number_at(v, position) if isinstance(v, Span) else v for v in values))
 
     return Span(*common_bounds(spans), at, mask=common_mask([span.mask for span in spans]))
+
+
+def number_at(span: Span, position: ir.Expr) -> ir.Expr:
+    if not isinstance(item := span.at(position), ir.Expr):
+        raise CannotLower("it computes with a slice of rows", "write an inner loop")
+    return item
 
 
 def common_mask(masks: list[Mask | None]) -> Mask | None:

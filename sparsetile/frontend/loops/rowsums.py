@@ -64,6 +64,10 @@ def _index(value: ir.Expr) -> ir.Expr:
     return value
 
 
+def _assigned(*nodes: ir.Node) -> list[ir.Local]:
+    return [node.target for node in ir.walk(*nodes) if isinstance(node, ir.Assign)]
+
+
 def _unless_empty(
     old: ir.Local, kind: str, function: str, left: ir.Expr, total: ir.Expr
 ) -> ir.Expr:
@@ -240,14 +244,9 @@ class _Row:
                 if any(_mixes(node, kind) for node in self.outside):
                     raise _NoMatch
                 return ir.Assign(target, _unless_empty(target, kind, function, left, total))
-        assignments = [
-            n for n in ir.walk(self.loop) if isinstance(n, ir.Assign) and n.target == target
-        ]
-        if kept != DIAGONAL or len(assignments) > 1:
+        if kept != DIAGONAL or _assigned(self.loop).count(target) > 1:
             raise _NoMatch
-        has_default = any(
-            isinstance(n, ir.Assign) and n.target == target for n in ir.walk(*self.before)
-        )
+        has_default = target in _assigned(*self.before)
         which = FIRST if self.is_search else LAST
         if has_default and isinstance(uncast(value), ir.Constant):
             # A flag for "found". Any array of the entries tells, so take one that is used anyway.

@@ -155,13 +155,13 @@ def _python_operation(name: str, *args: ir.Expr) -> ir.Expr:
         args = tuple(map(_as_exact_float, args))
     if name in ("divide", "floor_divide", "remainder"):
         is_safe = last.value != 0 if isinstance(last, ir.Constant) else ranges.bounds(last)[0] > 0
-        return computed(*args) if is_safe else _guarded(computed, args, "equal", ir.ZERO_DIVISION)
+        return computed(*args) if is_safe else guarded(computed, args, "equal", ir.ZERO_DIVISION)
     if name in ("power", "left_shift", "right_shift") and given == {"int"}:
         if ranges.bounds(last)[0] >= 0:
             return computed(*args)
         if name == "power" and (isinstance(last, ir.Constant) or _is_negation(last)):
             return ir.shared(_integer_power, *args)
-        return _guarded(computed, args, "less", ir.NEGATIVE_POWER)
+        return guarded(computed, args, "less", ir.NEGATIVE_POWER)
     if name in ("power", "absolute") and "complex" in given:  # these raise where they overflow
         return ir.shared(_finite, computed(*args))
     if name == "power":
@@ -171,7 +171,7 @@ def _python_operation(name: str, *args: ir.Expr) -> ir.Expr:
     return computed(*args)
 
 
-def _guarded(compute: Callable[..., ir.Expr], args: Any, comparison: str, error: int) -> ir.Expr:
+def guarded(compute: Callable[..., ir.Expr], args: Any, comparison: str, error: int) -> ir.Expr:
     """`compute(a, b)`, which is a fault where `b` compares so with zero."""
 
     def checked(a: ir.Expr, b: ir.Expr) -> ir.Expr:
@@ -230,7 +230,7 @@ def ufunc(name: str, *args: ir.Expr) -> ir.Expr:
     *inputs, result = types.signature(name, *(alternatives(arg.type)[0] for arg in args))
     converted = tuple(map(operand, args, inputs))
     if name == "power" and types.is_integer(result) and ranges.bounds(converted[1])[0] < 0:
-        return _guarded(lambda *x: ir.Apply(result, name, x), converted, "less", ir.NEGATIVE_POWER)
+        return guarded(lambda *x: ir.Apply(result, name, x), converted, "less", ir.NEGATIVE_POWER)
     applied = ir.Apply(result, name, converted)
     return _by_multiplying(applied, args[1]) if name == "power" else applied
 

@@ -91,14 +91,8 @@ def _if_found(at: Lowering, value: ir.Expr, is_found: ir.Expr, *, error: int) ->
     return at.variables.number(at.named(checked).id)
 
 
-def _number(span: Span, position: ir.Expr) -> ir.Expr:
-    if not isinstance(item := span.at(position), ir.Expr):
-        raise CannotLower("it computes with a slice of rows", "write an inner loop")
-    return item
-
-
 def _zero(span: Span) -> ir.Expr:
-    return as_type(constant(0), types.alternatives(_number(span, rows.ANYWHERE).type)[0])
+    return as_type(constant(0), types.alternatives(rows.number_at(span, rows.ANYWHERE).type)[0])
 
 
 def _scan(
@@ -132,7 +126,7 @@ def _scan(
         with at.having(level=level, certain=at.certain):
             tests = [span.mask.at(position)] if span.mask else []
             at.certain &= not tests
-            item = _number(span, position)
+            item = rows.number_at(span, position)
         nodes = assignments(item) + [ir.Jump("break")] * stops
         for test in reversed(tests + ([only_if(item)] if only_if else [])):
             nodes = [ir.If(test, tuple(nodes))]

@@ -14,7 +14,7 @@ from sparsetile.frontend.interpreter.matrices import is_matrix
 from sparsetile.frontend.loops import headers, inputs, kinds, reductions, tallies
 from sparsetile.frontend.loops.compiler import CompiledLoop, Signature, compile_loop
 from sparsetile.frontend.loops.hoisting import Hoister, Operand
-from sparsetile.frontend.loops.operands import ARRAYS, SMALL_SHARE, Sorting, key_of, sorting_of
+from sparsetile.frontend.loops.operands import SMALL_SHARE, Sorting, key_of, length_of, sorting_of
 from sparsetile.frontend.loops.queueing import abort, queue
 from sparsetile.frontend.loops.rows import CannotLower
 from sparsetile.frontend.loops.updates import Updates
@@ -137,9 +137,7 @@ class LoopSite:
                 value = evaluator(self.scope, part)(frame)
             except NotTileable:
                 continue
-            if is_matrix(value) or (
-                type(value) in ARRAYS and arrays.shape_of(value)[:1] > (_SHORT,)
-            ):
+            if is_matrix(value) or length_of(value) > _SHORT:
                 return True
         is_short = multiplies_matrices(self.node) and not self.is_nest
         return is_short and len(self.count(frame)) <= _SHORT
@@ -221,12 +219,9 @@ class LoopSite:
 
     def _check_steps(self, count: int, values: list[Any]) -> None:
         """Treat it as a loop over time if each of a few steps, such as colours, is a long loop."""
-        if self.is_nest and count <= _SHORT:
-            lengths = [
-                arrays.shape_of(v)[0] for v in values if type(v) in ARRAYS and arrays.shape_of(v)
-            ]
-            if sum(length > _SHORT * _SHORT for length in lengths) > 1 and not self.direct:
-                raise _OverTime
+        long_arrays = sum(length_of(value) > _SHORT * _SHORT for value in values)
+        if self.is_nest and count <= _SHORT and long_arrays > 1 and not self.direct:
+            raise _OverTime
 
     def _set_variables(
         self, frame: Frame, call: Call, loop: CompiledLoop, starts: list[Any], last: int
@@ -284,10 +279,9 @@ def _counter(scope: Scope, header: headers.Counted) -> Callable[[Frame], range]:
         return found.items
 
     def count_items(frame: Frame) -> range:
-        values = [sequence(frame) for sequence in sequences]
-        if not all(type(value) in ARRAYS and arrays.shape_of(value) for value in values):
+        lengths = {length_of(sequence(frame)) for sequence in sequences}
+        if min(lengths) < 0:
             raise NotTileable("it does not run over arrays")
-        lengths = {arrays.shape_of(value)[0] for value in values}
         if len(lengths) > 1 or any(callee(frame) is not meant for callee, meant in callees):
             raise NotTileable("it does not run over arrays of one length")
         return range(*lengths)[:: -1 if header.is_reversed else 1]

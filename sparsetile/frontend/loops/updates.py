@@ -10,11 +10,10 @@ import copy
 from collections.abc import Iterator
 from typing import Any
 
-from sparsetile.frontend.interpreter import arrays
 from sparsetile.frontend.interpreter.expressions import Evaluator, evaluator
 from sparsetile.frontend.interpreter.frame import Frame, Scope
 from sparsetile.frontend.loops.headers import Counted
-from sparsetile.frontend.loops.operands import ARRAYS, LONGEST_WHOLE
+from sparsetile.frontend.loops.operands import LONGEST_WHOLE, length_of
 from sparsetile.frontend.loops.reductions import reduction_of, reductions
 from sparsetile.frontend.source import contains
 from sparsetile.kernels.ir.refusals import NotTileable, OutOfDate
@@ -84,8 +83,7 @@ def _short_array(frame: Frame, variable: Evaluator) -> Any:
         value = variable(frame)
     except NotTileable:
         return None
-    is_short = type(value) in ARRAYS and () < arrays.shape_of(value)[:1] <= (LONGEST_WHOLE,)
-    return value if is_short else None
+    return value if 0 <= length_of(value) <= LONGEST_WHOLE else None
 
 
 def _makes_array(statement: ast.stmt) -> bool:
