@@ -49,9 +49,8 @@ def into_element(at: Lowering, target: ast.expr, found: Fold) -> Nodes | None:
 
 def check_same_type(at: Lowering, target: ast.expr, value: ast.expr) -> None:
     """A new array can only be stored in the old one if it is alike: see `updates`."""
-    mark = len(at.prelude or ())
-    old, new = (places(at, value_of(at, each)).items for each in (target, value))
-    del (at.prelude or [])[mark:]
+    with at.having(prelude=[]):
+        old, new = (places(at, value_of(at, each)).items for each in (target, value))
     if old.shape != new.shape or {item.type for item in new.flat} != {old.flat[0].type}:
         raise NeedsPython("it replaces an array by one of another type or shape")
 

@@ -43,14 +43,11 @@ def is_helper(function: Any) -> bool:
 
 
 def call(at: Lowering, node: ast.Call, function: Any, args: Any, keywords: Any) -> Any:
-    if function in at.unit.callers:
+    if function in at.callers:
         raise CannotLower("a function calls itself", "write it with a loop")
     lower = _python if isinstance(function, Helper) else _under_numba
-    at.unit.callers.append(function)
-    try:
+    with at.having(callers=(*at.callers, function)):
         return lower(at, node, function, args, keywords)
-    finally:
-        at.unit.callers.pop()
 
 
 def _current(at: Lowering, given: dict[str, Any]) -> dict[str, Value]:
@@ -191,6 +188,7 @@ def _compiled(at: Lowering, helper: Helper, body: Body, given: dict[str, Any]) -
         parameters = {name: ir.Local(value.type, f"0_{name}") for name, value in given.items()}
         variables, tree = Variables(unit, is_helper=True), body.source.tree
         inner = Lowering(unit, variables, body, at.operands, at.lower_block, at.lower_value)
+        inner.callers = at.callers
         nodes = inner.lowered(helper.form.body, dict(parameters))
         # The loop's scalars reach it as further parameters.
         used = dict.fromkeys(node for node in ir.walk(*nodes) if isinstance(node, ir.Scalar))

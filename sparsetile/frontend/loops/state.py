@@ -81,6 +81,8 @@ class Lowering:
     """How often unrolling repeats the current statement."""
     certain: bool = True
     """Whether every iteration of the loop at `level` comes to this point."""
+    callers: tuple[Any, ...] = ()
+    """The helpers whose calls lead to this point."""
 
     prelude: list[ir.Node] | None = None
     """What runs before the current statement, such as the inner loop of a sum in it. None in an

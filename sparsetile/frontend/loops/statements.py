@@ -13,10 +13,10 @@ from sparsetile.frontend.loops.calls import MOVE_OUT
 from sparsetile.frontend.loops.exits import without_else
 from sparsetile.frontend.loops.expressions import integer_of, number_of, outside, test_of, value_of
 from sparsetile.frontend.loops.reductions import extreme_of_element, is_same, reduction_of
-from sparsetile.frontend.loops.rows import CannotLower, Kind, Row, Span, Value
+from sparsetile.frontend.loops.rows import CannotLower, Kind, Row, Span, Value, View
 from sparsetile.frontend.loops.scalars import constant
 from sparsetile.frontend.loops.state import Lowering
-from sparsetile.frontend.loops.subscripts import INNER_LOOP, span_of, subscript
+from sparsetile.frontend.loops.subscripts import INNER_LOOP, known_length, subscript
 from sparsetile.frontend.source import contains, names_in, subscripts_in
 from sparsetile.kernels import ir
 from sparsetile.kernels.ir import scalar_types as types
@@ -167,10 +167,8 @@ def _inner_loop(at: Lowering, node: ast.For) -> Nodes:
     if isinstance(start, ir.Constant) and isinstance(stop, ir.Constant) and not found.mask:
         counts = range(start.value, stop.value, step)  # type: ignore[arg-type]
         if _is_unrolled(at, node, len(counts[: _LONGEST_UNROLLED + 1])):
-            outer, at.copies = at.copies, at.copies * len(counts)
-            nodes = [n for k in counts for n in (*bind(constant(k)), *block(at, node.body))]
-            at.copies = outer
-            return nodes
+            with at.having(copies=at.copies * len(counts)):
+                return [n for k in counts for n in (*bind(constant(k)), *block(at, node.body))]
     _forget(at, node)
     counter = at.counter(start, stop)
     certain = at.certain and not contains(node, ast.Break)
@@ -236,14 +234,17 @@ def _iteration(at: Lowering, target: ast.expr, node: ast.expr) -> _Iteration:
 
 def _items(at: Lowering, target: ast.expr, value: Value) -> _Iteration:
     # The items are read as the loop comes to them, so nothing that they depend on may change.
-    if isinstance(value, Row):
+    if isinstance(value, Span):
+        span = value
+    elif isinstance(value, Row):
         name = at.variables.temporary()
         at.before(at.variables.bind(name, value) if value.kind is not Kind.VIEW else [])
         row = value if value.kind is Kind.VIEW else at.variables.read(name)
-        length = constant(len(value.items))
-        span = Span(constant(0), length, lambda k: subscript(at, row, [k]))
+        span = Span(constant(0), constant(len(value.items)), lambda k: subscript(at, row, [k]))
+    elif isinstance(value, View) and (length := known_length(at, value)) is not None:
+        span = Span(constant(0), constant(length), lambda k: subscript(at, value, [k]))
     else:
-        span = span_of(at, value)
+        raise CannotLower("an inner loop runs over a whole array, or a temporary one", INNER_LOOP)
     if any(isinstance(n, str) or n in at.unit.written for n in rows.depends_on(value)):
         raise CannotLower("an inner loop runs over values that the loop computes", INNER_LOOP)
     return _Iteration(span.start, span.stop, 1, lambda k: assign(at, target, span.at(k)), span.mask)

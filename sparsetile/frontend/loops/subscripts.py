@@ -103,15 +103,6 @@ def operand(at: Lowering, value: Value) -> ir.Expr | Row | Span:
     return at.variables.current(value) if isinstance(value, ir.Expr) else value
 
 
-def span_of(at: Lowering, value: Value) -> Span:
-    """The value, ready for an inner loop to run over."""
-    if isinstance(value, Span):
-        return value
-    if isinstance(value, View) and (length := known_length(at, value)) is not None:
-        return Span(constant(0), constant(length), lambda k: element(at, value, k), True)
-    raise CannotLower("an inner loop runs over a whole array, or a temporary one", INNER_LOOP)
-
-
 def _row(at: Lowering, parts: list[Any], kind: Kind) -> Row:
     items = rows.objects([p if isinstance(p, ir.Expr) else places(at, p).items for p in parts])
     if not 0 < items.size <= LONGEST_ROW:

@@ -51,7 +51,6 @@ class Unit:
     """What must stay true of the functions that numba has compiled for it."""
     tables: set[int] = field(default_factory=set)
     """Arrays with an index that is only known at run time."""
-    callers: list[Any] = field(default_factory=list)
     written_out: int = 0
     lost_index: str | None = None
     """Why a value that could have been an index counts as only known at run time."""
