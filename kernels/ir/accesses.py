@@ -79,7 +79,9 @@ def evaluated(loop: ir.Loop, nests: set[int], *nodes: ir.Node) -> list[ir.Node]:
 
 def infer(loop: ir.Loop) -> Accesses:
     inner = {node.level: node for node in ir.walk(*loop.body) if isinstance(node, ir.For)}
-    parents = _parents(loop.body, 0)
+    parents = dict.fromkeys(inner, 0)
+    for level, outer in inner.items():  # from the outside in, so the nearest has the last word
+        parents |= {n.level: level for n in ir.walk(*outer.body) if isinstance(n, ir.For)}
     listed = _listed_levels(loop, inner, parents)
     nodes = evaluated(loop, listed, *loop.body)
     stores = {id(node.target): node for node in nodes if isinstance(node, ir.Store)}
@@ -179,16 +181,6 @@ def _renumbered_elements(loop: ir.Loop, nodes: list[ir.Node]) -> list[ir.Element
 
 def _level(index: ir.Expr) -> int:
     return max((n.level for n in ir.walk(index) if isinstance(n, ir.Counter)), default=0)
-
-
-def _parents(body: tuple[ir.Node, ...], level: int) -> dict[int, int]:
-    parents: dict[int, int] = {}
-    for node in body:
-        if isinstance(node, ir.For):
-            parents |= {node.level: level} | _parents(node.body, node.level)
-        else:
-            parents |= _parents(tuple(ir.children(node)), level)
-    return parents
 
 
 def _listed_levels(loop: ir.Loop, inner: dict[int, ir.For], parents: dict[int, int]) -> set[int]:
