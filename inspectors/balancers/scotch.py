@@ -60,14 +60,13 @@ def _scotch_parts(problem: Problem, migration: float) -> np.ndarray:
         context.bind_graph(graph, bound)
         bound._vertnbr = problem.size  # `bind_graph` omits this, and `part` reads it
         # Our levelling cuts less than STRATBALANCE does, which is also slow on dense graphs.
+        flags = scotch.STRATQUALITY | (scotch.STRATREMAP if migration else 0)
+        strategy.graph_map_build(flags, problem.parts, TOLERANCE)
         if migration:
-            flags = scotch.STRATQUALITY | scotch.STRATREMAP
-            strategy.graph_map_build(flags, problem.parts, TOLERANCE)
             cost = migration / problem.shared.sum() * shared.sum()
             costs = np.full(problem.size, max(round(cost), 1))
             bound.repart(problem.parts, problem.previous, 1.0, costs, strategy, owner)
         else:
-            strategy.graph_map_build(scotch.STRATQUALITY, problem.parts, TOLERANCE)
             bound.part(problem.parts, strategy, owner)
     if owner.min() < 0 or owner.max() >= problem.parts:
         raise RuntimeError("Scotch left a task without a part")

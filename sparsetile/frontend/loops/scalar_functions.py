@@ -1,7 +1,7 @@
 """The functions of numbers in Python's built-ins, `math` and NumPy, inside an explicit loop."""
 
-import functools
 import math
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
@@ -69,28 +69,27 @@ def _constructed(name: str, value: ir.Expr) -> ir.Expr:
     return as_type(value, name) if wraps else fitted(value, name)
 
 
-_partial = functools.partial
 # Each with the number of its arguments. Those of the first table do not take unions of types.
 _OF_PLAIN_TYPES: dict[Any, tuple[Any, int]] = {
-    **{kind: (_partial(_constructed, name), 1) for kind, name in types.NAME_OF_CLASS.items()},
-    **{getattr(math, n): (_partial(_math_whole, n), 1) for n in ("floor", "ceil", "trunc")},
+    **{kind: (partial(_constructed, name), 1) for kind, name in types.NAME_OF_CLASS.items()},
+    **{getattr(math, n): (partial(_math_whole, n), 1) for n in ("floor", "ceil", "trunc")},
     round: (_round, 1),
     np.where: (_where, 3),
 }
 _OF_ANY_TYPES: dict[Any, tuple[Any, int]] = {
-    **{ufunc: (_partial(scalars.ufunc, n), ufunc.nin) for ufunc, n in types.UFUNCS.items()},
-    **{getattr(math, n): (_partial(_math, n), 1) for n in ("isnan", "isinf", "isfinite")},
+    **{ufunc: (partial(scalars.ufunc, n), ufunc.nin) for ufunc, n in types.UFUNCS.items()},
+    **{getattr(math, n): (partial(_math, n), 1) for n in ("isnan", "isinf", "isfinite")},
     **{
         getattr(math, name): (
-            _partial(_math, name),
+            partial(_math, name),
             getattr(getattr(np, ufunc_name, None), "nin", 1),
         )
         for name, ufunc_name in _MATH_AS_UFUNC.items()
     },
-    pow: (_partial(scalars.operation, pow, "power"), 2),
-    abs: (_partial(scalars.operation, abs, "absolute"), 1),
-    np.real: (_partial(scalars.part, "real"), 1),
-    np.imag: (_partial(scalars.part, "imag"), 1),
+    pow: (partial(scalars.operation, pow, "power"), 2),
+    abs: (partial(scalars.operation, abs, "absolute"), 1),
+    np.real: (partial(scalars.part, "real"), 1),
+    np.imag: (partial(scalars.part, "imag"), 1),
 }
 KNOWN = _OF_ANY_TYPES | _OF_PLAIN_TYPES
 
@@ -98,7 +97,7 @@ KNOWN = _OF_ANY_TYPES | _OF_PLAIN_TYPES
 def call(function: Any, args: list[ir.Expr]) -> ir.Expr | None:
     """The result, or None if the function is unknown or takes another number of arguments."""
     if function in (max, min) and len(args) >= 2:
-        return functools.reduce(_partial(scalars.extreme, function.__name__), args)
+        return reduce(partial(scalars.extreme, function.__name__), args)
     found = KNOWN.get(function)
     if found is None or found[1] != len(args):
         return None

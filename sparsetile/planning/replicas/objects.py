@@ -1,6 +1,7 @@
 """How to copy data. No `__copy__`, `__reduce__` or `__init__` of the user's is trusted to do it."""
 
 import array
+import contextlib
 import copy
 import functools
 import random
@@ -160,10 +161,8 @@ def _with_attributes(value: Any, recipe: Recipe) -> Recipe:
     for depth, kind in enumerate(type(value).__mro__):
         for name, member in vars(kind).items() if "__slots__" in vars(kind) else ():
             if type(member) is types.MemberDescriptorType:
-                try:
+                with contextlib.suppress(AttributeError):  # it is not set
                     slots.append((depth, name, member.__get__(value)))
-                except AttributeError:  # it is not set
-                    continue
 
     def fill(replica: Any, of: ReplicaOf) -> None:
         attributes_of(replica).update({name: of(item) for name, item in attributes.items()})
