@@ -1,14 +1,14 @@
 """The pipeline from a queue of calls to a finished run, and the buffers that outlast one run."""
 
 import logging
-from collections.abc import Container, Hashable, Sequence
+from collections.abc import Hashable
 
 import numpy as np
 
 from sparsetile.executors.buffers import Buffer
 from sparsetile.executors.inspections import Entry
 from sparsetile.executors.program import Stored
-from sparsetile.executors.target import Job, Output, Target, Work
+from sparsetile.executors.target import Job, Target, Work
 from sparsetile.inspectors.inspection import Needs
 from sparsetile.inspectors.tiling.steps import Arrangement
 from sparsetile.kernels.chain import Call, Value
@@ -31,18 +31,11 @@ class Engine:
         self._buffers: list[Buffer] = []
         self._slot_of: dict[Value, int] = {}
 
-    def run(
-        self,
-        calls: list[Call],
-        live: set[Value],
-        outputs: Sequence[Output] = (),
-        undoable: bool = False,
-        new_arrays: Container[int] = (),
-    ) -> None:
+    def run(self, work: Work) -> None:
         """Run the calls, keep the live values in buffers, and write the outputs."""
         target, self._buffers, self._slot_of = self.target, [], {}
+        outputs = work.outputs
         try:
-            work = Work(calls, live, outputs, undoable, new_arrays)
             work = target.localize(work, self._start_over)
             if new := self._not_covered(work.calls):
                 with target.preparing():
@@ -167,7 +160,12 @@ def _without_copies(work: Work) -> tuple[Work, list[tuple[np.ndarray, np.ndarray
 
 def _arrange(work: Work) -> Arrangement:
     """A slot for each value, and the calls fused into steps."""
-    chain = Arrangement(work.calls, work.live, work.undoable)
+    streamed: dict[Value, list[int]] = {}
+    for number, (value, _) in enumerate(work.outputs):
+        if value in work.streamed:
+            streamed.setdefault(value, []).append(number)
+    live = work.live - streamed.keys()
+    chain = Arrangement(work.calls, live, work.undoable, work.formulas, streamed)
     for value, _ in work.outputs:
         if value not in chain.slot_of:
             chain.source(value)

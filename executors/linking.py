@@ -16,8 +16,8 @@ from sparsetile.executors.program import Program, Stored, Transfer, link
 from sparsetile.executors.target import Work
 from sparsetile.inspectors.tiling.scheduler import Choice, Pass, Scheduler
 from sparsetile.inspectors.tiling.steps import Arrangement
-from sparsetile.kernels.backend.convention import scalar_words
-from sparsetile.kernels.chain import Call, Value
+from sparsetile.kernels.backend.convention import real_words, scalar_words
+from sparsetile.kernels.chain import Value
 
 Scheduled = tuple[Scheduler, Choice, list[Pass]]
 
@@ -36,10 +36,11 @@ def structure_of(work: Work, stored: Stored) -> tuple[list[Value], Hashable]:
             parts += [stored[pair] for pair in call.products()]
         for value in call.inputs + call.outputs:
             parts.append(number(value, len(numbers) - 1))
-    written = tuple([number(value, len(numbers) - 1) for value, _ in work.outputs])
+    written = tuple([(number(v, len(numbers) - 1), v in work.streamed) for v, _ in work.outputs])
     values: list[Value] = list(numbers)[1:]
     states = [(v.buffer_shape, not v.buffer, v.host is None, v in live) for v in values]
-    return values, (tuple(parts), written, tuple(states), work.undoable)
+    formulas = work.formulas and work.formulas.structure(numbers)
+    return values, (tuple(parts), written, tuple(states), formulas, work.undoable, work.is_long)
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,47 +58,54 @@ class Linked:
     """For each call with reductions, the length and type of each."""
     cost: float
     may_not_end: bool
+    is_supervised: bool
+    """Whether Ctrl-C may end it."""
     is_reusable: bool
     outline: Outline | None = None
 
-    def words(self, calls: list[Call]) -> list[int]:
-        """The program's `variables`: the calls' scalars, then new arrays for their partials."""
-        words: list[int] = []
-        for call in calls if self.is_reusable else ():
+    def words(self, work: Work) -> list[int]:
+        """The program's `variables`. The calls get new arrays for their partials."""
+        calls, words = work.calls, list[int]()
+        if not self.is_reusable:
+            return words
+        for call in calls:
             if call.scalars:
                 words += scalar_words(call.kernel.scalar_kinds, call.scalars)
         for number, kinds in self.partials.items():
             made = calls[number].partials = [np.empty(length, dtype) for length, dtype in kinds]
             words += map(address_of, made)
-        return words
+        return words + real_words(work.formulas.constants) if work.formulas else words
 
 
 def linked(
     work: Work, values: list[Value], chain: Arrangement, schedule: Scheduled, stored: Stored
 ) -> Linked:
     """The program of some work, and how to give it the arrays of any work of that structure."""
-    calls, outputs = work.calls, [value for value, _ in work.outputs]
+    outputs = [value for value, _ in work.outputs]
     loaded = [value for value, _ in chain.sources if not value.buffer]
     transfers = [Transfer(chain.slot_of[v], k) for k, v in enumerate(loaded + outputs)]
     loads, stores = transfers[: len(loaded)], transfers[len(loaded) :]
+    stores = [store for store, v in zip(stores, outputs, strict=True) if v not in work.streamed]
 
     shapes = chain.buffer_shapes
-    program = link(chain.steps, shapes, loads, stores, *schedule, stored)
+    program = link(chain.steps, shapes, loads, stores, *schedule, stored, work.formulas)
     number_of = {value: number for number, value in enumerate(values)}
-    sizes, slots = [size * row for size, row in shapes], [chain.slot_of[v] for v in values]
+    sizes = [size * row for size, row in shapes]
+    slots = [None if value in work.streamed else chain.slot_of[value] for value in values]
     addresses = len(shapes) + len(transfers)
-    return finished(program, calls, addresses, sizes, [*slots], [number_of[v] for v in loaded])
+    return finished(program, work, addresses, sizes, slots, [number_of[v] for v in loaded])
 
 
 def finished(
     program: Program,
-    calls: list[Call],
+    work: Work,
     addresses: int,
     slot_bytes: list[int],
     slots: list[int | None],
     loaded: list[int],
 ) -> Linked:
     """The program takes so many addresses of slots and hosts."""
+    calls = work.calls
     # Tables are the user's own arrays, whose addresses are part of the program.
     is_reusable = not any(call.tables for call in calls)
     if is_reusable:
@@ -115,5 +123,6 @@ def finished(
         partials,
         sum(call.cost for call in calls),
         any(call.kernel.may_not_end for call in calls),
+        work.is_supervised,
         is_reusable,
     )

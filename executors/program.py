@@ -10,15 +10,22 @@ import numpy as np
 
 from sparsetile.executors import thread_pool
 from sparsetile.executors.buffers import address_of
-from sparsetile.executors.transfers import gather_kernel
+from sparsetile.executors.evaluator import evaluate
+from sparsetile.executors.transfers import transfer_kernel
 from sparsetile.inspectors.tiling.scheduler import Choice, Pass, Scheduler
 from sparsetile.inspectors.tiling.steps import Operation, Step
 from sparsetile.kernels import ir
-from sparsetile.kernels.backend import convention
-from sparsetile.kernels.backend.convention import GatherRecord, PassRecord, StepRecord
+from sparsetile.kernels.backend import convention, modules
+from sparsetile.kernels.backend.convention import (
+    FormulaRecord,
+    GatherRecord,
+    PassRecord,
+    StepRecord,
+)
 from sparsetile.kernels.chain import Call, IterationOrder, ProductType
 from sparsetile.kernels.formats.matrices import Matrix
 from sparsetile.kernels.formats.storage import StoredMatrix
+from sparsetile.kernels.formulas import CONSTANT, COPY, EXIT, TOTALS, Evaluation, Formulas
 from sparsetile.kernels.ir.scalar_types import dtype_of
 from sparsetile.kernels.maps import Tables
 from sparsetile.kernels.support.threads import available_cpus
@@ -43,11 +50,18 @@ class Fault(Exception):
 
 
 class Stopped(Fault):
-    """A kernel was asked to leave a loop that might never end."""
+    """Ctrl-C has ended a long job, or a loop that might never end."""
 
 
 class Damaged(Fault):
     """A product in place has met a bad offset or index."""
+
+
+class Exited(Exception):
+    """A job has ended early, at this exit of its formulas."""
+
+    def __init__(self, number: int) -> None:
+        self.number = number
 
 
 class Transfer(NamedTuple):
@@ -66,7 +80,7 @@ class Program:
     pointers: np.ndarray | None
     """The words that count bytes from the start of the job, and must become addresses."""
     variables: list[int]
-    """The words of all calls' scalars, then those of the addresses of their partial results."""
+    """The words of all calls' scalars, of the addresses of their partials, and of constants."""
     choice: Choice
     passes: list[Pass]
     faults: list[tuple[str, Any]]
@@ -105,6 +119,10 @@ class Program:
         if fault := job[convention.FAULT]:
             if fault == convention.DAMAGED:
                 raise Damaged(IndexError, "a matrix is damaged", "")
+            if fault == convention.INTERRUPTED:
+                raise Stopped(RuntimeError, "it was interrupted", "")
+            if fault <= convention.EXITED:
+                raise Exited(int(convention.EXITED - fault))
             where, errors = self.faults[job[convention.CULPRIT]]
             kind, message = errors[fault - 1]
             raise (Stopped if fault - 1 == ir.STOPPED else Fault)(kind, message, where)
@@ -119,11 +137,14 @@ def link(
     choice: Choice,
     passes: list[Pass],
     stored: Stored,
+    formulas: Formulas | None = None,
 ) -> Program:
     """The job loads, then runs the steps, then stores. Each call gets arrays for its partials."""
     linker = Linker(buffer_shapes, scheduler, stored)
+    linker.first_output = len(loads)
     for step in steps:
         linker.step(step)
+    linker.formulas(formulas, steps)
     before, after = linker.spread(loads, stores, choice)
     return linker.program(before, passes, after, choice)
 
@@ -145,17 +166,69 @@ class Linker:
         """The place whose address each of these takes. None is the start of the job."""
         self.scalars: list[int] = []
         self.partials: list[int] = []
+        self.constants: list[int] = []
+        self.calls: list[tuple[Call, int]] = []
+        """Each with the place of its arguments."""
+        self.evaluations: dict[int, Pass] = {}
+        """By the step that each comes before."""
         self.steps: list[StepRecord] = []
         self.operations: list[int] = []
         self.faults: list[tuple[str, Any]] = []
         self.kept: list[Any] = [self.inspection]
         self.scratch_bytes = convention.SCRATCH_HEADER
+        self.first_output = 0
+        """The number of its host."""
 
     def step(self, step: Step) -> None:
         first = len(self.operations)
         for operation in step.operations:
-            self.operation(operation)
+            if operation.output is None:
+                self.operation(operation)
+            else:
+                self.store(operation.slots[0], self.first_output + operation.output)
+            if operation.call:
+                self.calls.append((operation.call, self.operations[-1] + 1))
         self.end_step(first, step.iteration_order == IterationOrder.BACKWARD)
+
+    def store(self, slot: int, host: int) -> None:
+        order, _ = self.transfer_indices(slot)
+        self.transfer(slot, order, slot, len(self.buffer_shapes) + host, scatters=True)
+
+    def formulas(self, formulas: Formulas | None, steps: list[Step]) -> None:
+        """After the steps: a word for each formula, and a pass of one task for each evaluation."""
+        if formulas is None:
+            return
+        results, constants = len(self.words), iter(convention.real_words(formulas.constants))
+        for instruction in formulas.instructions:
+            if is_constant := instruction.operation == CONSTANT:
+                self.constants.append(len(self.words))
+            self.words.append(next(constants) if is_constant else 0)
+        alone = self.scheduler.schedule("serial", 1, (IterationOrder.ANY,))
+        for number, step in enumerate(steps):
+            if step.evaluation:
+                self.evaluations[number] = Pass(alone, len(self.steps), 1)
+                self.evaluation(step.evaluation, results)
+
+    def evaluation(self, evaluation: Evaluation, results: int) -> None:
+        """Append its step. The words of the formulas start at `results`."""
+        at = self.add(modules.address_of(evaluate), [0])
+        records, results = [], results - at
+        for number, (operation, first, second, _) in evaluation.instructions.items():
+            if operation in TOTALS.values():
+                call, arguments = self.calls[first]
+                partials = arguments + call.kernel.arguments.partials[0] - at
+                records.append(FormulaRecord(operation, results + number, partials, second))
+            elif operation != CONSTANT:
+                places = results + number, results + first, results + second
+                records.append(FormulaRecord(operation, *places))
+        for formula, number, scalar in evaluation.arguments:
+            call, arguments = self.calls[number]
+            target = arguments + call.kernel.arguments.scalars[scalar][0] - at
+            records.append(FormulaRecord(COPY, target, results + formula, results + formula))
+        records += [FormulaRecord(EXIT, 0, results + f, k) for k, f in evaluation.exits.items()]
+        self.words[at] = len(records)
+        self.words += itertools.chain(*records)
+        self.end_step(len(self.operations) - 1)
 
     def spread(
         self, loads: list[Transfer], stores: list[Transfer], choice: Choice
@@ -182,7 +255,7 @@ class Linker:
         for slot, host in transfers:
             order, position = self.transfer_indices(slot)
             ends = (len(self.buffer_shapes) + host, slot)
-            self.gather(slot, *((order, *ends) if inward else (position, *ends[::-1])))
+            self.transfer(slot, *((order, *ends) if inward else (position, *ends[::-1])))
         self.end_step(first)
         return len(self.steps) - 1
 
@@ -190,9 +263,11 @@ class Linker:
         _, order, position = self.numberings[self.buffer_shapes[slot][0]].addresses
         return order, position
 
-    def gather(self, like: int, indices: int, source: int, target: int) -> None:
+    def transfer(
+        self, like: int, indices: int, source: int, target: int, scatters: bool = False
+    ) -> None:
         size, row_bytes = self.buffer_shapes[like]
-        kernel, width = gather_kernel(row_bytes)
+        kernel, width = transfer_kernel(row_bytes, scatters)
         starts, _, _ = self.numberings[size].addresses
         at = self.add(kernel, GatherRecord(starts, indices, source=0, target=0, width=width))
         self.relocations |= {at + _GATHER.source: source, at + _GATHER.target: target}
@@ -200,7 +275,7 @@ class Linker:
     def operation(self, operation: Operation) -> None:
         call, words = operation.call, self.words
         if call is None:
-            self.gather(operation.slots[0], 0, *operation.slots)
+            self.transfer(operation.slots[0], 0, operation.slots[0], operation.slots[1])
             return
         kernel, places = call.kernel, call.kernel.arguments
         at = self.add(kernel.address, [0] * places.size, call.where, kernel.loop.errors)
@@ -249,7 +324,12 @@ class Linker:
     def program(
         self, before: list[Pass], passes: list[Pass], after: list[Pass], choice: Choice
     ) -> Program:
-        everything, steps = [*before, *passes, *after], [*itertools.chain(*self.steps)]
+        everything = [*before, *passes, *after, *self.evaluations.values()]
+        # The trace has the passes in that order. They run with the evaluations in between.
+        turns: list[float] = [*range(len(everything) - len(self.evaluations))]
+        turn_of = {each.first_step: len(before) + k for k, each in enumerate(passes)}
+        turns += [turn_of[step] - 0.5 for step in self.evaluations]
+        steps = [*itertools.chain(*self.steps)]
         steps_at = convention.HEADER + len(PassRecord._fields) * len(everything)
         operations_at = steps_at + len(steps)
         words_at = operations_at + len(self.operations)
@@ -259,12 +339,15 @@ class Linker:
         header[convention.STEPS], header[convention.OPERATIONS] = steps_at, operations_at
         header[convention.BATCHES] = self.inspection.blocking.block_batches.ctypes.data
         header[convention.SCRATCH_BYTES] = stride
+        header[convention.STOPPABLE] = len(everything) - len(after)
         header[convention.SPINS] = _MANY_SPINS if choice.threads <= available_cpus() else _FEW_SPINS
         state, tasks = words_at + len(self.words) + convention.STATE_STRIDE, 0
-        for schedule, first_step, _ in everything:
-            header += PassRecord(schedule.address, state, first_task=tasks, first_step=first_step)
+        records = {}
+        for turn, (schedule, first_step, _) in zip(turns, everything, strict=True):
+            records[turn] = PassRecord(schedule.address, state, tasks, first_step)
             state += convention.STATE_STRIDE * (schedule.tiles + 1)
             tasks += len(schedule.task_step)
+        header += (word for turn in sorted(turns) for word in records[turn])
         template = np.zeros(state, np.int64)
         for place, to in self.pointers.items():
             self.words[place] = 0 if to is None else 8 * (words_at + to)
@@ -275,7 +358,7 @@ class Linker:
             template,
             (relocated, np.array([-1, *self.relocations.values()])),
             np.array([*self.pointers]) + words_at if self.pointers else None,
-            [at + words_at for at in self.scalars + self.partials],
+            [at + words_at for at in self.scalars + self.partials + self.constants],
             choice,
             passes,
             self.faults,

@@ -16,10 +16,11 @@ from sparsetile.executors.inspections import Entry, InspectionCache
 from sparsetile.executors.journal import IN_PLACE, PACKED, outline_of
 from sparsetile.executors.linking import Linked, Scheduled, linked, structure_of
 from sparsetile.executors.log import Launch
-from sparsetile.executors.program import Fault, Stored
+from sparsetile.executors.program import Exited, Fault, Stored
 from sparsetile.executors.target import Job, Target, Work
 from sparsetile.inspectors.inspection import Needs
-from sparsetile.inspectors.tiling.steps import Arrangement
+from sparsetile.inspectors.tiling.scheduler import Choice, Pass, Scheduler
+from sparsetile.inspectors.tiling.steps import Arrangement, Step, spans_of
 from sparsetile.kernels.chain import Call, Value
 
 
@@ -38,6 +39,7 @@ class Run(NamedTuple):
 class SharedMemory(Target):
     last_run: Run | None = None
     is_in_place = False
+    evaluates_formulas = True
 
     def inspect(self, needs: Needs, calls: list[Call], previous: Entry | None) -> Entry:
         environment = self.environment
@@ -65,6 +67,15 @@ class SharedMemory(Target):
         hosts = (value.host for call in calls for value in call.inputs if value is not None)
         return anchors or [host for host in hosts if host is not None]
 
+    def protect(self, work: Work) -> Work:
+        """A job that fails, or that Ctrl-C ends, must have written no array that the user has."""
+        if not work.outputs:
+            return work
+        made = {value for call in work.calls for value in call.outputs if value}
+        if work.is_supervised or any(call.kernel.may_fail for call in work.calls):
+            made -= {value for value, array in work.outputs if id(array) not in work.new_arrays}
+        return work._replace(streamed=made & {value for value, _ in work.outputs})
+
     def cached_job(self, work: Work, entry: Entry, stored: Stored) -> Job | None:
         values, key = self._keyed(work, stored)
         found = None if self.environment.log else entry.programs.get(key)
@@ -72,9 +83,14 @@ class SharedMemory(Target):
 
     def schedule(self, work: Work, chain: Arrangement, entry: Entry) -> Scheduled:
         scheduler, affinity = entry.scheduler(self.environment.tiling), self._affinity()
-        choice = scheduler.choose(chain.steps, cost_of(work, chain))
-        passes = scheduler.passes(chain.steps, choice)
+        spans = spans_of(chain.steps)
+        costs = [sum(step.cost for step in steps) for _, steps in spans]
+        mean = cost_of(work, chain) / len(spans)
+        choices = [scheduler.choose(s, max(costs[k], mean)) for k, (_, s) in enumerate(spans)]
+        passes = passes_of(scheduler, spans, choices)
         passes = [p._replace(schedule=affinity.get(p.schedule, p.schedule)) for p in passes]
+        # A schedule for fewer threads is right for more, too.
+        _, choice = max(zip(costs, choices, strict=True), key=lambda c: (c[1].threads, c[0]))
         return scheduler, choice, passes
 
     def link(self, work: Work, chain: Arrangement, graphs: Any, entry: Any, stored: Stored) -> Job:
@@ -96,7 +112,7 @@ class SharedMemory(Target):
         targets = [to if is_plain(to) else np.empty_like(to, order="C") for _, to in work.outputs]
         hosts = [_plain(values[number].host) for number in found.loaded] + targets
         self.launches += 1
-        self.last_run = run = self._run_of(found, entry, hosts, calls)
+        self.last_run = run = self._run_of(found, entry, hosts, work)
         self.environment.journal.ran(found.outline)
         if self.environment.is_dry:
             for partials in (partials for call in calls for partials in call.partials):
@@ -104,11 +120,11 @@ class SharedMemory(Target):
             return
         addresses = [buffer.address for buffer in buffers]
         addresses[-1:-1] = [*map(address_of, run.hosts), *run.words]
-        supervise = self.interrupts.supervise if found.may_not_end else None
+        supervise = self.interrupts.supervise if found.is_supervised else None
         started, self.is_spoiled = time.perf_counter(), bool(work.outputs) or not work.undoable
         try:
             found.program.run(addresses, trace, supervise)
-        except Fault:
+        except (Fault, Exited):
             self.is_spoiled = not work.undoable
             raise
         if calls:
@@ -125,8 +141,8 @@ class SharedMemory(Target):
     def _linked(self, work: Work, *parts: Any) -> Linked:
         return linked(work, *parts)
 
-    def _run_of(self, found: Linked, entry: Entry, hosts: list[Any], calls: list[Call]) -> Run:
-        return Run(found, entry, hosts, found.words(calls))
+    def _run_of(self, found: Linked, entry: Entry, hosts: list[Any], work: Work) -> Run:
+        return Run(found, entry, hosts, found.words(work))
 
     def _keyed(self, work: Work, stored: Stored) -> tuple[list[Value], Hashable]:
         values, structure = structure_of(work, stored)
@@ -138,6 +154,16 @@ class SharedMemory(Target):
     def _caches(self) -> list[InspectionCache]:
         own, snapshot = self.environment.inspections, self.environment.snapshot
         return [snapshot.planned, snapshot.widened, own] if snapshot else [own]
+
+
+def passes_of(
+    scheduler: Scheduler, spans: list[tuple[int, list[Step]]], choices: list[Choice]
+) -> list[Pass]:
+    return [
+        each._replace(first_step=first + each.first_step)
+        for (first, steps), choice in zip(spans, choices, strict=True)
+        for each in scheduler.passes(steps, choice)
+    ]
 
 
 def cost_of(work: Work, chain: Arrangement) -> float:

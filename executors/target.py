@@ -16,6 +16,7 @@ from sparsetile.inspectors.inspection import Needs
 from sparsetile.inspectors.tiling.scheduler import Tiling
 from sparsetile.inspectors.tiling.steps import Arrangement
 from sparsetile.kernels.chain import Call, Value
+from sparsetile.kernels.formulas import Formulas
 
 Output = tuple[Value, Any]
 """A value, and the array to write it to."""
@@ -48,6 +49,17 @@ class Work(NamedTuple):
     """Whether the buffers that it starts from must stay as they are."""
     new_arrays: Container[int] = ()
     """The identities of those output arrays that the user has not seen yet."""
+    formulas: Formulas | None = None
+    """Work that has them has no outputs."""
+    is_long: bool = False
+    """Whether Ctrl-C must be able to end its job between tasks. It is then undoable."""
+    streamed: Container[Value] = ()
+    """The outputs that are written from inside the tiles, and then kept in no buffer."""
+
+    @property
+    def is_supervised(self) -> bool:
+        """Whether Ctrl-C may end its job. Only its last pass may then write the user's arrays."""
+        return self.is_long or any(call.kernel.may_not_end for call in self.calls)
 
 
 class Job(NamedTuple):
@@ -64,6 +76,8 @@ class Target(ABC):
 
     has_rows = True
     """A rank without rows takes part in all messages, but inspects and stores nothing."""
+    evaluates_formulas = False
+    """Whether its jobs can compute scalars from their own reductions."""
 
     def __init__(self, environment: Environment, interrupts: Interrupts) -> None:
         self.environment, self.interrupts = environment, interrupts

@@ -12,11 +12,11 @@ from sparsetile.executors.inspections import Entry
 from sparsetile.executors.interrupts import Interrupts
 from sparsetile.executors.linking import Linked, Scheduled
 from sparsetile.executors.program import Damaged, Stored
-from sparsetile.executors.shared_memory import Run, SharedMemory, cost_of
+from sparsetile.executors.shared_memory import Run, SharedMemory, cost_of, passes_of
 from sparsetile.executors.target import Environment, Job, Work
 from sparsetile.inspectors.inspection import Needs
 from sparsetile.inspectors.tiling.scheduler import Choice, useful_threads
-from sparsetile.inspectors.tiling.steps import Arrangement
+from sparsetile.inspectors.tiling.steps import Arrangement, spans_of
 from sparsetile.kernels.chain import Call, Value
 from sparsetile.kernels.formats.in_place import extent_of
 from sparsetile.kernels.formats.matrices import Matrix
@@ -62,7 +62,7 @@ class Tiered(SharedMemory):
 
     def protect(self, work: Work) -> Work:
         if not self.is_in_place:
-            return work
+            return super().protect(work)
         # The user's arrays must outlast the job, and so must buffers if an index may prove bad.
         inputs = (value for call in work.calls for value in call.inputs if value)
         live = work.live | {value for value in inputs if linking.is_read_in_place(value)}
@@ -126,7 +126,8 @@ class Tiered(SharedMemory):
         scheduler = entry.scheduler(tiling := self.environment.tiling)
         threads = useful_threads(len(chain.steps), cost_of(work, chain), tiling.threads)
         choice = Choice("doall" if threads > 1 else "serial", threads, _NOT_REPAID)
-        passes = scheduler.passes(chain.steps, choice)
+        spans = spans_of(chain.steps)
+        passes = passes_of(scheduler, spans, [choice] * len(spans))
         for number, step in enumerate(chain.steps if threads > 1 else ()):
             if (call := step.operations[0].call) and call.stands_alone:
                 passes[number] = passes[number]._replace(schedule=entry.scatter_schedule(threads))
@@ -143,10 +144,10 @@ class Tiered(SharedMemory):
             return linking.linked(work, *parts, self._checked)  # type: ignore[call-arg]
         return super()._linked(work, *parts)
 
-    def _run_of(self, found: Linked, entry: Entry, hosts: list[Any], calls: list[Call]) -> Run:
+    def _run_of(self, found: Linked, entry: Entry, hosts: list[Any], work: Work) -> Run:
         if not self.is_in_place:
-            return super()._run_of(found, entry, hosts, calls)
-        run = super()._run_of(found, entry, hosts + linking.arrays_of(calls), calls)
+            return super()._run_of(found, entry, hosts, work)
+        run = super()._run_of(found, entry, hosts + linking.arrays_of(work.calls), work)
         sweeps = self._account and self._sweeps(self._entries_done)
         return run._replace(account=self._account, sweeps=sweeps or 0)
 

@@ -4,7 +4,7 @@ import functools
 
 from sparsetile.kernels.backend import modules
 
-# Writing in order and reading at random suits both directions.
+# A pass of its own is fastest if it writes in order. A tile has only its own rows to give.
 _SOURCE = """\
 import numpy as np
 
@@ -24,17 +24,19 @@ def run(words, first, last, scratch):
             target[at] = source[at]
     elif width == 1:
         for row in range(low, high):
-            prefetch(source, index[min(row + 96, high - 1)])
-            target[row] = source[index[row]]
+            prefetch({far}, index[min(row + 96, high - 1)])
+            target[{to}] = source[{of}]
     else:
         for row in range(low, high):
             for column in range(width):
-                target[row * width + column] = source[index[row] * width + column]
+                target[{to} * width + column] = source[{of} * width + column]
 """
 
 
 @functools.cache
-def gather_kernel(row_bytes: int) -> tuple[int, int]:
+def transfer_kernel(row_bytes: int, scatters: bool = False) -> tuple[int, int]:
     """The address of a kernel for rows of this size, and the `width` of its `GatherRecord`."""
     unit = next(size for size in (8, 4, 1) if row_bytes % size == 0)
-    return modules.compile_source(_SOURCE.format(unit=f"uint{8 * unit}")), row_bytes // unit
+    far, to, of = ("target", "index[row]", "row") if scatters else ("source", "row", "index[row]")
+    source = _SOURCE.format(unit=f"uint{8 * unit}", far=far, to=to, of=of)
+    return modules.compile_source(source), row_bytes // unit

@@ -113,6 +113,10 @@ def work(address: int, thread: int) -> None:
             at, spins, stays = STATE_STRIDE * (tile + 1), 0, True
             task = tile_tasks[tile] + (atomic_load(state, at) >> 1)
             while stays:
+                # While this task is held, no thread can be in a later pass.
+                if number < job[convention.STOPPABLE] and atomic_load(job, convention.STOP):
+                    compare_and_swap(job, convention.FAULT, 0, convention.INTERRUPTED)
+                    return
                 started = nanoseconds() if job[convention.TRACE] else 0
                 if not _run_task(address, schedule, entry.first_step, task, scratch):
                     return

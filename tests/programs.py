@@ -134,6 +134,9 @@ class Writer:
         if self.random.random() < 0.15:
             head = self.pick(["for _ in range(2):", "if t % 2:", "if t == 2:"])
             return f"{head}\n{indented([self.from_stock(), self.from_stock()])}"
+        if self.random.random() < 0.2:
+            writer = Writer(f"Krylov {self.random.randrange(STOCK // 10)}")
+            return writer.krylov(writer.pick("nnm"))
         return Writer(f"statement {self.random.randrange(STOCK)}").statement()
 
     def statement(self):
@@ -282,6 +285,34 @@ class Writer:
 
     def reduction(self, size):
         return f"s = {self.measure(size)}"
+
+    def formula(self, size):
+        a, b = self.measure(size), self.measure(size)
+        return self.pick(
+            [
+                a,
+                f"{a} / (1 + abs({b}))",
+                f"-math.sqrt(abs({a}) + t) * s",
+                f"max({a}, {b}) - np.minimum({b}, 0.25)",
+                f"0.1 / float({a} * (t - {self.random.randint(2, 9)}) + (t < 2))",
+                f"math.sqrt({a} + {self.random.randint(2, 9)}.123 - t)",
+            ]
+        )
+
+    def krylov(self, size):
+        """Reductions that feed array statements, among exit tests; or the powers of a matrix."""
+        (a, b), q = self.random.sample(VECTORS[size], 2), self.fresh()
+        update = f"{a} = np.sin({q} * {self.array(size, 1)})"
+        return self.pick(
+            [
+                f"{q} = {self.formula(size)}\n{update}\n{b} += 0.1 * np.sin({a} - {q} / 3)",
+                f"{q} = {self.formula(size)}\n{self.exit(size)}\n{update}",
+                f"{q} = {self.formula(size)}\n{update}\n{self.exit(size)}\n{b} *= 0.5",
+                f"c[1] = np.sin(1) * abs(np.cos({b})).max()\n{a} *= c[1]\nlog.append({a})",
+                "for k in range(2):\n    basis[k + 1] = A @ basis[k]",
+                f"log.append({self.pick(MATRICES[size, size])} @ {a})\n{b} = np.sin(log[-1])",
+            ]
+        )
 
     def exit(self, size):
         test = f"{self.measure(size)} + 0.1 * t > {self.random.uniform(0.3, 1.6):.4f}"

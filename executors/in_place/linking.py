@@ -64,7 +64,8 @@ def linked(
     loaded = [value for value, _ in chain.sources if not value.buffer]
     host_of = {slot_of[v]: k for k, v in enumerate(loaded) if is_read_in_place(v)}
     loads = [Transfer(slot_of[v], k) for k, v in enumerate(loaded) if not is_read_in_place(v)]
-    copied, last_risk = [], _last_risky_step(chain, checked)
+    copied = []
+    last_risk = len(chain.steps) if work.is_supervised else _last_risky_step(chain, checked)
     for host, (value, array) in enumerate(work.outputs, len(loaded)):
         old = next((slot_of[v] for v in loaded if v.host is array), None)
         after = -1 if id(array) in work.new_arrays else last_risk
@@ -82,6 +83,7 @@ def linked(
     for step in chain.steps:
         linker.step(step)
         linker.checked |= matrices_of([op.call for op in step.operations if op.call]).keys()
+    linker.formulas(work.formulas, chain.steps)
     before, after_steps = linker.spread(loads, stores, schedule[1])
     for place, slot in linker.relocations.items():
         if slot in host_of:
@@ -90,7 +92,7 @@ def linked(
     slots = [None if slot_of[value] in host_of else slot_of[value] for value in values]
     sizes = [size * row * (slot not in host_of) for slot, (size, row) in enumerate(shapes)]
     addresses = first_matrix + 3 * len(linker.hosts)
-    return finished(program, work.calls, addresses, sizes, slots, [*map(values.index, loaded)])
+    return finished(program, work, addresses, sizes, slots, [*map(values.index, loaded)])
 
 
 def _last_risky_step(chain: Arrangement, checked: Container[Matrix]) -> int:
@@ -99,7 +101,7 @@ def _last_risky_step(chain: Arrangement, checked: Container[Matrix]) -> int:
     for number, step in enumerate(chain.steps):
         for call in (operation.call for operation in step.operations if operation.call):
             is_new = any(m not in checked and m not in seen for m in call.matrices)
-            if is_new or call.kernel.may_fail or call.kernel.may_not_end:
+            if is_new or call.kernel.may_fail:
                 last = number
             seen.update(call.matrices)
     return last
@@ -126,7 +128,7 @@ def _with_own_slot(chain: Arrangement, value: Value) -> int:
     """Move a value that the chain computes, and that outlasts it, to a new slot."""
     old, new, is_made = chain.slot_of[value], len(chain.buffer_shapes), False
     chain.buffer_shapes.append(value.buffer_shape)
-    for call, slots, _ in (operation for step in chain.steps for operation in step.operations):
+    for call, slots, *_ in (operation for step in chain.steps for operation in step.operations):
         if is_made:
             slots[:] = [new if slot == old else slot for slot in slots]
         elif call and value in call.outputs:

@@ -11,7 +11,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from sparsetile.inspectors.checking.footprints import GROUP, OWN, Footprints, carried_arrays
+from sparsetile.inspectors.checking.footprints import GROUP, OWN, STORE, Footprints, carried_arrays
+from sparsetile.inspectors.checking.scalars import scalar_faults
 from sparsetile.inspectors.distributed.phases import Split
 from sparsetile.inspectors.inspection import Inspection, storage_key
 from sparsetile.inspectors.tiling.schedule import Schedule
@@ -106,6 +107,8 @@ class Checker:
             self.check(schedule, steps[first : (done := first + count)])
         if done != len(steps):
             raise ScheduleError(f"no pass runs step {done}")
+        if fault := next(scalar_faults(passes, steps), None):
+            raise ScheduleError(fault)
 
     def check(self, schedule: Schedule, steps: list[Step]) -> None:
         """One pass, on any number of threads."""
@@ -148,7 +151,7 @@ class Checker:
         for slot, arriving in split.arriving.items():
             right[slot] |= arriving
         for step, operation in _operations(steps):
-            call, slots, _ = operation
+            call, slots, *_ = operation
             uses, good = self.footprints.uses(call), runs[step, block]
             for use in uses:
                 # A row that a loop does not write keeps what it had, unless the array is new.
@@ -257,7 +260,7 @@ class Checker:
         call = operation.call
         order = call.iteration_order if call else IterationOrder.ANY
         common = number, step, order, _where(operation)
-        for use in self.footprints.uses(call):
+        for use in self.footprints.uses(call) if operation.output is None else STORE:
             blocks, owners = self.footprints.block_pairs(use.route)
             access = _Access(*common, blocks, owners, use.writes, use.route == OWN)
             yield operation.slots[use.array], access.only(runs[blocks])

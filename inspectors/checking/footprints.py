@@ -33,6 +33,8 @@ class Use(NamedTuple):
 
 
 _COPY = [Use(0, OWN, False), Use(1, OWN, True)]
+STORE = _COPY[:1]
+"""Nothing else in the passes touches the array that it writes."""
 
 
 def carried_arrays(uses: list[Use]) -> set[int]:

@@ -1,14 +1,17 @@
 """Give each value of a chain a buffer, and fuse its calls into steps.
 
 The operations of a step run back to back on one block, then on the next. So a step ends before an
-operation that could meet an earlier one in another block.
+operation that could meet an earlier one in another block, and at each barrier of the formulas.
 """
 
+import itertools
 from collections import defaultdict
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from sparsetile.kernels.chain import Call, IterationOrder, Value
+from sparsetile.kernels.formulas import Evaluation, Formulas
 from sparsetile.kernels.ir.accesses import FAR, FAR_READ, FAR_WRITE, READ, WRITE, WRITES
 
 NO_SLOT = -1
@@ -17,9 +20,11 @@ _COPY_MODES = READ, WRITE
 
 class Operation(NamedTuple):
     call: Call | None
-    """None copies the first slot to the second."""
+    """None copies the first slot to the second, or else to an `output`."""
     slots: list[int]
     modes: tuple[int, ...]
+    output: int | None = None
+    """The number of an array of the user's."""
 
 
 @dataclass(slots=True)
@@ -27,6 +32,8 @@ class Step:
     iteration: int
     operations: list[Operation] = field(default_factory=list)
     iteration_order: IterationOrder = IterationOrder.ANY
+    evaluation: Evaluation | None = None
+    """It comes before this step, and after all of the earlier ones."""
 
     @property
     def cost(self) -> float:
@@ -34,14 +41,29 @@ class Step:
         return sum(operation.call.cost for operation in self.operations if operation.call)
 
 
+def spans_of(steps: list[Step]) -> list[tuple[int, list[Step]]]:
+    """The steps from each evaluation to the next, with the number of the first."""
+    cuts = [0, *(number for number, step in enumerate(steps) if step.evaluation), len(steps)]
+    return [(first, steps[first:end]) for first, end in itertools.pairwise(cuts)]
+
+
 class Arrangement:
     """Register allocation for a chain: each value gets a *slot*, and each slot a buffer at launch.
 
     A slot is reused after its value's last use, unless the value is `live`, that is, outlasts the
-    chain. With `keeps_buffers`, the buffers that the chain starts from stay unchanged as well.
+    chain. With `keeps_buffers`, the buffers that the chain starts from stay unchanged as well. A
+    value that is `streamed` is written to those outputs as soon as it is made.
     """
 
-    def __init__(self, calls: list[Call], live: set[Value], keeps_buffers: bool) -> None:
+    def __init__(
+        self,
+        calls: list[Call],
+        live: set[Value],
+        keeps_buffers: bool,
+        formulas: Formulas | None = None,
+        streamed: Mapping[Value, list[int]] | None = None,
+    ) -> None:
+        self._streamed = streamed or {}
         self.steps: list[Step] = []
         self.buffer_shapes: list[tuple[int, int]] = []
         """The set size and row bytes of each slot."""
@@ -61,8 +83,27 @@ class Arrangement:
                     self._last_use[value] = number
         kept = (value for value, _ in self.sources if keeps_buffers and value.buffer)
         self._last_use |= dict.fromkeys((*live, *kept), len(calls))
+        evaluations = formulas.evaluations() if formulas else {}
+        held = self._hold_for_exits(formulas, len(calls)) if formulas else {}
         for number, call in enumerate(calls):
+            if (evaluation := evaluations.get(number)) is None:
+                self._place(number, call)
+                continue
+            self._release({v: self.slot_of[v] for v in held[number] if v in self.slot_of})
+            first, self._is_open = len(self.steps), False
             self._place(number, call)
+            self.steps[first].evaluation = evaluation
+
+    def _hold_for_exits(self, formulas: Formulas, end: int) -> dict[int, list[Value]]:
+        """For each barrier, the values that are only needed up to there in case the job ends."""
+        held = defaultdict(list)
+        for _, after, values in reversed(formulas.exits):
+            if barrier := formulas.barrier_after(after):
+                for value in values:
+                    if self._last_use.get(value, -1) < barrier:
+                        self._last_use[value] = end
+                        held[barrier].append(value)
+        return held
 
     def source(self, value: Value) -> int:
         slot = self.slot_of[value] = self._new_slot(value)
@@ -97,6 +138,11 @@ class Arrangement:
                     dying[made] = slots[k]
         self._release(dying)
         self.steps[-1].operations.append(Operation(call, slots, modes))
+        for made in filter(None, call.outputs if self._streamed else ()):
+            for output in self._streamed.get(made, ()):
+                store = Operation(None, [self.slot_of[made]], (READ,), output)
+                self._open(call.iteration, IterationOrder.ANY, store.slots, store.modes)
+                self.steps[-1].operations.append(store)
 
     def _copy(self, source: int, value: Value, iteration: int) -> int:
         self._open(iteration, IterationOrder.ANY, [source, NO_SLOT], _COPY_MODES)

@@ -33,12 +33,13 @@ from sparsetile.kernels.ir.accesses import Accesses
 PASSES, THREADS, STEPS, OPERATIONS, BATCHES, SCRATCH, SCRATCH_BYTES, TRACE = range(8)
 """A job's header: two counts, two offsets, the address of each block's first batch, the address of
 the scratch memory and its bytes a thread, and the address of the trace or 0."""
-FAULT, CULPRIT, STOP, SPINS = range(8, 12)
+FAULT, CULPRIT, STOP, SPINS, STOPPABLE = range(8, 13)
 """Its next cache line changes during the run: the first error code, the operation that gave it,
-and a request that loops which might never end do so. `SPINS` is how often an idle thread looks
-for a task before it yields its CPU."""
-DAMAGED = -1
-"""As the `FAULT`: a product in place has met a bad offset or index."""
+and a request to stop. Loops that might never end heed that, and so do the first `STOPPABLE` passes,
+between tasks. `SPINS` is how often an idle thread looks for a task before it yields its CPU."""
+DAMAGED, INTERRUPTED, EXITED = -1, -2, -3
+"""As the `FAULT`: a product in place has met a bad offset or index; a pass has heeded `STOP`;
+exit 0 of the formulas holds. Their other exits count down from there."""
 HEADER, STATE_STRIDE = 16, 8
 """The state of a pass counts finished tiles, then for each tile twice its finished tasks, plus one
 while a thread holds it. These counters are `STATE_STRIDE` words, a cache line, apart."""
@@ -129,6 +130,7 @@ class GatherRecord(NamedTuple):
     """The arguments of a transfer: row r of `target` becomes row `indices[r]` of `source`.
 
     All are addresses but `width`, the units in a row. If `indices` is 0, the rows keep their order.
+    A transfer that scatters has the indices on the side of its target.
     """
 
     batch_starts: int
@@ -136,6 +138,19 @@ class GatherRecord(NamedTuple):
     source: int
     target: int
     width: int
+
+
+class FormulaRecord(NamedTuple):
+    """An operation of `kernels.formulas`, and the places of its result and operands.
+
+    They count words from the evaluator's arguments. A total has the place of the address of its
+    partials, then the bytes of one. An exit has the place of its test, then its own number.
+    """
+
+    operation: int
+    target: int
+    first: int
+    second: int
 
 
 @intrinsic
@@ -181,3 +196,7 @@ def scalar_words(kinds: Sequence[str], scalars: Sequence[Any]) -> list[int]:
         else:
             words += (int(scalar) + 2**63) % 2**64 - 2**63, 0
     return words
+
+
+def real_words(reals: Sequence[float]) -> list[int]:
+    return [*struct.unpack(f"{len(reals)}q", struct.pack(f"{len(reals)}d", *reals))]

@@ -336,7 +336,9 @@ class UserMemory:
     def _store(self, place: Hashable, at: tuple[Any, Any], call: Any, undo: Any) -> None:
         """`call` ends with the value that `at`, a container and a key, then holds."""
         self.reads.is_complete = False
-        if self._is_dry or not self._speculation.store(call, undo):
+        is_apart = type(at[0]) is list and type(call[-1]) is not Pending
+        is_apart = is_apart and self._waiting.keys().isdisjoint((id(at[0]), (id(at[0]), _LENGTH)))
+        if self._is_dry or not self._speculation.store(call, undo, is_apart):
             self._latest[self._slot(*at)] = *at, call[-1]
             if not self._is_dry:
                 self._waiting[place] = at[0]

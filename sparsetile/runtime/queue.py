@@ -5,14 +5,15 @@ from typing import Any, NoReturn
 
 from sparsetile.executors.engine import Engine
 from sparsetile.executors.interrupts import Abort
-from sparsetile.executors.program import Fault, Stopped
-from sparsetile.executors.target import Output, Target
+from sparsetile.executors.program import Exited, Fault, Stopped
+from sparsetile.executors.target import Output, Target, Work
 from sparsetile.kernels.chain import Call
+from sparsetile.kernels.ir.refusals import NeedsPython
 from sparsetile.runtime.arrays import Vector
 from sparsetile.runtime.cells import Variables, contents_of
 from sparsetile.runtime.memory import UserMemory
 from sparsetile.runtime.pacing import Forecast, Stretch
-from sparsetile.runtime.speculation import Checkpoint, Rollback, Speculation, resolved
+from sparsetile.runtime.speculation import Checkpoint, Pending, Rollback, Speculation, resolved
 
 
 class CallQueue:
@@ -40,10 +41,17 @@ class CallQueue:
             speculation.stops.append(self.checkpoint(position))
             if kernel.may_fail or folds:
                 speculation.bets.append(speculation.stops[-1])
-        call.iteration = self.stretch.iteration
+        call.iteration, computed = self.stretch.iteration, {}
+        for number, scalar in enumerate(call.scalars):
+            if type(scalar) is Pending and scalar.known:
+                call.scalars[number] = scalar.value
+            elif type(scalar) is Pending:
+                computed[number] = scalar.formula
+        if computed or speculation.exits:
+            speculation.formulas.add_call(len(self.calls), call, computed)
         self.calls.append(call)
         self.bet = speculation.stops[-1] if folds else None
-        return self.stretch.add(call)
+        return self.stretch.add(call, is_first=len(self.calls) == 1)
 
     def checkpoint(self, position: Any) -> Checkpoint:
         saved = self.variables.saved()
@@ -89,21 +97,33 @@ class CallQueue:
             """Whether the run leaves all that is needed to go back there."""
             return (bet.calls == count or not may_fail) and live.issuperset(bet.values.values())
 
-        undoable = self.stretch.may_not_end or not all(map(outlasts, speculation.bets))
+        is_long = self.stretch.is_long
+        undoable = is_long or self.stretch.may_not_end or bool(speculation.exits)
+        undoable = undoable or not all(map(outlasts, speculation.bets))
+        formulas = speculation.formulas if speculation.formulas.barriers else None
         try:
-            engine.run(self.calls, live, outputs, undoable, new_arrays)
+            engine.run(Work(self.calls, live, outputs, undoable, new_arrays, formulas, is_long))
+        except Exited as exited:
+            self._take_exit(speculation.exits[exited.number])
         except Exception as error:
             self._recover(error)
         self.interrupts.has_begun |= bool(count) and not self.dry
         if lost := speculation.resolve(len(speculation.deferred), self.dry):
             self._roll_back(*lost, has_run=outlasts(lost[0]))
         engine.commit(live)
-        if speculation.has_guesses and self.stretch.iterations and not self.dry:
+        if speculation.has_blind_guesses and self.stretch.iterations and not self.dry:
             self.forecast.update(resolved)
         failure = speculation.output_error
         self.clear()
         if failure is not None:
             raise Abort(failure)
+
+    def _take_exit(self, bet: Checkpoint) -> NoReturn:
+        """Python has the last word: an earlier bet may be lost, such as that on a division."""
+        self.interrupts.has_begun = True
+        lost = self.speculation.resolve(bet.deferred, self.dry)
+        lost = lost or (bet, NeedsPython("Python finds the test false"))
+        self._roll_back(*lost, has_run=lost[0] is bet)
 
     def _recover(self, error: Exception) -> NoReturn:
         """Find how far the queue gets. The plain loop may have left before it came to the error."""
@@ -146,7 +166,9 @@ class CallQueue:
     def _run_up_to(self, checkpoint: Checkpoint) -> None:
         self.engine.discard()
         calls, live = self.calls[: checkpoint.calls], set(checkpoint.values.values())
-        self.engine.run(calls, live, undoable=True)
+        formulas = self.speculation.formulas.up_to(len(calls))
+        work = Work(calls, live, undoable=True, formulas=formulas if formulas.barriers else None)
+        self.engine.run(work)
 
     def _go_back(self, checkpoint: Checkpoint) -> None:
         self.speculation.undo_stores(checkpoint)
@@ -156,5 +178,5 @@ class CallQueue:
         self.memory.keep_only(checkpoint.values)
         self.memory.reads.is_complete = False
         self.temporaries.clear()
-        self.forecast = Forecast()
+        self.forecast, self.stretch.is_mid_iteration = Forecast(), True
         self.clear()

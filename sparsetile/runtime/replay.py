@@ -61,7 +61,7 @@ class Replay:
     slot_bytes: list[int]
     words: list[int]
     is_long: bool
-    may_not_end: bool
+    is_supervised: bool
     outline: Outline | None
     account: Account | None
     sweeps: float
@@ -90,7 +90,7 @@ class Replay:
         if not self.is_long:
             return self._launch(values, cells, None)
         with Interrupts() as interrupts:
-            return self._launch(values, cells, interrupts.supervise if self.may_not_end else None)
+            return self._launch(values, cells, interrupts.supervise if self.is_supervised else None)
 
     def _launch(self, values: list[Any], cells: Any, supervise: Supervisor | None) -> bool:
         """False after a fault: nothing is written, and the interpreter can find its cause."""
@@ -206,8 +206,8 @@ def record(
         run.entry.pool,
         run.linked.slot_bytes,
         run.words,
-        run.linked.may_not_end or run.linked.cost + sum(run.linked.slot_bytes) > _LONG_COST,
-        run.linked.may_not_end,
+        run.linked.is_supervised or run.linked.cost + sum(run.linked.slot_bytes) > _LONG_COST,
+        run.linked.is_supervised,
         run.linked.outline,
         run.account,
         run.sweeps,

@@ -11,7 +11,7 @@ import numpy as np
 from sparsetile.executors.log import TrialOver
 from sparsetile.executors.target import Target
 from sparsetile.kernels.chain import Call, Value
-from sparsetile.runtime import balance
+from sparsetile.runtime import arithmetic, balance
 from sparsetile.runtime.arrays import Vector
 from sparsetile.runtime.cells import UNBOUND, Variables, contents, contents_of, fill
 from sparsetile.runtime.changes import ChangeDetector
@@ -97,6 +97,8 @@ class Session:
 
     def emit(self, call: Call) -> None:
         """The statement at hand must not have changed a variable or a vector yet."""
+        if self.rounds is None:
+            self.begin_iteration()
         cost = self._queue.add(call, (self.statement, self.rounds, self.frame))
         self.emitted += 1
         self.balance.add(call, cost)
@@ -115,12 +117,32 @@ class Session:
     def later(self, function: Callable[..., Any], *args: Any, may_raise: bool = True) -> Pending:
         """Call it once the queue has run. If it raises, the statement runs as plain Python."""
         queue, self.memory.reads.is_complete = self._queue, False
-        if function in _COMPARISONS:
+        if function in _COMPARISONS and not queue.stretch.is_shallow:
             queue.forecast.note(self.where, queue.stretch.iteration, *args)
         if may_raise and queue.bet is None:
             position = self.statement, self.rounds, self.frame
             queue.bet = queue.speculation.open_bet(len(queue.calls)) or queue.checkpoint(position)
-        return queue.speculation.later(queue.bet if may_raise else None, function, args)
+        result = queue.speculation.later(queue.bet if may_raise else None, function, args)
+        arithmetic.give_formula(queue.speculation.formulas, result, function, args)
+        return result
+
+    def total(self, kind: str, dtype: np.dtype[Any], function: Callable[[], Any]) -> Pending:
+        """The one reduction of the latest call, which `function` finds from its partials."""
+        result, queue = self.later(function, may_raise=False), self._queue
+        if dtype.kind == "f" and self.target.evaluates_formulas:
+            formulas, result.kind = queue.speculation.formulas, dtype.type
+            result.formula = formulas.total(kind, len(queue.calls) - 1, dtype.itemsize)
+        return result
+
+    def operand(self, value: Pending) -> Any:
+        """For an array statement: the value, unless the job can compute it as a real number."""
+        queue = self._queue
+        queue.stretch.last_barrier = queue.stretch.iteration
+        # Past a test that the job cannot see, a solver would go on with nothing left to solve.
+        if value.known or value.kind not in arithmetic.REALS or queue.speculation.has_blind_guesses:
+            return self.force(value)
+        self.has_waited_for_sums = self.depends_on_sums = True
+        return value
 
     def force(self, value: Any) -> Any:
         if type(value) is not Pending:
@@ -133,9 +155,13 @@ class Session:
     def assume_false(self, condition: Pending) -> None:
         queue, self.depends_on_sums = self._queue, True
         bet = queue.checkpoint((self.statement, self.rounds, self.frame))
-        queue.speculation.guess_false(bet, condition)
-        if queue.stretch.iteration >= queue.forecast.iteration:
+        is_exit = condition.kind is not None and queue.stretch.is_shallow
+        queue.speculation.guess_false(bet, condition, is_exit)
+        if not is_exit and queue.stretch.iteration >= queue.forecast.iteration:
             self.settle()
+
+    def begin_iteration(self) -> None:
+        self._queue.stretch.is_mid_iteration = False
 
     def end_iteration(self) -> bool:
         """Run the queue if it is long enough. True if a dry run has seen enough of this loop."""
@@ -178,6 +204,7 @@ class Session:
         self._queue.run([(vector.value, array) for vector, array in outputs], new)
         for vector, array in self.outputs.items():
             vector.backing = array
+        self._queue.stretch.is_mid_iteration |= self.rounds is not None
         self.close()
 
     def give_up(self) -> None:

@@ -14,6 +14,7 @@ import numpy as np
 
 from sparsetile.executors.program import Fault
 from sparsetile.kernels.chain import Value
+from sparsetile.kernels.formulas import Exit, Formulas
 from sparsetile.kernels.ir.refusals import NeedsPython
 from sparsetile.runtime.arrays import Vector
 from sparsetile.runtime.cells import Saved
@@ -32,11 +33,14 @@ class Rollback(BaseException):
 class Pending:
     """A scalar that is known once the queue has run."""
 
-    __slots__ = ("known", "value")
+    __slots__ = ("formula", "kind", "known", "value")
+    formula: int
 
     def __init__(self) -> None:
         self.known = False
         self.value: Any = None
+        self.kind: Any = None
+        """The type of its value, if it has a `formula` among those of the queue."""
 
 
 def resolved(value: Any) -> Any:
@@ -79,10 +83,14 @@ class Speculation:
         self.bets: list[Checkpoint] = []
         """All that may have to be gone back to."""
         self.deferred: list[tuple[Pending | None, Checkpoint | None, Any, tuple[Any, ...]]] = []
-        self.has_guesses = False
+        self.formulas = Formulas()
+        self.exits: list[Checkpoint] = []
+        """The guesses that the job tests for itself, and ends at."""
+        self.has_guesses = self.has_blind_guesses = False
+        """Whether there are any, and any others."""
         self.output_error: Exception | None = None
         self._undo: list[tuple[Any, ...]] = []
-        self._holds_stores = False
+        self._holds_stores = self._has_output = False
         self._done = 0
 
     @property
@@ -106,15 +114,23 @@ class Speculation:
             self.bets.append(bet)
         return result
 
-    def guess_false(self, bet: Checkpoint, condition: Pending) -> None:
+    def guess_false(self, bet: Checkpoint, condition: Pending, is_exit: bool) -> None:
         self.later(bet, bool, (condition,))
         bet.deferred += 1
         bet.is_guess = self.has_guesses = True
         self.stops.append(bet)
+        if is_exit:
+            self.exits.append(bet)
+            self.formulas.exits.append(Exit(condition.formula, bet.calls, bet.values.values()))
+        else:
+            self.has_blind_guesses = True
 
-    def store(self, call: tuple[Any, ...], undo: tuple[Any, ...]) -> bool:
-        """Make a store now, or else in its turn. Returns whether it is done."""
-        if self._holds_stores:
+    def store(self, call: tuple[Any, ...], undo: tuple[Any, ...], is_apart: bool) -> bool:
+        """Make a store now, or else in its turn. Returns whether it is done.
+
+        It `is_apart` if its value is known, and no waiting store is to the same object.
+        """
+        if self._has_output or (self._holds_stores and not is_apart):
             self.has_acted = True
             self.deferred.append((None, None, call[0], call[1:]))
             return False
@@ -131,7 +147,7 @@ class Speculation:
         self.has_acted = True
         if self.is_open:
             self.deferred.append((None, None, function, args))
-            self._holds_stores = True  # a handler of logs may use what they change
+            self._has_output = True  # a handler of logs may use what they change
         else:
             attempted(function, *map(resolved, args))
 

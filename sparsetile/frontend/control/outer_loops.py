@@ -143,6 +143,7 @@ class Loop(Statement):
         if isinstance(self.node, ast.For):
             self._take_iterator(frame, visit)
         session.rounds = Round(session.rounds, visit, 0, _Item(None))
+        session.begin_iteration()
         return self.start_round
 
     def _mentioned(self, frame: Frame) -> list[Any]:
@@ -209,6 +210,7 @@ class Loop(Statement):
             )
         ):
             return self.finished
+        session.begin_iteration()
         return self.start_round
 
     def _loses(self, frame: Frame, visit: _Visit) -> bool:

@@ -51,7 +51,7 @@ def current(session: Session, value: Any) -> np.ndarray:
     if type(value) is np.ndarray:
         return session.memory.watch(value)
     term = terms.term_of(session, value)
-    hosts = [getattr(operand, "host", operand) for operand in term.operands]
+    hosts = [getattr(operand, "host", session.force(operand)) for operand in term.operands]
     is_fixed = all(type(host) is np.ndarray or np.isscalar(host) for host in hosts)
     if not (is_fixed and session.has_all_rows):
         raise OutOfDate("it takes indices or coefficients from an array that the tiles compute")

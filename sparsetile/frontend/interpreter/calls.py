@@ -32,10 +32,11 @@ from sparsetile.frontend.interpreter.functions import QueuedArrays
 from sparsetile.frontend.interpreter.lookups import CONSTANTS, is_constant
 from sparsetile.kernels.ir.refusals import NotTileable
 from sparsetile.kernels.ir.scalar_types import UFUNCS
-from sparsetile.runtime.speculation import attempted
+from sparsetile.runtime.speculation import Pending, attempted
 
 _PURE_METHODS = {"conjugate", "conj", "item", "format", "copy", "astype", "is_integer", "any"}
 _PURE_METHODS |= {"all", "lower", "upper", "strip", "startswith", "endswith", "ljust", "rjust"}
+_OF_REALS = dict.fromkeys((np.float32, np.float64), ("conjugate", "conj", "item"))
 _OF_SMALL_ARRAYS = {"item": 9, "tolist": 0, "argmax": 1, "argmin": 1, "trace": 0}
 _OF_DICTIONARIES = {"items", "keys", "values"}
 _OF_CONTAINERS = {"get", "copy", "index", "count", *_OF_DICTIONARIES}
@@ -60,6 +61,8 @@ def method(frame: Frame, base: Any, name: str, args: Arguments, given: Keywords,
     kind = type(base)
     if kind in ARRAYS:
         return _of_array(frame, base, name, args, given, text)
+    if kind is Pending and name in _OF_REALS.get(base.kind, ()) and not (args or given):
+        return frame.compute(float if name == "item" else base.kind, base)  # it keeps a formula
     if kind in CONSTANTS and name in _PURE_METHODS:
 
         def call(value: Any, *args: Any, **given: Any) -> Any:

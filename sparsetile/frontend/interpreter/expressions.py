@@ -265,7 +265,7 @@ def _boolean(stops_at: bool, parts: list[Evaluator], only_truth: bool) -> Evalua
                     break
         finally:
             frame.compute = compute
-        return compute(first_that_stops, *values)
+        return compute(first_that_stops, *values) if len(values) > 1 else values[0]
 
     return evaluate
 

@@ -156,10 +156,9 @@ def _built_in_extreme(extreme: np.ufunc, xp: QueuedArrays, a: Any) -> Pending:
 def scaled_norm(xp: QueuedArrays, a: Any, ord: Any = None, check_finite: bool = True) -> Any:
     """`scipy.linalg.norm`, which scales its sum. Where that could matter, it is left to SciPy."""
 
-    def checked(norm: Any) -> Any:
+    def check(norm: Any) -> None:
         if not least <= norm < math.inf:
             raise FloatingPointError
-        return float(real_type(norm)) if uses_blas else norm
 
     term, least = term_of(xp.session, a), 0.0
     uses_blas = len(term.shape) == 1 and term.dtype.kind in "fc" and str(ord) in _EUCLIDEAN
@@ -167,7 +166,8 @@ def scaled_norm(xp: QueuedArrays, a: Any, ord: Any = None, check_finite: bool = 
         real_type = np.finfo(term.dtype).dtype.type
         least = _LEAST_UNSCALED_NORM * (real_type is np.float64)
         term = terms.cast(term, np.result_type(term.dtype, np.float64))
-    return xp.session.compute(checked, reductions.norm(xp, term, ord))
+    xp.session.compute(check, norm := reductions.norm(xp, term, ord))
+    return xp.scalar(float, xp.scalar(real_type, norm)) if uses_blas else norm
 
 
 def call(function: Callable[..., Any], first: Any, args: Any, given: dict[str, Any]) -> Any:

@@ -49,7 +49,9 @@ def attribute(frame: Frame, base: Any, name: str) -> Any:
     kind = type(base)
     if kind in ARRAYS:
         return _array_attribute(frame, base, name)
-    if kind in SCALARS and name in ("real", "imag", "shape", "ndim", "size"):
+    if kind in SCALARS and name == "real":
+        return frame.compute(np.real, base)
+    if kind in SCALARS and name in ("imag", "shape", "ndim", "size"):
         return frame.compute(getattr, base, name)
     if kind is types.ModuleType:
         return frame.memory.attribute(base, name)

@@ -27,6 +27,7 @@ from sparsetile.kernels.ir.refusals import NotTileable, OutOfDate
 from sparsetile.kernels.ir.scalar_types import NAME_OF_DTYPE
 from sparsetile.runtime.arrays import Vector
 from sparsetile.runtime.cells import fill
+from sparsetile.runtime.speculation import Pending
 
 Write = Callable[[], None]
 PLAIN_SETTERS = object.__setattr__, SimpleNamespace.__setattr__
@@ -115,7 +116,11 @@ def _set_element(frame: Frame, base: np.ndarray, index: Any, value: Any) -> None
     if type(value) not in arrays.SCALARS or base.dtype not in NAME_OF_DTYPE:
         raise NotTileable("it stores an object in an array")
     frame.memory.prepare_item(base, index)
-    frame.memory.set_item(base, index, frame.compute(_as_element, base.dtype, value))
+    if base.dtype.kind == "f" and type(value) is Pending and value.kind:
+        element = frame.compute(base.dtype.type, value)  # the same, but with a formula
+    else:
+        element = frame.compute(_as_element, base.dtype, value)
+    frame.memory.set_item(base, index, element)
 
 
 def _as_element(dtype: np.dtype[Any], value: Any) -> Any:

@@ -69,8 +69,8 @@ def term_of(session: Session, value: Any) -> Term:
         held = (value if kind is Vector else session.memory.vector(value)).value
         term = _new((_array_form(held.dtype, held.shape), held.shape[0], (held,), None))
         return term if kind is Vector else reshaped(term, value.shape)
-    if kind is Pending:
-        value = session.force(value)
+    if kind is Pending and type(value := session.operand(value)) is Pending:
+        return _new((_SCALAR_FORMS[value.kind], None, (value,), None))
     if type(value) not in _SCALAR_FORMS:
         raise NotTileable(f"it computes with a {type(value).__name__}")
     return _new((_SCALAR_FORMS[type(value)], None, (value,), None))
@@ -245,7 +245,7 @@ def value_of(session: Session, term: Term, stands_alone: bool = False) -> Value:
 def reduced(session: Session, kind: str, term: Term) -> Pending:
     call = _call(session, term, kind, None)
     session.emit(call)
-    return session.later(functools.partial(_total, kind, call), may_raise=False)
+    return session.total(kind, term.dtype, functools.partial(_total, kind, call))
 
 
 def _total(kind: str, call: Call) -> Any:

@@ -9,10 +9,11 @@ import pytest
 from sample_loops import TINY_TILES, assert_as_plain, assert_close, fresh, jacobi, system
 
 from sparsetile import sparse_tile
-from sparsetile.executors import inspections
+from sparsetile.executors import inspections, thread_pool
 from sparsetile.executors.interrupts import Interrupts
 from sparsetile.executors.pace import Pace
 from sparsetile.executors.program import Program
+from sparsetile.kernels.backend import convention
 
 FOR_EVER = 10**15
 
@@ -155,6 +156,54 @@ def test_stretches_follow_the_measured_speed():
         pace.note(1e8, 1e8 * seconds_per_cost, open_ended=False)
         assert pace.is_enough(0.5 / seconds_per_cost, open_ended=False)
         assert not pace.is_enough(0.1 / seconds_per_cost, open_ended=False)
+
+
+@pytest.fixture
+def slow(monkeypatch):
+    """As on a huge matrix, one iteration is more than Ctrl-C can wait for."""
+    monkeypatch.setattr(Pace, "is_enough", lambda self, cost, open_ended: cost > 0)
+
+
+def test_slow_iterations_still_have_deep_tiles(slow):
+    function = fresh(jacobi, **TINY_TILES)
+    assert_as_plain(function, *system(), 64)
+    assert function.report().depth == 32
+
+
+@pytest.mark.parametrize("options", [TINY_TILES, {"threads": 2}], ids=["packed", "in place"])
+@pytest.mark.parametrize(("launch", "done"), [(1, 0), (2, 96), (3, 128)])
+def test_a_long_stretch_is_dropped(monkeypatch, slow, options, launch, done):
+    def stopped(self, run, stop):
+        if len(launches) == launch:
+            self._postponed, self.pending = KeyboardInterrupt(), True
+            stop()
+        run()
+
+    (A, b, x), count = system(), np.zeros(400)
+    start, launches = x.copy(), press_during(monkeypatch, Program, "run", None)
+    monkeypatch.setattr(Interrupts, "supervise", stopped)
+    with pytest.raises(KeyboardInterrupt):
+        fresh(repeated, **options)(A, b, x, count, 150)
+    assert count[0] == done
+    assert_whole_iterations(repeated, A, b, start, x, count)
+
+
+@pytest.mark.parametrize("options", [TINY_TILES, {"threads": 2}], ids=["packed", "in place"])
+def test_no_pass_that_may_be_stopped_writes_the_user_s_arrays(monkeypatch, slow, options):
+    def run_in_two(job, threads):
+        first = job.copy()
+        job[convention.PASSES] = job[convention.STOPPABLE]
+        run(job, threads)
+        untouched.append((x == start).all() and not count.any())
+        job[:] = first
+        run(job, threads)
+
+    (A, b, x), count, untouched, run = system(), np.zeros(400), [], thread_pool.run
+    start = x.copy()
+    monkeypatch.setattr(thread_pool, "run", run_in_two)
+    fresh(repeated, **options)(A, b, x, count, 5)
+    assert untouched == [True] and count[0] == 5
+    assert_whole_iterations(repeated, A, b, start, x, count)
 
 
 def test_a_body_of_unknown_length_is_timed_on_one_iteration_first(monkeypatch):

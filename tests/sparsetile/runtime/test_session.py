@@ -35,7 +35,7 @@ def test_a_loop_stops_at_whichever_iteration_its_test_says(options):
 def test_a_steady_loop_does_not_run_past_its_exit(monkeypatch):
     queued, run = [], Engine.run
     monkeypatch.setattr(
-        Engine, "run", lambda *args, **kw: (queued.extend(args[1]), run(*args, **kw))
+        Engine, "run", lambda *args, **kw: (queued.extend(args[1].calls), run(*args, **kw))
     )
     step, _, _ = fresh(converge).with_options(executor="serial")(*system(), 1e-9)
     assert step > 40
@@ -67,9 +67,9 @@ def test_a_second_matrix_turns_up_in_mid_call(counts, stop):
 
 def test_queues_of_one_structure_share_a_program(counts):
     function, (A, b, x) = fresh(conjugate_gradients, **TINY_TILES), system()
-    assert_as_plain(function, A, b, x.copy(), 15)
+    assert_as_plain(function, A, b, x.copy(), 23)
     assert counts.pop("link") < 10
-    assert_as_plain(function, A, 2 * b, x, 12)
+    assert_as_plain(function, A, 2 * b, x, 15)
     assert counts["link"] == 0
 
 
