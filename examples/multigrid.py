@@ -1,4 +1,4 @@
-"""Put tiled smoothers into a pyamg solver. It takes the same iterations to the same answer.
+"""Take over the cycles of a pyamg solver. It takes the same iterations to the same answer.
 
 python examples/multigrid.py
 """

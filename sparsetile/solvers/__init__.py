@@ -1,10 +1,12 @@
-"""Smoothers with the signatures of `pyamg.relaxation.relaxation`, written with `@sparse_tile`.
+"""Krylov methods with SciPy's signatures, and smoothers with pyamg's, written with `@sparse_tile`.
 
-They update `x` in place, and take the decorator's options as further keywords.
+All take the decorator's options as further keywords.
 """
 
+from sparsetile.solvers.krylov import bicgstab, cg, gmres
 from sparsetile.solvers.multigrid import accelerate
 from sparsetile.solvers.operators import as_operator
+from sparsetile.solvers.preconditioners import polynomial_preconditioner
 from sparsetile.solvers.relaxation import (
     block_jacobi,
     chebyshev,
@@ -18,11 +20,15 @@ from sparsetile.solvers.relaxation import (
 __all__ = [
     "accelerate",
     "as_operator",
+    "bicgstab",
     "block_jacobi",
+    "cg",
     "chebyshev",
     "gauss_seidel",
+    "gmres",
     "jacobi",
     "matrix_powers",
     "polynomial",
+    "polynomial_preconditioner",
     "sor",
 ]

@@ -1,4 +1,5 @@
-"""The solvers' loops. Their arguments are already checked.
+"""The smoothers' loops, and all that the solvers call within a loop: of sparsetile's own modules,
+the decorator steps only into this one. The arguments are already checked.
 
 `A.diagonal()` stands inside them because it runs on threads there. A caller that keeps a plan hands
 in the `diagonal`, because any call before the loops makes a plan hash its matrix again.
@@ -14,6 +15,8 @@ import numpy as np
 
 from sparsetile.decorator import sparse_tile
 from sparsetile.solvers.diagonals import without_zeros
+
+_CANCELLED = 0.3
 
 
 @sparse_tile
@@ -144,3 +147,92 @@ def matrix_powers(A: Any, basis: np.ndarray, x: Any, powers: int) -> None:
 @sparse_tile
 def product(A: Any, x: Any) -> Any:
     return A @ x
+
+
+@sparse_tile
+def chebyshev_from_zero(
+    A: Any, inverse: Any, first: float, weights: tuple[tuple[float, float], ...], r: Any
+) -> Any:
+    z, old = first * (inverse * r), np.zeros_like(r)
+    for momentum, gain in weights:
+        z, old = z + momentum * (z - old) + gain * (inverse * (r - A @ z)), z
+    return z
+
+
+def identity(r: Any) -> Any:
+    return r
+
+
+def scaled(factors: Any, r: Any) -> Any:
+    return factors * r
+
+
+def real_dot(u: Any, v: Any) -> Any:
+    return np.vdot(u, v).real
+
+
+def arnoldi_step(basis: np.ndarray, k: int, w: Any, is_delicate: bool) -> tuple[np.ndarray, Any]:
+    """Make `basis[k]` from `w`, and return the new column of the Hessenberg matrix, in two parts.
+
+    Classical Gram-Schmidt takes two passes whatever `k` is. It is repeated if much has cancelled.
+    """
+    column = _components(basis, k, w)
+    w = w - column @ basis[:k]
+    height = np.linalg.norm(w)
+    if is_delicate or height < _CANCELLED * np.linalg.norm(column):
+        rest = _components(basis, k, w)
+        w = w - rest @ basis[:k]
+        column, height = column + rest, np.linalg.norm(w)
+    basis[k] = w / height
+    return column, height
+
+
+def _components(basis: np.ndarray, k: int, w: Any) -> np.ndarray:
+    if basis.dtype.kind == "c":
+        return (basis[:k] @ w.conj()).conj()
+    return basis[:k] @ w
+
+
+def least_squares(H: np.ndarray) -> np.ndarray:
+    """The `y` that brings `H y` closest to the first unit vector."""
+    Q, R = np.linalg.qr(H)
+    if R[-1, -1] == 0:  # only the last column of an Arnoldi process can depend on the others
+        return np.linalg.pinv(H)[:, 0]
+    return np.linalg.solve(R, Q[0].conj())
+
+
+def cycle(
+    operands: tuple[Any, ...], level: tuple[Any, ...], x: Any, b: Any, kind: str, repeats: int
+) -> None:
+    """One of pyamg's V, W and F cycles.
+
+    `level` is a constant, with numbers in place of the matrices and arrays in `operands`. Thus a
+    call reaches each of them by one path only, and can be replayed. The last operand solves on the
+    coarsest level.
+    """
+    A, P, R, presmoother, postsmoother, coarser = level
+    _smooth(operands, presmoother, x, b)
+    coarse_b = operands[R] @ (b - operands[A] @ x)
+    if coarser is not None:
+        coarse_x = np.zeros_like(coarse_b)
+        cycle(operands, coarser, coarse_x, coarse_b, kind, repeats)
+        for _ in range(repeats):
+            cycle(operands, coarser, coarse_x, coarse_b, kind, 1 if kind == "W" else 0)
+    else:
+        coarse_x = operands[-1] @ coarse_b
+    x += operands[P] @ coarse_x
+    _smooth(operands, postsmoother, x, b)
+
+
+def _smooth(operands: tuple[Any, ...], sweeps: tuple[Any, ...] | None, x: Any, b: Any) -> None:
+    if sweeps is not None:
+        name, parameters, A, diagonal, divider = sweeps
+        if divider is not None:
+            b = operands[divider] @ b
+        if diagonal is None:
+            _UNDECORATED[name](operands[A], x, b, *parameters)
+        else:
+            _UNDECORATED[name](operands[A], x, b, *parameters, operands[diagonal])
+
+
+_UNDECORATED = {loop.py_func.__name__: loop.py_func for loop in (jacobi, gauss_seidel, polynomial)}

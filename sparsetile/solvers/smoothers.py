@@ -43,15 +43,13 @@ class Smoother:
         self._apply(loop_for(self.A, self.loop, options), self.parameters, x, b)
 
     @ignoring_float_errors
-    def planned(self, dtype: np.dtype[Any], options: Options, diagonal: Any = None) -> Smooth:
+    def planned(self, dtype: np.dtype[Any], options: Options) -> Smooth:
         """A function of `x` and `b` that holds a snapshot of the matrix."""
         loop, parameters = loop_for(self.A, self.loop, options), self.parameters
         if not isinstance(loop, TiledFunction) or not self.A.shape[0]:
             return functools.partial(self._apply, loop, parameters)
         if self.divides:
-            if diagonal is None:
-                diagonal = diagonals.without_zeros(diagonals.diagonal(self.A))
-            parameters += (diagonal,)
+            parameters += (diagonals.without_zeros(diagonals.diagonal(self.A)),)
         x, b = (np.zeros(self.A.shape[0], dtype) for _ in range(2))
         # A plan would notice `A.data = ...`, and the diagonal would not.
         held = replace(self, A=copy.copy(self.A))

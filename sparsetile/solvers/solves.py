@@ -52,7 +52,11 @@ def _marked_class(base: Any) -> Any:
                 call.arguments["callback"] = _answering(None)(given["callback"])
             outer = _answers.get()  # a Krylov method's preconditioner is a solve within a solve
             with _answering({} if outer is None else outer):
-                return base.solve(*call.args, **call.kwargs)
+                call.apply_defaults()
+                named = {name: value for name, value in call.arguments.items() if name != "self"}
+                cycles = getattr(self, "_cycles", None)
+                result = cycles and cycles.solve(self, named)
+                return base.solve(*call.args, **call.kwargs) if result is None else result
 
         def __reduce__(self) -> Any:
             return _blank, (base,), self.__getstate__()

@@ -178,7 +178,8 @@ def test_one_check_a_solve(accel, monkeypatch):
     monkeypatch.setattr(arguments, "contents_key", lambda A: (checked.append(A), key(A))[1])
     monkeypatch.delattr(TiledFunction, "plan")
     ml.solve(source(ml), tol=1e-12, cycle="W", accel=accel)
-    assert len(checked) == len(ml.levels) - 1
+    matrices = [getattr(level, name) for level in ml.levels[:-1] for name in "APR"]
+    assert sorted(map(id, checked)) == sorted(map(id, matrices))
 
 
 def pickled(value):

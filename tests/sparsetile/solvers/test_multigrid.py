@@ -1,8 +1,11 @@
 """An accelerated solver must do what it did before, cycle by cycle."""
 
+import copy
+
 import numpy as np
 import pyamg
 import pytest
+import scipy.sparse as sp
 from numpy.testing import assert_allclose
 from pyamg.relaxation import relaxation
 from pyamg.relaxation.smoothing import change_smoothers
@@ -151,3 +154,61 @@ def test_bad_arguments_change_nothing():
     with pytest.raises(ValueError, match="level 1 has no presmoother"):
         solvers.accelerate(ml)
     assert ml.levels[0].presmoother is before
+
+
+def twin(ml):
+    """It shares the matrices and the coarse solver."""
+    other = copy.copy(ml)
+    other.levels = [copy.copy(level) for level in ml.levels]
+    return other
+
+
+@pytest.mark.parametrize(
+    "keywords",
+    [{}, {"cycle": "W"}, {"cycle": "f", "cycles_per_level": 2}, {"accel": "cg"}],
+    ids=str,
+)
+def test_whole_cycles_leave_no_product_to_pyamg(keywords, monkeypatch):
+    ml = pyamg.smoothed_aggregation_solver(poisson().levels[0].A, max_coarse=2)
+    assert len(ml.levels) > 3
+    expected = history(ml, **keywords)
+    solvers.accelerate(ml, strict=True)
+    forbid_pyamgs_kernels(monkeypatch)
+    monkeypatch.setattr(sp.bsr_array, "_matmul_vector", None)
+    assert_allclose(history(ml, **keywords), expected, atol=1e-9)
+
+
+def test_guesses_callbacks_and_results_are_pyamgs():
+    ours = solvers.accelerate(twin(theirs := poisson()))
+    b, guess = np.random.default_rng(0).random((2, 576, 1))
+    for maxiter in (2, 50):
+        found = []
+        for ml in (ours, theirs):
+            seen, residuals = [], [0.0]
+            keywords = {"callback": lambda x, seen=seen: seen.append(x[0]), "residuals": residuals}
+            x, info = ml.solve(b, guess, maxiter=maxiter, return_info=True, **keywords)
+            found.append([*x, info, *seen, *residuals])
+        assert_allclose(*found, atol=1e-9)
+
+
+def test_changes_to_transfers_and_to_the_coarse_solver_are_seen():
+    ours = solvers.accelerate(twin(theirs := poisson()))
+    history(ours)
+    ours.levels[0].P.data *= 0.9
+    assert_allclose(history(ours), history(theirs), atol=1e-9)
+    ours.levels[1].R = theirs.levels[1].R = 0.5 * ours.levels[1].R
+    assert_allclose(history(ours), history(theirs), atol=1e-9)
+    for name in (None, "splu", ("gauss_seidel", {"iterations": 1}), lambda A, b: abs(b)):
+        ours.coarse_solver = theirs.coarse_solver = pyamg.coarse_grid_solver(name)
+        assert_allclose(history(ours), history(theirs), atol=1e-9)
+
+
+def test_a_callback_may_change_the_hierarchy():
+    def solved(ml):
+        def change(_):
+            ml.levels[1].presmoother = relaxation.jacobi
+
+        return history(ml, callback=change)
+
+    ours = solvers.accelerate(twin(theirs := poisson()))
+    assert_allclose(solved(ours), solved(theirs), atol=1e-9)
