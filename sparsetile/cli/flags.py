@@ -13,6 +13,7 @@ if TYPE_CHECKING:
 
 SOURCE_HELP = "a matrix, graph or mesh file, or a SuiteSparse name"
 SWEEPS = 64
+TOLERANCE = 1e-8
 TUNING_SECONDS = 20.0
 
 # So many doublings of an error stay finite.

@@ -1,4 +1,4 @@
-"""The arguments of `solvers.loops.richardson`, from a file's matrix."""
+"""Whether a file's matrix can be solved with, and the arguments for timing and inspecting it."""
 
 import numpy as np
 import scipy.sparse as sp
@@ -7,36 +7,41 @@ from sparsetile.readers import Problem
 from sparsetile.solvers.diagonals import without_zeros
 
 
-def _check_square(problem: Problem) -> None:
+def _check_square(problem: Problem, method: str = "Jacobi") -> None:
     rows, columns = problem.A.shape
     if rows != columns:
-        raise ValueError(f"{problem.name} is {rows:,} x {columns:,}: Jacobi needs a square matrix")
+        raise ValueError(
+            f"{problem.name} is {rows:,} x {columns:,}: {method} needs a square matrix"
+        )
     if not rows:
         raise ValueError(f"{problem.name} has no rows")
 
 
-def inverse_diagonal(problem: Problem, omega: float) -> np.ndarray:
+def check_solvable(problem: Problem, method: str) -> None:
     """Errors count rows from 1, as the files do."""
     A, name = problem.A, problem.name
-    _check_square(problem)
+    _check_square(problem, method)
     if not (finite := np.isfinite(A.data)).all():
         row = np.searchsorted(A.indptr, finite.argmin(), side="right")
         raise ValueError(f"{name} has a NaN or an infinity in row {row} (counting from 1)")
 
+
+def check_diagonal(problem: Problem, method: str, remedy: str) -> None:
+    A, name = problem.A, problem.name
+
     def explain(zeros: np.ndarray) -> str:
         if len(zeros) == A.shape[0]:
             return (
-                f"{name} has no diagonal, as a graph or a mesh has none, and Jacobi divides by it; "
-                "bench, inspect and partition take it as it is"
+                f"{name} has no diagonal, as a graph or a mesh has none, and {method} divides by "
+                f"it; bench, inspect and partition take it as it is. To solve with it, {remedy}"
             )
         others = f" and {len(zeros) - 1:,} more" if len(zeros) > 1 else ""
         return (
-            f"{name} has a zero on the diagonal, which Jacobi divides by, "
-            f"in row {zeros[0] + 1} (counting from 1){others}"
+            f"{name} has a zero on the diagonal, which {method} divides by, "
+            f"in row {zeros[0] + 1} (counting from 1){others}; {remedy}"
         )
 
-    with np.errstate(over="ignore"):
-        return omega / without_zeros(A.diagonal(), explain)
+    without_zeros(A.diagonal(), explain)
 
 
 def stable_arguments(problem: Problem) -> tuple[sp.csr_array, np.ndarray, np.ndarray, np.ndarray]:

@@ -1,11 +1,12 @@
-"""`sparsetile solve --mpi`. Rank 0 reads, prints and writes; all ranks share the sweeps."""
+"""`sparsetile solve --mpi`. Rank 0 reads, chooses, prints and writes; all ranks share the work."""
 
 import argparse
 import time
 from typing import Any
 
 from sparsetile import mpi
-from sparsetile.cli import iteration
+from sparsetile.cli import solution
+from sparsetile.cli.methods import Operands
 from sparsetile.executors.mpi.team import Team, is_shared
 from sparsetile.progress import Progress
 
@@ -26,18 +27,19 @@ def _run(args: argparse.Namespace, team: Team) -> int:
     system: Any = None
     with team.together("reads the problem"):
         if team.rank == 0:
-            system = iteration.load(args)
+            system = solution.load(args)
     with Progress(args.quiet or team.rank > 0) as progress:
-        progress.show("sharing out the rows, and inspecting")
-        started = time.perf_counter()
-        A = mpi.scatter(system and system.A)
-        dinv, b, x = (mpi.scatter(getattr(system, name, None), A) for name in ("dinv", "b", "x"))
-        options = team.comm.bcast(system and system.options)
-        arrays = A, x, b, dinv
-        outcome, details = iteration.solve(arrays, options, started, args, progress, team.size)
-    solution, code = mpi.gather(x), 0
-    details = {"ranks": team.size, "halo_depth": A.statistics()["depth"]} | details
+        progress.show("sharing out the rows")
+        started, whole = time.perf_counter(), system and system.operands
+        A = mpi.scatter(whole and whole.A)
+        inverse, b, x = (mpi.scatter(getattr(whole, v, None), A) for v in ("inverse", "b", "x"))
+        options, choices = team.comm.bcast(system and (whole.options, system.choices))
+        operands = Operands(A, inverse, b, x, options, team.size)
+        sharing = time.perf_counter() - started
+        attempts = solution.solve(operands, choices, args, progress)
+    gathered, code = mpi.gather(x), 0
+    details = {"ranks": team.size, "halo_depth": A.statistics()["depth"]}
     with team.together("writes the result"):
         if team.rank == 0:
-            code = iteration.finish(system, solution, outcome, args, details)
+            code = solution.finish(system, gathered, attempts, args, details, sharing)
     return team.comm.bcast(code)
