@@ -19,9 +19,11 @@ import numpy as np
 from baselines import geometric_mean, hardware, in_turns, parallel_jacobi, print_row, print_table
 
 from sparsetile import sparse_tile
+from sparsetile.inspectors.partitioners import NEED_COORDS, PARTITIONERS
 
 IN_CACHE_BYTES = 1_500_000
-EXTRAS = "scipy", "explicit", "parcubed", "rectilinear"
+SEEDS = [name for name in PARTITIONERS if name != "levels"]
+EXTRAS = "scipy", "explicit", *SEEDS
 
 
 @sparse_tile
@@ -82,8 +84,9 @@ def measure(name, args):
     ours = {"doall": auto.with_options(executor="doall"), "default": auto}
     if "explicit" in args.also:
         ours["explicit"] = sparse_tile(explicit_jacobi.py_func, threads=args.threads)
-    for seed in (seed for seed in EXTRAS[2:] if seed in args.also):
-        ours[seed] = auto.with_options(executor="tiled", partitioner=seed)
+    for seed in (seed for seed in SEEDS if seed in args.also):
+        coords = matrices.points(name, args.scale) if seed in NEED_COORDS else None
+        ours[seed] = auto.with_options(executor="tiled", partitioner=seed, coords=coords)
     expected = jacobi.py_func(A, b, np.zeros_like(b), 4)
     for function in ours.values():
         np.testing.assert_allclose(function(A, b, np.zeros_like(b), 4), expected, rtol=1e-10)
@@ -108,7 +111,7 @@ def ratios(ms):
     }
     if "explicit" in ms:
         found["explicit / default"] = ms["explicit"] / ms["default"]
-    return found | {f"doall / {seed}": ms["doall"] / ms[seed] for seed in EXTRAS[2:] if seed in ms}
+    return found | {f"doall / {seed}": ms["doall"] / ms[seed] for seed in SEEDS if seed in ms}
 
 
 def main():

@@ -84,6 +84,16 @@ def generate(name, scale=1.0):
     return A
 
 
+def points(name, scale=1.0):
+    """A point for each row, or None. The generators that have points draw them first."""
+    nodes, unknowns, make_graph, arguments = RECIPES.get(name, (0, 0, None, ()))
+    if make_graph not in (nearest, triangulated):
+        return None
+    dimensions, _, *length = arguments or (2, None)
+    drawn = scattered_points(int(nodes * scale), dimensions, np.random.default_rng(0), *length)
+    return drawn.repeat(unknowns, axis=0)
+
+
 def stored(name, make):
     """The matrix kept under `name`, made by `make()` if it is not there yet."""
     path = FOLDER / f"{name}.npz"

@@ -131,16 +131,10 @@ def meshes(args):
     against_metis(cases, args.methods or ["geometric", "rrb", "orb", "hilbert"], args.threads)
 
 
-def seed_problem(scale):
-    """thermal2_like, and the points that it triangulates: its generator draws them first."""
-    A = matrices.load("thermal2_like", scale)
-    return A, matrices.scattered_points(A.shape[0], 2, np.random.default_rng(0))
-
-
 def seeds(args):
     methods = args.methods or list(PARTITIONERS)
     warm_up(methods)
-    A, coords = seed_problem(args.scale)
+    A, coords = (get("thermal2_like", args.scale) for get in (matrices.load, matrices.points))
     found = measure(graph_of(A, coords=coords), parts_for(A), methods, args.threads)
     sweeps = sweep_seconds(A, coords, methods, args.threads)
     print_header(f"method, {parts_for(A)} parts", "ms", "cut / METIS", "imbalance", "ms a sweep")

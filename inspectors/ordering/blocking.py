@@ -10,10 +10,11 @@ import numpy as np
 
 from sparsetile.inspectors.ordering import waves
 from sparsetile.inspectors.ordering.groups import group_starts, strip_starts
-from sparsetile.inspectors.ordering.levels import Levels, levels_of
+from sparsetile.inspectors.ordering.levels import Levels, levels_of, typical_size
 from sparsetile.inspectors.ordering.links import Link, conflicts, vertex_graph
 from sparsetile.inspectors.ordering.pairs import PairList, with_pairs
 from sparsetile.inspectors.ordering.slices import numbering_of
+from sparsetile.inspectors.ordering.sorting import ranks
 from sparsetile.kernels.backend.vector import LANES
 from sparsetile.kernels.formats.numbering import Numbering
 from sparsetile.kernels.formats.patterns import Pattern, concatenated_ranges
@@ -23,7 +24,7 @@ BLOCK_BYTES = 64 << 10
 _MOST_GROUPS = 512
 # Slices need a choice of rows to find eight of one length. Ordered loops need small tasks more.
 _FEWEST_SLICES, _FEWEST_ORDERED_SLICES = 12, 4
-_LEVELS_IN_CACHE = 14
+_FEWEST_SLICES_IN_BOX = 3
 _INDEX_BYTES = 4
 
 
@@ -32,9 +33,9 @@ class Blocking:
     numberings: dict[int, Numbering]
     """By the size of the set."""
     block_batches: np.ndarray
-    first: np.ndarray
-    second: np.ndarray | None
-    """Coordinates of each block, which change little between neighbours."""
+    coordinates: np.ndarray
+    """int32, of the shape (1 to 3, blocks). They change little between neighbours."""
+    unused: None
     section: np.ndarray
     """Consecutive blocks that depend on each other in a chain have the same number here."""
     sequences: dict[int, np.ndarray]
@@ -42,6 +43,17 @@ class Blocking:
     directional: bool
     """Whether the blocks follow the user's order, so that tiles must follow each sweep."""
     small_world: bool
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "coordinates", np.atleast_2d(self.coordinates).astype(np.int32))
+
+    @property
+    def first(self) -> np.ndarray:
+        return self.coordinates[0]
+
+    @property
+    def second(self) -> np.ndarray | None:
+        return self.coordinates[1] if len(self.coordinates) > 1 else None
 
     @property
     def blocks(self) -> int:
@@ -97,11 +109,15 @@ def blocking_of(
         edges = [link for link in links if link.pattern.rows not in lists]
         edges += (link for pairs in lists.values() for link in pairs.edges())
         graph = vertex_graph(edges, groups, offsets, sum(counts.values()) - sum(lists))
-        levels = levels_of(graph, total_bytes, machine.cache_for(1) // _LEVELS_IN_CACHE, threads)
+        box = max(fitting, _FEWEST_SLICES_IN_BOX * unit)  # vertices, under three coordinates
+        box_bytes = box * total_bytes / max(1, sum(counts.values()))
+        levels = levels_of(graph, total_bytes, machine.cache_for(1), box_bytes, threads)
         if lists:
             levels = with_pairs(levels, [p.vertices(groups, offsets) for p in lists.values()])
         taken = [(offsets[size], counts[size]) for size in ordered]
         loads = _loads(links, weights, counts, max(1, block_bytes) / target)
+        if loads is None:
+            levels = _thickened(levels, box if len(levels.coordinates) > 2 else target // 2)
         parts.append(_free_part(levels, taken, loads, target, unit))
     for size in sorted(ordered):
         sequence, breaks = np.arange(counts[size], dtype=np.int32), None
@@ -123,13 +139,19 @@ def blocking_of(
     middles = whole.vertices[(cuts[:-1] + cuts[1:]) // 2]
     if directional or levels is None:
         shares = [np.linspace(0, len(middles), len(p.block_firsts), endpoint=False) for p in parts]
-        first, second = np.concatenate(shares).astype(np.int32), None
+        coordinates = np.concatenate(shares)[None]
     else:
-        first = levels.first[middles]
-        second = None if levels.second is None else levels.second[middles]
+        coordinates = levels.coordinates[:, middles]
     small_world = levels is not None and levels.small_world
     return Blocking(
-        numberings, block_batches, first, second, whole.section, sequences, directional, small_world
+        numberings,
+        block_batches,
+        coordinates,
+        None,
+        whole.section,
+        sequences,
+        directional,
+        small_world,
     )
 
 
@@ -181,18 +203,31 @@ def _loads(
     return np.concatenate(loads)
 
 
+def _thickened(levels: Levels, vertices: int) -> Levels:
+    """With the levels of the last coordinate joined until a cell has about so many vertices.
+
+    Blocks that line up with their neighbours reach only one block far, so tiles move less.
+    """
+    if len(levels.coordinates) == 1:
+        return levels
+    coordinates = levels.coordinates.copy()
+    coordinates[-1] //= max(1, round(vertices / typical_size(ranks(*coordinates))))
+    return Levels(levels.order, coordinates, levels.small_world)
+
+
 def _free_part(
     levels: Levels, ordered: list[tuple[int, int]], loads: np.ndarray | None, target: int, unit: int
 ) -> _Part:
     vertices = levels.order
     for first, count in ordered:
         vertices = vertices[(vertices < first) | (vertices >= first + count)]
-    new_level = new_cell = _changes(levels.first[vertices])
-    if levels.second is not None:
-        new_cell = new_level | _changes(levels.second[vertices])
-    cells = np.flatnonzero(new_cell)
-    # The last cell of a level is far from the first of the next, so the two never share a block.
-    must_cut = new_level[cells] & (levels.second is not None)
+    changes = np.array([_changes(coordinate[vertices]) for coordinate in levels.coordinates])
+    cells = np.flatnonzero(changes.any(axis=0))
+    # Small cells may join only if they differ in the first coordinate alone: see `_thickened`.
+    must_cut = changes[1:, cells].any(axis=0)
+    if loads is not None:
+        # These were not thickened. The last cell of a row of cells is far from the next one.
+        must_cut &= changes[:-1, cells].any(axis=0)
     least = max(target // 4, min(target, 3 * unit) * (unit > 1), 1)
     if loads is None:
         cuts = _split(cells[_merged(cells, must_cut, least)], len(vertices), target, unit)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sparsetile.inspectors.ordering.sorting import sorted_by
+from sparsetile.inspectors.ordering.sorting import ranks, sorted_by
 from sparsetile.kernels.backend.intrinsics import prefetch
 from sparsetile.kernels.backend.jit import compiled
 from sparsetile.kernels.formats.patterns import Pattern
@@ -15,14 +15,17 @@ _UNSEEN = -1
 # With this much of the graph in one level, everything is near everything, and tiles cannot help.
 _SMALL_WORLD = 0.3
 _WELL_CUT = 16
+_LEVELS_IN_CACHE, _TILES_IN_CACHE = 14, 2
+# Tiles that find more of their data new do not repay the padding of small blocks.
+_MOST_NEW = 0.85
 
 
 @dataclass(frozen=True, eq=False)
 class Levels:
     order: np.ndarray
-    """The vertices by `first`, then by `second`, and near ones together within those."""
-    first: np.ndarray
-    second: np.ndarray | None
+    """The vertices by their coordinates, and near ones together within a *cell* of equal ones."""
+    coordinates: np.ndarray
+    """Of the shape (1 to 3, vertices). Cells are then levels, pencils or boxes."""
     small_world: bool
 
 
@@ -37,19 +40,49 @@ def wavefronts(graph: Pattern) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     return order[:-1].view(np.int32), level, is_root
 
 
-def levels_of(graph: Pattern, total_bytes: int, level_bytes: int, threads: int) -> Levels:
-    """One coordinate, or two if a typical level would hold more than `level_bytes`."""
+def levels_of(
+    graph: Pattern, total_bytes: int, cache_bytes: int, block_bytes: float, threads: int
+) -> Levels:
+    """With as many coordinates as tiles need to stay cached, if no block is under `block_bytes`."""
     order, first, is_root = wavefronts(graph)
     shares = np.bincount(first) / max(1, graph.rows)
     small_world = shares.max(initial=0) > _SMALL_WORLD
-    if small_world or total_bytes * (shares**2).sum() <= level_bytes:
-        return Levels(order, first, None, small_world)
+    if small_world or _LEVELS_IN_CACHE * total_bytes * (shares**2).sum() <= cache_bytes:
+        return Levels(order, first[None], small_world)
     component_of_level = np.cumsum(is_root[: len(shares)])
     members = np.flatnonzero((component_of_level == component_of_level[shares.argmax()])[first])
-    flat = _flat_levels(graph, members, first[members] - first[members].min(), threads)
-    first, second = first + np.int32(flat[0].max() + 1), np.zeros_like(first)
-    first[members], second[members] = flat
-    return Levels(sorted_by(first, sorted_by(second, order)), first, second, False)
+    flat = [*_flat_levels(graph, members, first[members] - first[members].min(), threads)]
+
+    # A third coordinate makes tiles compact, but they then move by a whole block along it.
+    pencil, tile_bytes = ranks(*flat), cache_bytes / _TILES_IN_CACHE
+    tile_vertices = tile_bytes * graph.rows / total_bytes
+    to_beat = min(_new_share(tile_vertices / typical_size(pencil), 2), _MOST_NEW)
+    if _new_share(tile_bytes / block_bytes, 3) < to_beat:
+        third = _levels_along(graph, members, pencil == np.bincount(pencil).argmax())
+        if _new_share(tile_vertices / typical_size(ranks(pencil, third)), 3) < to_beat:
+            flat.append(third)
+
+    coordinates = np.zeros((len(flat), graph.rows), np.int32)
+    coordinates[0] = first + flat[0].max() + 1
+    coordinates[:, members] = flat
+    return Levels(by_coordinates(coordinates, order), coordinates, False)
+
+
+def _new_share(cells: float, dimensions: int) -> float:
+    """The share of a square or cubic tile that is new after it has moved by a cell each way."""
+    return float(1 - (1 - max(1, cells) ** (-1 / dimensions)) ** dimensions)
+
+
+def typical_size(cell: np.ndarray, weights: np.ndarray | None = None) -> float:
+    """The mean, over all that the cells hold, of the size of its cell."""
+    sizes = np.bincount(cell, weights).astype(float)
+    return float(np.square(sizes).sum() / max(1, sizes.sum()))
+
+
+def by_coordinates(coordinates: np.ndarray, vertices: np.ndarray) -> np.ndarray:
+    for coordinate in coordinates[::-1]:
+        vertices = sorted_by(coordinate, vertices)
+    return vertices
 
 
 def _flat_levels(
@@ -60,26 +93,17 @@ def _flat_levels(
     Levels round a point are spheres, and two families of spheres meet at all angles. But the
     difference of two squared distances is linear in space, so levels from its zero are flat.
     """
-
-    def levels_from_zero(coordinate: np.ndarray) -> np.ndarray:
-        upper, cut = np.zeros((2, graph.rows), bool)
-        upper[members] = is_upper = coordinate > 0
-        _mark_cut(graph.indptr, graph.indices, upper, cut)
-        distance = _distances(graph, np.flatnonzero(cut))[members]
-        signed = np.where(is_upper, distance, -distance)
-        return signed - signed.min()
-
     from_b = _distances(graph, members[[from_a.argmax()]])[members]
     off_axis = from_a + from_b - np.abs(from_a - from_b) // 2
     first, from_c = _side_by_side(
         threads,
-        lambda: levels_from_zero(from_a - from_b),
+        lambda: _levels_from_zero(graph, members, from_a - from_b),
         lambda: _distances(graph, members[[off_axis.argmax()]])[members],
     )
 
     def across(coordinate: np.ndarray) -> np.ndarray:
         means = np.bincount(first, coordinate) / np.maximum(1, np.bincount(first))
-        return levels_from_zero(coordinate - means[first])
+        return _levels_from_zero(graph, members, coordinate - means[first])
 
     # On a grid, distances are not those of space, but the user's numbering is a coordinate.
     seconds = _side_by_side(
@@ -94,6 +118,25 @@ def _flat_levels(
         from_path = _distances(graph, on_path)[members]
         second = min(second, from_path, key=lambda candidate: _crowding(first, candidate))
     return first, second
+
+
+def _levels_along(graph: Pattern, members: np.ndarray, pencil: np.ndarray) -> np.ndarray:
+    """Flat levels from the plane midway between the ends of a pencil, a mask of the members."""
+    inside = np.flatnonzero(pencil)
+    distances = [_distances(graph, members[inside[:1]])[members]]
+    for _ in range(2):
+        end = inside[distances[-1][inside].argmax()]
+        distances.append(_distances(graph, members[[end]])[members])
+    return _levels_from_zero(graph, members, distances[1] - distances[2])
+
+
+def _levels_from_zero(graph: Pattern, members: np.ndarray, coordinate: np.ndarray) -> np.ndarray:
+    upper, cut = np.zeros((2, graph.rows), bool)
+    upper[members] = is_upper = coordinate > 0
+    _mark_cut(graph.indptr, graph.indices, upper, cut)
+    distance = _distances(graph, np.flatnonzero(cut))[members]
+    signed = np.where(is_upper, distance, -distance)
+    return signed - signed.min()
 
 
 def _side_by_side(threads: int, *searches: Callable[[], np.ndarray]) -> list[np.ndarray]:

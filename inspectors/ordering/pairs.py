@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sparsetile.inspectors.ordering.levels import Levels
+from sparsetile.inspectors.ordering.levels import Levels, by_coordinates
 from sparsetile.inspectors.ordering.links import Link
 from sparsetile.inspectors.ordering.sorting import sorted_by
 from sparsetile.kernels.formats.patterns import Pattern
@@ -66,7 +66,5 @@ def with_pairs(levels: Levels, lists: list[np.ndarray]) -> Levels:
     rank[levels.order] = np.arange(len(rank))
     near = np.concatenate([rank, *(rank[vertices].min(axis=0) for vertices in lists)])
     order = sorted_by(near, np.arange(len(near), dtype=np.int32))
-    first, second = midway(levels.first), None
-    if levels.second is not None:
-        order = sorted_by(second := midway(levels.second), order)
-    return Levels(sorted_by(first, order), first, second, levels.small_world)
+    coordinates = np.stack([midway(coordinate) for coordinate in levels.coordinates])
+    return Levels(by_coordinates(coordinates, order), coordinates, levels.small_world)

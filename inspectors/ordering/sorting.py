@@ -1,8 +1,11 @@
-"""A stable counting sort, for keys that are small and not negative."""
+"""Stable counting sorts and ranks, for keys that are small and not negative."""
 
 import numpy as np
 
 from sparsetile.kernels.backend.jit import compiled
+
+# With more possible keys than this for each item, to sort is faster than to count.
+_SPARSEST = 8
 
 
 def sorted_by(keys: np.ndarray, items: np.ndarray) -> np.ndarray:
@@ -11,6 +14,19 @@ def sorted_by(keys: np.ndarray, items: np.ndarray) -> np.ndarray:
     result = np.empty(len(items), np.int32)
     _counting_sort(keys.astype(np.int32, copy=False), items, starts, result)
     return result
+
+
+def ranks(major: np.ndarray, *minor: np.ndarray) -> np.ndarray:
+    """Number the distinct tuples of keys 0, 1, 2 and so on, in lexicographic order."""
+    rank, keys = np.zeros(major.shape, np.int64), [major, *minor]
+    while keys:
+        key = keys.pop(0)
+        rank = rank * (int(key.max(initial=0)) + 1) + key
+        if rank.max(initial=0) > _SPARSEST * rank.size:
+            rank = np.unique(rank, return_inverse=True)[1].reshape(rank.shape)
+        elif not keys:
+            rank = (np.cumsum(np.bincount(rank.ravel()) > 0) - 1)[rank]
+    return rank
 
 
 def grouped(labels: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:

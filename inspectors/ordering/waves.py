@@ -72,8 +72,9 @@ def parallel_order(
     _colour(graph.indptr, graph.indices, colour, taken)
     vertices = levels.order[(levels.order >= first) & (levels.order < first + count)]
     colours = 1 + int(np.quantile(colour[vertices[:: 1 + count // 9999]], 0.95))
-    level_sizes = np.bincount(levels.first[vertices]).astype(float)
-    band = levels.first // math.ceil(_WAVE_ROWS * colours * count / (level_sizes @ level_sizes))
+    level_sizes = np.bincount(levels.coordinates[0, vertices]).astype(float)
+    width = math.ceil(_WAVE_ROWS * colours * count / (level_sizes @ level_sizes))
+    band = levels.coordinates[0] // width
     vertices = sorted_by(band % 2, vertices)
     starts = np.flatnonzero(np.diff(band[vertices], prepend=-1))
     lengths = np.diff(starts, append=count)

@@ -10,15 +10,18 @@ import numpy as np
 import scipy.sparse as sp
 
 from sparsetile.inspectors.inspection import Inspection
+from sparsetile.inspectors.ordering.levels import typical_size
 from sparsetile.inspectors.tiling.schedule import Schedule, grown, schedule_of
-from sparsetile.inspectors.tiling.seeds import Partitioner, level_seeds, partition_seeds
+from sparsetile.inspectors.tiling.seeds import Partitioner, partition_seeds
 from sparsetile.inspectors.tiling.steps import Step
+from sparsetile.inspectors.tiling.windows import Windows
 from sparsetile.kernels.chain import IterationOrder
 from sparsetile.kernels.support import machine
 from sparsetile.kernels.support.bounded import BoundedCache
 
-_DEEPEST = 32
-_DEEPEST_FROM_PARTS = 16
+# Steps with an order make far more tasks, and their schedules are judged by critical paths.
+_DEEPEST, _DEEPEST_WITH_ORDER = 64, 32
+_SAMPLED_STEPS = 8
 # Costs are in matrix entries. Below these, meeting at a barrier and waking threads do not pay.
 _STEP_COST_PER_THREAD = 5_000
 _RUN_COST_PER_THREAD = 100_000
@@ -30,6 +33,8 @@ _CHUNK_BYTES, _MOST_CHUNKS = 512 << 10, 2048
 _BLOCKS_PER_ORDERED_TASK = 4
 _TILES_PER_THREAD = 3
 _LEVELS_PER_TILE = 10
+# A thread whose tile must wait starts on a further one, which needs room too.
+_TILES_IN_FLIGHT_PER_THREAD = 4 / 3
 _KEPT_SCHEDULES = 64
 
 _FITS = "the data fits in the cache"
@@ -116,7 +121,7 @@ class Scheduler:
             return _untiled(threads, self._hub or _NO_GRAPH)
         if len(self._tiled_cuts(steps)) > len(steps):
             return _untiled(threads, f"at this depth, {_SINGLE_STEP}")
-        reuse = self._depth_and_reuse[1]
+        reuse = self._reuse
         if reuse < _LEAST_REUSE:
             reason = f"tiles would find only about {reuse:.0%} of their data cached"
             return _untiled(threads, reason)
@@ -220,7 +225,7 @@ class Scheduler:
         if choice.executor == "doall":
             cuts = list(range(len(steps) + 1))
         elif choice.executor == "serial":
-            cuts = [*range(0, len(steps), _DEEPEST), len(steps)]
+            cuts = [*range(0, len(steps), _DEEPEST_WITH_ORDER), len(steps)]
         else:
             cuts = self._tiled_cuts(steps)
         orders = tuple(step.iteration_order for step in steps)
@@ -243,12 +248,12 @@ class Scheduler:
 
     def _default_tile_bytes(self) -> int:
         threads = self.tiling.threads
-        share = machine.cache_for(threads) // max(threads, 2)
-        if self.inspection.blocking.second is None and self.tiling.partitioner == "levels":
-            # Where levels are thin, half the room gives nearly the same reuse, more surely.
-            levels = np.bincount(self.inspection.blocking.first, self.inspection.block_bytes)
-            wanted = _LEVELS_PER_TILE * levels @ levels / levels.sum()
-            share = int(np.clip(wanted, share // 2, share))
+        cache, coordinates = machine.cache_for(threads), self.inspection.blocking.coordinates
+        share = int(cache / max(2, _TILES_IN_FLIGHT_PER_THREAD * threads))
+        if len(coordinates) == 1:
+            # Where levels are thin, less room gives nearly the same reuse, more surely.
+            wanted = _LEVELS_PER_TILE * typical_size(coordinates[0], self.inspection.block_bytes)
+            share = int(np.clip(wanted, cache // (2 * max(2, threads)), share))
         return max(1, min(share, self.inspection.total_bytes // (_TILES_PER_THREAD * threads)))
 
     def _tiled_cuts(self, steps: list[Step]) -> list[int]:
@@ -261,9 +266,10 @@ class Scheduler:
                     turns.append(number)
                 direction = step.iteration_order
         cuts, depth = [], self.tiling.depth
+        deepest = _DEEPEST_WITH_ORDER if any(step.iteration_order for step in steps) else _DEEPEST
         for first, last in itertools.pairwise([*turns, len(steps)] if steps else []):
             if depth is None:
-                count = -((first - last) // self._depth_and_reuse[0]) if last - first > 2 else 1
+                count = -((first - last) // deepest)
                 cuts += [first + (last - first) * k // count for k in range(count)]
             else:
                 spans = [(s.iteration - steps[first].iteration) // depth for s in steps[first:last]]
@@ -313,12 +319,15 @@ class Scheduler:
     def _tiles(self, orders: np.ndarray, tile_bytes: int) -> np.ndarray:
         inspection = self.inspection
         backward = inspection.blocking.directional and IterationOrder.BACKWARD in orders
-        if self.tiling.partitioner == "levels":
-            seeds = level_seeds(inspection, len(orders), tile_bytes, backward)
-        else:
-            parts = self._parts.max() - self._parts if backward else self._parts
-            seeds = np.broadcast_to(parts, (len(orders), len(parts)))
-        return grown(seeds, inspection.graph, orders)
+        coordinates = inspection.blocking.coordinates
+        tiles = np.zeros((len(orders), inspection.blocking.blocks), np.int32)
+        if self.tiling.partitioner != "levels":
+            tiles += self._parts.max() - self._parts if backward else self._parts
+            tiles = grown(tiles, inspection.graph, orders)
+        if backward:
+            coordinates = coordinates.max() - coordinates
+        windows = Windows(coordinates, inspection.graph, inspection.block_bytes)
+        return grown(windows.cut(tiles, tile_bytes), inspection.graph, orders)
 
     @functools.cached_property
     def _bundles(self) -> np.ndarray:
@@ -328,33 +337,24 @@ class Scheduler:
     @functools.cached_property
     def _parts(self) -> np.ndarray:
         """The seed partition: a part for each block."""
-        inspection, tiling = self.inspection, self.tiling
-        count = min(-(-inspection.total_bytes // self.tile_bytes), inspection.blocking.blocks)
-        return partition_seeds(inspection, tiling.partitioner, count, tiling.coords, tiling.threads)
+        tiling = self.tiling
+        return partition_seeds(
+            self.inspection, tiling.partitioner, self.tile_bytes, tiling.coords, tiling.threads
+        )
 
     @functools.cached_property
-    def _depth_and_reuse(self) -> tuple[int, float]:
-        """The steps that a tile should span, and the share of its data that is then cached."""
-        from_levels = self.tiling.partitioner == "levels"
-        steps = 8 if from_levels else _DEEPEST_FROM_PARTS
+    def _reuse(self) -> float:
+        """The share of a step's data that its tile, or a concurrent one, has just touched."""
+        sizes, threads = self.inspection.block_bytes, self.tiling.threads
         _ = self.inspection.graph
         with self.inspection.stages.timing("schedule"):
-            reuse = self._reuse(self._tiles(np.zeros(steps, np.int64), self.tile_bytes))
-        if from_levels:
-            return _DEEPEST, float(reuse[1:].mean())
-        # Tiles grown from parts swell with every step, so there is a best depth.
-        means = np.cumsum(reuse) / np.arange(1, steps + 1)
-        return max(2, int(means.argmax()) + 1), float(means.max())
-
-    def _reuse(self, tiles: np.ndarray) -> np.ndarray:
-        """For each step, the share of the data that its tile, or a concurrent one, just touched."""
-        sizes, threads = self.inspection.block_bytes, self.tiling.threads
-        room, shares = 2 * machine.cache_for(threads) / threads, [0.0]
+            tiles = self._tiles(np.zeros(_SAMPLED_STEPS, np.int64), self.tile_bytes)
+        room, shares = 2 * machine.cache_for(threads) / threads, []
         for before, now in itertools.pairwise(tiles):
             fits = np.bincount(now, sizes)[now] <= room
             recent = np.maximum(0, 1 - (now - before) / threads)
             shares.append((sizes * fits) @ recent / sizes.sum())
-        return np.array(shares)
+        return float(np.mean(shares))
 
 
 def useful_threads(steps: int, cost: float, threads: int) -> int:

@@ -1,4 +1,4 @@
-"""Seeds: the tile that is proposed for each block at each step, before growth."""
+"""The seed partition: the parts of the sharing graph from which tiles grow."""
 
 from collections.abc import Callable
 from typing import Any
@@ -9,47 +9,30 @@ import scipy.sparse as sp
 from sparsetile.inspectors.graph import Graph
 from sparsetile.inspectors.inspection import Inspection
 from sparsetile.inspectors.ordering.blocking import Blocking
+from sparsetile.inspectors.ordering.sorting import ranks
 from sparsetile.inspectors.partitioners.dispatch import partition_graph
+from sparsetile.inspectors.tiling.windows import Windows
 
 Partitioner = str | Callable[[sp.csr_array, int], Any]
 
-
-def level_seeds(inspection: Inspection, steps: int, tile_bytes: int, backward: bool) -> np.ndarray:
-    """Windows that slide down the levels as fast as the dependences make them.
-
-    Their size then stays the same for any number of steps. With a second coordinate they come in
-    bands, and are about as wide as long. The result has the shape (steps, blocks).
-    """
-    blocking, graph, block_bytes = inspection.blocking, inspection.graph, inspection.block_bytes
-    step = np.arange(steps, dtype=np.int32)[:, None]
-    first = blocking.first.max() - blocking.first if backward else blocking.first
-    first_rate = _rate(first, graph)
-    cell = first + first_rate * step
-    span = int(cell.max()) + 1
-    if blocking.second is not None:
-        second_rate = _rate(blocking.second, graph)
-        cell_bytes = _typical_cell(first // first_rate, blocking.second // second_rate, block_bytes)
-        side = min(np.sqrt(tile_bytes / cell_bytes), tile_bytes / cell_bytes)
-        width = max(1, round(side * second_rate))
-        if width < blocking.second.max():
-            cell = cell + span * ((blocking.second + second_rate * step) // width)
-    heaviest = np.zeros((int(cell.max()) // span + 1) * span)
-    for cells in cell:
-        np.maximum(heaviest, np.bincount(cells, block_bytes, len(heaviest)), out=heaviest)
-    bands = heaviest.reshape(-1, span)
-    totals = bands.sum(axis=1, keepdims=True)
-    counts = np.maximum(1, np.round(totals / tile_bytes))
-    middles = np.cumsum(bands, axis=1) - bands / 2
-    within = np.minimum(middles * counts // np.maximum(totals, 1), counts - 1)
-    return (within + np.cumsum(counts, axis=0) - counts).astype(np.int32).ravel()[cell]
+_CELLS_PER_PART = 3
 
 
 def partition_seeds(
-    inspection: Inspection, partitioner: Partitioner, parts: int, coords: Any, threads: int
+    inspection: Inspection, partitioner: Partitioner, part_bytes: int, coords: Any, threads: int
 ) -> np.ndarray:
-    """A part for each block. Parts are numbered along the levels, so neighbours run together."""
-    blocking, graph = inspection.blocking, inspection.graph
+    """A part for each block.
+
+    The partitioner sees the blocks band by band, so that a range of them is compact. Its parts are
+    numbered in that order too. Growth then moves them all one way, and they keep their shapes.
+    """
+    blocking, graph, sizes = inspection.blocking, inspection.graph, inspection.block_bytes
     assert graph is not None
+    parts = min(-(-inspection.total_bytes // part_bytes), blocking.blocks)
+    windows = Windows(blocking.coordinates, graph, sizes)
+    order = np.argsort(windows.bands(part_bytes), kind="stable")
+    graph = graph[order][:, order]
+    graph.sort_indices()
     if callable(partitioner):
         labels = np.asarray(partitioner(graph.astype(float), parts))
         if labels.shape != (blocking.blocks,) or labels.dtype.kind not in "iu":
@@ -58,24 +41,25 @@ def partition_seeds(
                 f"matrix that it was given, not {labels.dtype} of shape {labels.shape}"
             )
     else:
-        centres = None if coords is None else _centres(blocking, coords)
-        blocks = Graph(graph.indptr, graph.indices, inspection.block_bytes, centres)
+        points = None if coords is None else _points(blocking, coords, sizes, part_bytes)[order]
+        blocks = Graph(graph.indptr, graph.indices, sizes[order], points)
         labels = partition_graph(blocks, parts, partitioner, threads=threads)
     _, labels = np.unique(labels, return_inverse=True)
-    mean_block = np.bincount(labels, np.arange(blocking.blocks)) / np.bincount(labels)
-    return np.argsort(np.argsort(mean_block, kind="stable"))[labels]
+    mean_place = np.bincount(labels, np.arange(blocking.blocks)) / np.bincount(labels)
+    return np.argsort(np.argsort(mean_place, kind="stable"))[labels][np.argsort(order)]
 
 
-def _rate(coordinate: np.ndarray, graph: sp.csr_array) -> int:
-    """How far a dependence usually reaches in this coordinate. Growth mends the exceptions."""
-    furthest = np.maximum.reduceat(coordinate[graph.indices], graph.indptr[:-1])
-    return max(1, int(np.quantile(furthest - coordinate, 0.9)))
+def _points(
+    blocking: Blocking, coords: np.ndarray, block_bytes: np.ndarray, part_bytes: int
+) -> np.ndarray:
+    """The centre of each block's cell, or its own if the cell fills a good share of a part.
 
-
-def _typical_cell(first: np.ndarray, second: np.ndarray, block_bytes: np.ndarray) -> float:
-    _, cell = np.unique(first.astype(np.int64) << 32 | second, return_inverse=True)
-    sizes = np.bincount(cell, block_bytes)
-    return float(sizes @ sizes / sizes.sum())
+    Growth undoes a cut through a thin cell within a few steps, and that wastes the cached data.
+    """
+    centres, cell = _centres(blocking, coords), ranks(*blocking.coordinates)
+    sums = np.stack([np.bincount(cell, axis) for axis in centres.T], axis=1)
+    is_thin = _CELLS_PER_PART * np.bincount(cell, block_bytes) <= part_bytes
+    return np.where(is_thin[cell, None], (sums / np.bincount(cell)[:, None])[cell], centres)
 
 
 def _centres(blocking: Blocking, coords: np.ndarray) -> np.ndarray:

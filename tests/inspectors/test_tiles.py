@@ -10,7 +10,9 @@ from scipy.sparse.csgraph import connected_components
 
 from sparsetile import solvers, sparse_tile
 from sparsetile.inspectors.ordering.levels import levels_of, wavefronts
+from sparsetile.inspectors.ordering.sorting import ranks
 from sparsetile.inspectors.tiling.schedule import grown
+from sparsetile.inspectors.tiling.windows import Windows
 from sparsetile.kernels.chain import IterationOrder
 from sparsetile.kernels.formats.patterns import Pattern
 from sparsetile.kernels.support import machine
@@ -43,17 +45,29 @@ def test_wavefronts_list_every_vertex_once(size, seed, symmetric):
         assert is_root.sum() == connected_components(graph)[0]
 
 
+@pytest.mark.parametrize(("block_bytes", "count", "cells"), [(2000, 2, 50), (1, 3, 500)])
 @pytest.mark.parametrize(
     "make", [lambda: patterns.cloud(8000, 3, 8), lambda: patterns.grid(*[20] * 3)]
 )
-def test_two_coordinates_cut_a_solid_into_thin_cells(make):
+def test_coordinates_cut_a_solid_into_thin_cells(make, block_bytes, count, cells):
     graph = sp.block_diag([patterns.cloud(30), make()], format="csr")
     graph.eliminate_zeros()
-    levels = levels_of(Pattern.of(graph), total_bytes=100, level_bytes=1, threads=2)
-    for field in (levels.first, levels.second):
+    levels = levels_of(Pattern.of(graph), 8000, 200, block_bytes, threads=2)
+    assert len(levels.coordinates) == count
+    for field in levels.coordinates:
         assert abs(np.diff(field[np.array(graph.nonzero())], axis=0)).max() == 1
-    _, cells = np.unique(np.c_[levels.first, levels.second], axis=0, return_counts=True)
-    assert cells @ cells / cells.sum() < 8000 / 50
+    _, cell, sizes = np.unique(levels.coordinates, axis=1, return_inverse=True, return_counts=True)
+    assert sizes @ sizes / sizes.sum() < 8000 / cells
+    assert sorted(levels.order) == list(range(8030))
+    assert (np.diff(cell.ravel()[levels.order]) >= 0).all()
+
+
+@quick
+@given(st.lists(st.sampled_from([1, 3, 40, 2**31]), min_size=1, max_size=4), st.integers(0, 999))
+def test_ranks_number_tuples_in_order(bounds, seed):
+    keys = np.random.default_rng(seed).integers(0, bounds, (30, len(bounds)))
+    expected = np.unique(keys, axis=0, return_inverse=True)[1].ravel()
+    np.testing.assert_array_equal(ranks(*keys.T), expected)
 
 
 @quick
@@ -136,19 +150,91 @@ def test_solids_are_tiled_in_bands_with_the_same_bits(make, partitioner):
     x = np.cos(np.arange(A.shape[0]))
     function = sparse_tile(jacobi.py_func, executor="tiled", threads=3, partitioner=partitioner)
     plan = function.plan(A, x, 9)
-    assert plan._log.entries[0].inspection.blocking.second is not None
+    assert len(plan._log.entries[0].inspection.blocking.coordinates) > 1
     assert plan.check()
     serial = function.with_options(executor="serial")(A, x.copy(), 9)
     np.testing.assert_array_equal(plan(A, x.copy(), 9), serial)
     np.testing.assert_allclose(serial, jacobi.py_func(A, x, 9), rtol=1e-11, atol=1e-14)
 
 
-def test_tiles_keep_their_size_however_deep():
+@pytest.fixture(scope="module")
+def dense_solid():
+    return patterns.cloud(16_000, 3, 110)
+
+
+@pytest.fixture
+def boxes(monkeypatch, dense_solid):
+    """A matrix and options under which pencils are too large for the cache."""
+    monkeypatch.setattr(machine, "last_level_cache", lambda: (2_400_000, 2))
+    return dense_solid, {"executor": "tiled", "threads": 2, "tile_bytes": 200_000}
+
+
+@pytest.mark.parametrize("partitioner", ["levels", "parcubed", "orb"])
+def test_three_coordinates_give_the_same_bits(boxes, partitioner):
+    A, options = boxes
+    x, points = np.cos(np.arange(16_000)), np.random.default_rng(0).random((16_000, 3))
+    function = sparse_tile(jacobi.py_func, partitioner=partitioner, coords=points, **options)
+    plan = function.plan(A, x, 7)
+    assert len(plan._log.entries[0].inspection.blocking.coordinates) == 3
+    assert plan.check()
+    serial = function.with_options(executor="serial", tile_bytes=None)(A, x.copy(), 7)
+    np.testing.assert_array_equal(plan(A, x.copy(), 7), serial)
+    np.testing.assert_allclose(serial, jacobi.py_func(A, x, 7), rtol=1e-11, atol=1e-14)
+
+
+def test_three_coordinates_keep_the_order_of_a_sweep(boxes):
+    A, options = boxes
+    sweeps = sparse_tile(solvers.loops.gauss_seidel.py_func, reorder=True, **options)
+    assert sweeps.plan(A, *np.ones((2, 16_000)), 3, True, False, 1.0).check()
+
+
+def test_rows_without_neighbours_share_blocks(small_cache):
+    A = sp.block_diag([patterns.cloud(40_000, 3, 14), sp.eye_array(5000)], format="csr")
+    plan = sparse_tile(jacobi.py_func, executor="tiled").plan(A, np.ones(45_000), 4)
+    assert len(plan._log.entries[0].inspection.blocking.coordinates) > 1
+    assert plan.report().blocks < 2500
+    assert plan.check()
+
+
+@pytest.mark.parametrize("partitioner", ["levels", "parcubed", "rectilinear"])
+def test_tiles_keep_their_size_however_deep(partitioner):
     A = patterns.cloud(20_000)
     options = {"executor": "tiled", "tile_bytes": 100_000, "threads": 2, "depth": 60}
-    report = jacobi.with_options(**options).plan(A, np.ones(20_000), 60).report()
+    function = jacobi.with_options(partitioner=partitioner, **options)
+    report = function.plan(A, np.ones(20_000), 60).report()
     assert report.depth == 60
     assert 50_000 < report.bytes_per_tile < 150_000
+
+
+@quick
+@given(st.lists(st.integers(1, 9), min_size=1, max_size=3), st.integers(1, 40), st.integers(0, 999))
+def test_windows_cut_only_swollen_parts_and_keep_their_order(shape, size, seed):
+    coordinates = np.indices(shape).reshape(len(shape), -1)
+    graph = sp.csr_array(abs(coordinates[:, None] - coordinates[:, :, None]).max(axis=0) <= 1)
+    seeds = np.sort(np.random.default_rng(seed).integers(0, 5, graph.shape[0]))
+    parts = grown(np.tile(seeds, (6, 1)), graph, np.zeros(6, np.int64))
+    tiles = Windows(coordinates, graph, np.ones(len(seeds))).cut(parts, size)
+    pairs = np.unique(np.c_[tiles.ravel(), parts.ravel()], axis=0)
+    assert (np.diff(pairs[:, 0]) > 0).all() and (np.diff(pairs[:, 1]) >= 0).all()
+    for part in np.unique(parts):
+        if (parts == part).sum(axis=1).max() <= size:
+            assert len(np.unique(tiles[parts == part])) == 1
+
+
+def test_the_partitioner_decides_the_seed():
+    def first_tiles(share):
+        def uneven(graph, parts):
+            return (np.arange(graph.shape[0]) > share * graph.shape[0]).astype(int)
+
+        options = {"executor": "tiled", "tile_bytes": 10**7, "depth": 4}
+        plan = jacobi.with_options(partitioner=uneven, **options).plan(A, np.ones(20_000), 4)
+        schedule = plan._log.launches[0].program.passes[0].schedule
+        return schedule.task_tile[schedule.task_of_blocks()[0]]
+
+    A = patterns.cloud(20_000)
+    for share in 0.3, 0.6:
+        tiles = first_tiles(share)
+        np.testing.assert_array_equal(tiles, np.arange(len(tiles)) > share * len(tiles))
 
 
 @pytest.mark.parametrize("make", [lambda: patterns.grid(400, 300), lambda: patterns.nodes(9000, 2)])
