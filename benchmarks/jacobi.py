@@ -3,7 +3,8 @@
     python benchmarks/jacobi.py [MATRIX ...] [--also scipy explicit parcubed rectilinear]
 
 The call is `jacobi(A, b, x, 64)` with its plan cached. It includes taking the diagonal, looking for
-changes in the matrix, and renumbering the vectors in and out.
+changes in the matrix, and renumbering the vectors in and out. `--also` takes any partitioner as a
+seed. Those that need coordinates run only on the `*_like` matrices, whose points are known.
 """
 
 import argparse

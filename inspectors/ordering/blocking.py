@@ -36,6 +36,7 @@ class Blocking:
     coordinates: np.ndarray
     """int32, of the shape (1 to 3, blocks). They change little between neighbours."""
     unused: None
+    """Holds a place for callers that give one coordinate, and None for a second."""
     section: np.ndarray
     """Consecutive blocks that depend on each other in a chain have the same number here."""
     sequences: dict[int, np.ndarray]
@@ -224,10 +225,10 @@ def _free_part(
     changes = np.array([_changes(coordinate[vertices]) for coordinate in levels.coordinates])
     cells = np.flatnonzero(changes.any(axis=0))
     # Small cells may join only if they differ in the first coordinate alone: see `_thickened`.
-    must_cut = changes[1:, cells].any(axis=0)
+    must_cut = np.logical_or.reduce(changes[1:, cells])
     if loads is not None:
         # These were not thickened. The last cell of a row of cells is far from the next one.
-        must_cut &= changes[:-1, cells].any(axis=0)
+        must_cut &= np.logical_or.reduce(changes[:-1, cells])
     least = max(target // 4, min(target, 3 * unit) * (unit > 1), 1)
     if loads is None:
         cuts = _split(cells[_merged(cells, must_cut, least)], len(vertices), target, unit)

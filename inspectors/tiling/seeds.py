@@ -1,4 +1,7 @@
-"""The seed partition: the parts of the sharing graph from which tiles grow."""
+"""The seed partition: the parts of the sharing graph from which tiles grow.
+
+The default seed, "levels", needs none. It is one part, which `windows.py` cuts.
+"""
 
 from collections.abc import Callable
 from typing import Any
