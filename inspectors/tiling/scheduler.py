@@ -19,8 +19,7 @@ from sparsetile.kernels.chain import IterationOrder
 from sparsetile.kernels.support import machine
 from sparsetile.kernels.support.bounded import BoundedCache
 
-# Steps with an order make far more tasks, and their schedules are judged by critical paths.
-_DEEPEST, _DEEPEST_WITH_ORDER = 64, 32
+_DEEPEST = 32
 _SAMPLED_STEPS = 8
 # Costs are in matrix entries. Below these, meeting at a barrier and waking threads do not pay.
 _STEP_COST_PER_THREAD = 5_000
@@ -225,7 +224,7 @@ class Scheduler:
         if choice.executor == "doall":
             cuts = list(range(len(steps) + 1))
         elif choice.executor == "serial":
-            cuts = [*range(0, len(steps), _DEEPEST_WITH_ORDER), len(steps)]
+            cuts = [*range(0, len(steps), _DEEPEST), len(steps)]
         else:
             cuts = self._tiled_cuts(steps)
         orders = tuple(step.iteration_order for step in steps)
@@ -266,10 +265,9 @@ class Scheduler:
                     turns.append(number)
                 direction = step.iteration_order
         cuts, depth = [], self.tiling.depth
-        deepest = _DEEPEST_WITH_ORDER if any(step.iteration_order for step in steps) else _DEEPEST
         for first, last in itertools.pairwise([*turns, len(steps)] if steps else []):
             if depth is None:
-                count = -((first - last) // deepest)
+                count = -((first - last) // _DEEPEST)
                 cuts += [first + (last - first) * k // count for k in range(count)]
             else:
                 spans = [(s.iteration - steps[first].iteration) // depth for s in steps[first:last]]
