@@ -1,6 +1,7 @@
 """What sparsetile is timed against, each as fast as its users could make it, and how."""
 
 import ctypes
+import math
 import platform
 import sys
 import time
@@ -10,6 +11,7 @@ from statistics import median
 
 import numba
 import numpy as np
+import scipy.sparse as sp
 
 # OpenMP threads spin for 0.2 s after their work, which would slow the next contestant.
 COOL_DOWN = 0.25
@@ -68,47 +70,85 @@ def prange_jacobi(indptr, indices, data, dinv, b, x, spare, sweeps):
         x, spare = spare, x
 
 
+@numba.njit(parallel=True)
+def prange_block_jacobi(indptr, indices, data, dinv, b, x, spare, sweeps):
+    for _ in range(sweeps):
+        for row in numba.prange(len(b)):
+            rest = spare[row]
+            for column in range(len(rest)):
+                rest[column] = b[row, column]
+            for entry in range(indptr[row], indptr[row + 1]):
+                value, other = data[entry], x[indices[entry]]
+                for column in range(len(rest)):
+                    rest[column] -= value * other[column]
+            for column in range(len(rest)):
+                rest[column] = x[row, column] + dinv[row] * rest[column]
+        x, spare = spare, x
+
+
 class _MatrixKind(ctypes.Structure):
     _fields_ = (("type", ctypes.c_int), ("fill", ctypes.c_int), ("diagonal", ctypes.c_int))
 
 
+class _Complex(ctypes.Structure):
+    _fields_ = (("real", ctypes.c_double), ("imag", ctypes.c_double))
+
+
 class MklMatrix:
-    """MKL's inspector-executor product, told to expect many calls, and optimized."""
+    """MKL's inspector-executor product, told to expect many calls, and optimized.
+
+    It is for `width` vectors at a time. If `symmetric`, it stores the upper triangle only.
+    """
 
     library = next(Path(sys.prefix, "lib").glob("libmkl_rt.so*"), None)
-    GENERAL, AS_IT_IS = _MatrixKind(20, 42, 50), 10
+    GENERAL, UPPER, AS_IT_IS, BY_ROWS = _MatrixKind(20, 42, 50), _MatrixKind(21, 41, 50), 10, 101
 
-    def __init__(self, A):
+    def __init__(self, A, width=1, symmetric=False):
         self.mkl, self.handle = ctypes.CDLL(str(self.library)), ctypes.c_void_p()
+        types = {"f": ("s", ctypes.c_float), "d": ("d", ctypes.c_double), "D": ("z", _Complex)}
+        (self.letter, self.number), self.width = types[A.dtype.char], width
+        A, self.kind = (sp.triu(A, format="csr"), self.UPPER) if symmetric else (A, self.GENERAL)
         indptr = A.indptr.astype(np.int32)
         self.arrays = indptr[:-1], indptr[1:], A.indices.astype(np.int32), A.data
-        pointers = (array.ctypes for array in self.arrays)
+        pointers, use = (array.ctypes for array in self.arrays), (self.AS_IT_IS, self.kind)
         statuses = [
-            self.mkl.mkl_sparse_d_create_csr(ctypes.byref(self.handle), 0, *A.shape, *pointers),
-            self.mkl.mkl_sparse_set_mv_hint(self.handle, self.AS_IT_IS, self.GENERAL, 10_000),
+            self._typed("create_csr")(ctypes.byref(self.handle), 0, *A.shape, *pointers),
+            self.mkl.mkl_sparse_set_mv_hint(self.handle, *use, 10_000)
+            if width == 1
+            else self.mkl.mkl_sparse_set_mm_hint(self.handle, *use, self.BY_ROWS, width, 10_000),
             self.mkl.mkl_sparse_optimize(self.handle),
         ]
         if any(statuses):
             raise RuntimeError(f"MKL returned {statuses}")
 
+    def _typed(self, name):
+        return getattr(self.mkl, f"mkl_sparse_{self.letter}_{name}")
+
     def multiply(self, x, out):
-        one, zero = ctypes.c_double(1), ctypes.c_double(0)
-        arguments = self.AS_IT_IS, one, self.handle, self.GENERAL, x.ctypes, zero, out.ctypes
-        self.mkl.mkl_sparse_d_mv(*arguments)
+        head, zero = (self.AS_IT_IS, self.number(1), self.handle, self.kind), self.number(0)
+        if (width := self.width) == 1:
+            self._typed("mv")(*head, x.ctypes, zero, out.ctypes)
+        else:
+            self._typed("mm")(*head, self.BY_ROWS, x.ctypes, width, width, zero, out.ctypes, width)
 
     def __del__(self):
         self.mkl.mkl_sparse_destroy(self.handle)
 
 
-def mkl_products(A, count):
+def mkl_products(A, count, row=(), symmetric=False):
     """Only the products, with no vector update: a floor under anything built on MKL."""
     if MklMatrix.library is None:
         return {}
-    matrix, x, out = MklMatrix(A), np.ones(A.shape[1]), np.zeros(A.shape[0])
-    return {"MKL": lambda: [matrix.multiply(x, out) for _ in range(count)]}
+    matrix = MklMatrix(A, math.prod(row), symmetric)
+    x = np.random.default_rng(0).random((A.shape[1], *row)).astype(A.dtype)
+    matrix.multiply(x, out := np.zeros((A.shape[0], *row), A.dtype))
+    np.testing.assert_allclose(out, A @ x, atol=1e-3 * abs(out).max())
+    name = "MKL, symmetric" if symmetric else "MKL"
+    return {name: lambda: [matrix.multiply(x, out) for _ in range(count)]}
 
 
 def parallel_jacobi(A, b, sweeps):
-    """The prange loop and MKL. Their set-up is not timed."""
+    """The prange loop and MKL, for a vector or a block. Their set-up is not timed."""
     arrays = *unsigned_csr(A), 1 / A.diagonal(), b, np.zeros_like(b), np.zeros_like(b)
-    return {"prange": lambda: prange_jacobi(*arrays, sweeps), **mkl_products(A, sweeps)}
+    loop = prange_jacobi if b.ndim == 1 else prange_block_jacobi
+    return {"prange": lambda: loop(*arrays, sweeps), **mkl_products(A, sweeps, b.shape[1:])}

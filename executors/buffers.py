@@ -9,7 +9,7 @@ import numpy as np
 
 from sparsetile.kernels.formats.numbering import aligned_zeros
 
-_SLACK = 64
+_SLACK = 128  # kernels read whole vectors, of up to eight complex numbers
 _first_byte: Any = c_char.from_buffer
 _serial = itertools.count()
 

@@ -11,6 +11,7 @@ from sparsetile.executors.program import Stored
 from sparsetile.executors.target import Job, Target, Work
 from sparsetile.inspectors.inspection import Needs
 from sparsetile.inspectors.tiling.steps import Arrangement
+from sparsetile.kernels import fusion
 from sparsetile.kernels.chain import Call, Value
 
 _logger = logging.getLogger("sparsetile")
@@ -40,8 +41,8 @@ class Engine:
             if new := self._not_covered(work.calls):
                 with target.preparing():
                     entry = self._inspect([*new.values()])
-                    self._compile(entry, [*new.values()])
                     self._pack(entry, [*new.values()])
+                    self._compile(entry, [*new.values()])
                 self._covered.update(new)
             work, copies = _without_copies(target.protect(work))
             job = self._job_for(work) if work.calls or work.outputs else None
@@ -100,9 +101,10 @@ class Engine:
 
     def _compile(self, entry: Entry, calls: list[Call]) -> None:
         for call in calls:
-            if not call.kernel.is_compiled:
+            matrices = [self._stored[pair] for pair in call.products()]
+            if not fusion.is_compiled(call, matrices):
                 with entry.inspection.stages.timing("compile"):
-                    _ = call.kernel.address
+                    fusion.code_of(call, matrices)
 
     def _pack(self, entry: Entry, calls: list[Call]) -> None:
         for pair in (pair for call in calls for pair in call.products()):

@@ -104,7 +104,7 @@ class Entry:
                 if old is not None and old is not kept:
                     self.replays.clear()
                     self.programs.clear()
-                    values, is_in_use = old.values, weakref.ref(old)
+                    values, is_in_use = None if old.kind.is_coded else old.values, weakref.ref(old)
                     del old
                     if is_in_use() is None:  # by a plan, or by a call on another thread
                         spare = values

@@ -14,7 +14,7 @@ from sparsetile.executors.evaluator import evaluate
 from sparsetile.executors.transfers import transfer_kernel
 from sparsetile.inspectors.tiling.scheduler import Choice, Pass, Scheduler
 from sparsetile.inspectors.tiling.steps import Operation, Step
-from sparsetile.kernels import ir
+from sparsetile.kernels import fusion, ir
 from sparsetile.kernels.backend import convention, modules
 from sparsetile.kernels.backend.convention import (
     FormulaRecord,
@@ -278,7 +278,8 @@ class Linker:
             self.transfer(operation.slots[0], 0, operation.slots[0], operation.slots[1])
             return
         kernel, places = call.kernel, call.kernel.arguments
-        at = self.add(kernel.address, [0] * places.size, call.where, kernel.loop.errors)
+        code = fusion.code_of(call, [self.stored[pair] for pair in call.products()])
+        at = self.add(code, [0] * places.size, call.where, kernel.loop.errors)
         starts, order, _ = self.numberings[call.size].addresses
         words[at + places.batch_starts], words[at + places.order] = starts, order
         for number, slot in enumerate(operation.slots):

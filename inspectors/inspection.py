@@ -13,6 +13,7 @@ import scipy.sparse as sp
 from sparsetile.inspectors.ordering.blocking import Blocking, blocking_of
 from sparsetile.inspectors.ordering.links import Link
 from sparsetile.inspectors.sharing import sharing_graph
+from sparsetile.kernels import fusion
 from sparsetile.kernels.chain import Call
 from sparsetile.kernels.formats.base import MatrixFormat, ProductType
 from sparsetile.kernels.formats.matrices import Csr, Matrix
@@ -49,7 +50,7 @@ class Needs:
 
 
 def storage_key(matrix: Matrix, kind: ProductType) -> Hashable:
-    return matrix.pattern_key, matrix.skips_diagonal, kind
+    return matrix.pattern_key, matrix.skips_diagonal, matrix.fastmath, kind
 
 
 def carried_matrices(call: Call) -> list[Matrix]:
@@ -77,10 +78,21 @@ class Inspection:
     storages: dict[Hashable, MatrixFormat]
     own_groups: dict[Hashable, OwnGroup]
     tables: dict[Hashable, Tables]
-    block_bytes: np.ndarray
-    """What one sweep touches in each block."""
+    other_bytes: np.ndarray
+    """What one sweep touches in each block, apart from the matrices."""
     threads: int
     stages: Stages
+    value_bytes: dict[Hashable, float] = field(default_factory=dict)
+    """For each matrix, what one of its first values took. Repeated ones take little."""
+    layouts: dict[Hashable, str] = field(default_factory=dict)
+    """For each matrix, how its latest values are stored, in words."""
+
+    @functools.cached_property
+    def block_bytes(self) -> np.ndarray:
+        """What one sweep touches in each block. The matrices must have been stored."""
+        matrices = (each.bytes_before(self.value_bytes[key]) for key, each in self.storages.items())
+        before = sum(matrices, np.zeros(self.blocking.block_batches[-1] + 1, np.int64))
+        return self.other_bytes + np.diff(before[self.blocking.block_batches]).astype(np.int64)
 
     @functools.cached_property
     def graph(self) -> sp.csr_array | None:
@@ -101,20 +113,28 @@ class Inspection:
     def store(
         self, matrix: Matrix, kind: ProductType, csr: Csr, spare: np.ndarray | None = None
     ) -> StoredMatrix:
-        """Pack a matrix's values, and compile its product.
+        """Pack a matrix's values.
 
         `spare` is the values of an earlier result for this pattern and kind, that nothing uses any
         more. To overwrite them is faster than to touch fresh pages.
         """
         storage = self.storages[key := storage_key(matrix, kind)]
         own_group: tuple[np.ndarray, ...] = ()
+        is_large = matrix.entries >= fusion.LEAST_ENTRIES
         with self.stages.timing("pack values"):
             threads = threads_for(matrix.entries, self.threads)
             values = storage.pack(*csr, kind.value, threads, spare)
             if near := self.own_groups.get(key):
                 own_group = near.starts, near.columns, csr[1][near.entries].astype(kind.value)
-        with self.stages.timing("compile"):
-            return StoredMatrix(storage, kind, values, *own_group)
+            coded = storage.without_repeats(values, threads) if is_large else None
+        packed, layout = coded or {"values": values}, storage.describe()
+        share = sum(array.nbytes for array in packed.values()) / max(1, values.nbytes)
+        self.value_bytes.setdefault(key, kind.value.itemsize * share)
+        self.layouts[key] = layout + f", repeated values in {share:.1%} of their bytes" * bool(
+            coded
+        )
+        kind = kind._replace(fastmath=matrix.fastmath, is_coded=bool(coded))
+        return StoredMatrix(storage, kind, packed, *own_group)
 
 
 def inspect(
@@ -154,8 +174,6 @@ def inspect(
         tables = {key: found.renumbered(blocking.numberings) for key, found in tables.items()}
 
     batch_bytes = sum(blocking.numberings[n].batch_starts * each for n, each in row_bytes.items())
-    for key, storage in storages.items():
-        batch_bytes = batch_bytes + storage.bytes_before(products[key][1].value.itemsize)
     for found in tables.values():
         for touches in found.touches(blocking.numberings[found.size].batch_starts):
             batch_bytes = batch_bytes + touches.starts * touches.offsets.itemsize

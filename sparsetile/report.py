@@ -214,7 +214,7 @@ def _figures(outline: Outline) -> dict[str, Any]:
     sizes = schedule.task_sums(inspection.block_bytes)
     path = schedule.critical_path(sizes)
     step_sizes = np.bincount(schedule.task_tile * outline.steps + schedule.task_step, sizes)
-    layouts = [storage.describe() for storage in inspection.storages.values()]
+    layouts = [*inspection.layouts.values()]
     layouts += ["scalar loop, through renumbered index arrays"] * bool(inspection.tables)
     return figures | {
         "partitioner": str(getattr(seed, "__name__", seed)) if choice.executor == "tiled" else None,

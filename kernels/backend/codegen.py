@@ -11,8 +11,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sparsetile.kernels import ir
+from sparsetile.kernels.backend import vector_statements
 from sparsetile.kernels.backend.convention import SCRATCH_HEADER, SCRATCH_SLACK, Arguments
 from sparsetile.kernels.backend.operations import Operations, literal, typed, zero
+from sparsetile.kernels.backend.vector import LANES
 from sparsetile.kernels.ir import accesses
 from sparsetile.kernels.ir.refusals import NeedsPython
 from sparsetile.kernels.ir.scalar_types import dtype_of, is_integer, stored
@@ -25,11 +27,12 @@ import math
 
 import numpy as np
 
-from sparsetile.kernels.backend import arithmetic
+from sparsetile.kernels.backend import arithmetic, vector_functions
 from sparsetile.kernels.backend.checks import between, fail, goes_on, like_math, mapped
 from sparsetile.kernels.backend.checks import slice_bound, unless, within
 from sparsetile.kernels.backend.convention import MatrixRecord, record_at
 from sparsetile.kernels.backend.intrinsics import add_in_any_order, call, call_jitted, pointer
+from sparsetile.kernels.backend.intrinsics import prefetch
 from sparsetile.kernels.backend.jit import inlined, kernel, subroutine, unaliased
 from sparsetile.kernels.formats.own_group import with_own_group
 """
@@ -39,6 +42,14 @@ class Generated(NamedTuple):
     source: str
     may_fail: bool
     """Whether it can report a fault other than that it was stopped."""
+
+
+class InlinedProduct(NamedTuple):
+    """The two parts of a format's `fused_source`, and lines that fetch its names from `matrix`."""
+
+    definitions: str
+    body: str
+    addresses: str
 
 
 def identity(reduction: ir.Reduction) -> bool | int | float:
@@ -58,6 +69,39 @@ def generated(loop: ir.Loop, uses: accesses.Accesses) -> Generated:
     if "\n" + "    " * _DEEPEST_BLOCK in (source := writer.module()):
         raise NeedsPython("its branches nest too deeply")
     return Generated(source, writer.operations.may_fail)
+
+
+def fused(loop: ir.Loop, uses: accesses.Accesses, product: InlinedProduct) -> str:
+    """A kernel that has its one product written out, and runs the body on each vector of sums."""
+    writer = _Writer(loop, uses)
+    arguments = dict(writer.arguments())
+    before, statements = writer.apart(lambda _: vector_statements.across_rows(loop, writer.expr))
+    given = "".join(f"{name}, " for name in ("low", *arguments))
+    totals = "(" + "".join(f"total{slot}, " for slot, _ in writer.totals) + ")"
+    finish = [f"{totals}, ({given}) = totals, given", "p0 = low + row", *before, *statements]
+    zeros = (f"vector_functions.zeros(np.{stored(r.type)}, {LANES}), " for _, r in writer.totals)
+    batch = [
+        "low, backward = batch_starts[batch], False",
+        f"totals, given = ({''.join(zeros)}), ({given})",
+        *(line[4:] for line in product.body.splitlines()),
+        *(f"vector_functions.store_sum(partials{k}, batch, totals[{k}])" for k, _ in writer.totals),
+    ]
+    run = [
+        "word, real = pointer(words, np.int64), pointer(words, np.float64)",
+        f"batch_starts = pointer(word[{writer.words.batch_starts}], np.int64)",
+        *(f"{name} = {fetch}" for name, fetch in arguments.items()),
+        f"matrix, x = matrix0, word[{writer.words.arrays[loop.products[0].array]}]",
+        *(line[4:] for line in product.addresses.splitlines()),
+        "for batch in range(first, last):",
+        *_indented(batch),
+    ]
+    lines = [_HEADER + product.definitions, "@inlined"]
+    lines += (
+        "def finish(totals, given, row, count, like):",
+        *_indented([*finish, f"return {totals}"]),
+    )
+    lines += "", "", "@kernel", "def run(words, first, last, scratch):", *_indented(run)
+    return "\n".join(lines) + "\n"
 
 
 def _indented(lines: Iterable[str]) -> list[str]:
@@ -166,10 +210,20 @@ class _Writer:
             *map(self.cleared, self.histograms),
             *self.declarations(body),
             f"for p0 in range({'high - 1, low - 1, -1' if loop.backward else 'low, high'}):",
-            *_indented(self.block(body)),
+            *_indented(self.in_vectors() or self.block(body)),
             *(f"partials{slot}[batch] = total{slot}" for slot, _ in totals),
         ]
         return ["@unaliased", f"def rows({self.parameters(names)}):", *_indented(lines)]
+
+    def in_vectors(self) -> list[str] | None:
+        """The body, if it is plain arithmetic on the columns of a block."""
+        outer = self.operations.lines
+        try:
+            before, lines = self.apart(lambda _: vector_statements.along_row(self.loop, self.expr))
+        except vector_statements.NotPlain:
+            self.operations.lines = outer
+            return None
+        return None if self.uses.carried else before + lines
 
     def cleared(self, slot: int) -> str:
         reduction = self.loop.reductions[slot]
@@ -200,7 +254,7 @@ class _Writer:
             lines += before + own
         return lines
 
-    def apart(self, write: Callable[[Any], Any], node: ir.Node) -> tuple[list[str], Any]:
+    def apart(self, write: Callable[[Any], Any], node: Any = None) -> tuple[list[str], Any]:
         """The lines that must come before a node's source, and that source."""
         operations = self.operations
         outer, operations.lines = operations.lines, []

@@ -46,7 +46,7 @@ while a thread holds it. These counters are `STATE_STRIDE` words, a cache line, 
 ERROR_CODE, STOP_ADDRESS = range(2)
 """A thread's scratch memory starts with 0 or 1 + the number of an error in `ir.Loop.errors`, and
 the address of the job's `STOP`."""
-SCRATCH_HEADER, SCRATCH_SLACK = 64, 384
+SCRATCH_HEADER, SCRATCH_SLACK = 64, 768
 """In bytes: where the row sums of a batch start, and how far each product may overrun its own."""
 
 _TWO_REALS, _TWO_WORDS = struct.Struct("dd"), struct.Struct("qq")

@@ -3,7 +3,9 @@
 Kernels take addresses instead of arrays, so they count no references and share one signature.
 """
 
+import contextlib
 import time
+from collections.abc import Iterator
 from typing import Any
 
 from llvmlite import ir
@@ -62,6 +64,24 @@ def add_in_any_order(_: Any, total: Any, term: Any) -> Any:
         return builder.fadd(*args, flags=("reassoc",))
 
     return total(total, total), emit
+
+
+def are_literal(*arguments: Any) -> bool:
+    """numba offers an intrinsic its integers both as literals and as plain types."""
+    return all(isinstance(argument, types.IntegerLiteral) for argument in arguments)
+
+
+@contextlib.contextmanager
+def rolled_loop(builder: Any, count: Any) -> Iterator[Any]:
+    """Emit a loop that LLVM does not unroll. Rows are short, so a remainder would be costly."""
+    with cgutils.for_range(builder, count) as loop:
+        yield loop.index
+        last = builder.block
+    module = builder.module
+    option = module.add_metadata(["llvm.loop.unroll.disable"])
+    node = ir.MDValue(module, [], name=str(len(module.metadata)))
+    node.operands = node, option  # LLVM wants a loop's node to refer to itself
+    last.terminator.set_metadata("llvm.loop", node)
 
 
 def emit_prefetch(builder: Any, address: Any, bytes_ahead: Any) -> None:

@@ -25,6 +25,10 @@ class ProductType(NamedTuple):
     """The number of vectors: `x` and the sums are row-major, with this many columns."""
     carried: bool
     """Whether the loop writes the vector that the product reads."""
+    fastmath: bool = False
+    """Whether a row's terms may be fused and reordered."""
+    is_coded: bool = False
+    """Whether the values are those of `without_repeats`."""
 
 
 class MatrixFormat(ABC):
@@ -61,6 +65,10 @@ class MatrixFormat(ABC):
         earlier result that may be overwritten and returned.
         """
 
+    def without_repeats(self, values: np.ndarray, threads: int) -> dict[str, np.ndarray] | None:
+        """Optional: a shorter form of the result of `pack`, as "values" and other named arrays."""
+        return None
+
     @abstractmethod
     def arrays(self) -> dict[str, np.ndarray]:
         """The contiguous arrays that the product needs, by the names that its source uses.
@@ -81,8 +89,16 @@ class MatrixFormat(ABC):
         by one, in the user's stored order, with `x` converted to `kind.value`.
         """
 
+    def fused_source(self, kind: ProductType) -> tuple[str, str] | None:
+        """Optional: as `source`, but the body hands on each vector of sums from its registers.
+
+        It does so by `totals = finish(totals, given, row, count, vector)`, for `count` rows from
+        the batch's `row` on. It must not change the names that it is given.
+        """
+        return None
+
     @abstractmethod
-    def bytes_before(self, value_bytes: int) -> np.ndarray:
+    def bytes_before(self, value_bytes: float) -> np.ndarray:
         """Shape (batches + 1,): the bytes of values and indices before each batch, to size tiles.
 
         One value takes `value_bytes`.

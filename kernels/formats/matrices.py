@@ -47,6 +47,8 @@ class Matrix:
     """Checks every index. Duplicates, explicit zeros and the order within rows are kept."""
     skips_diagonal: bool = False
     source: Source | None = None
+    fastmath: bool = False
+    """Whether the terms of its rows may be fused and reordered."""
 
     @functools.cached_property
     def pattern_key(self) -> Hashable:

@@ -28,6 +28,11 @@ class Numbering:
     def addresses(self) -> list[int]:
         return addresses(self.batch_starts, self.order, self.position)
 
+    def batch_of(self) -> np.ndarray:
+        """The batch of each position."""
+        lengths = np.diff(self.batch_starts)
+        return np.repeat(np.arange(len(lengths), dtype=np.int32), lengths)
+
 
 @dataclass(frozen=True, eq=False)
 class Touches:

@@ -19,6 +19,14 @@ from sparsetile.kernels.support.threads import on_threads
 SKIP_NOTHING, SKIP_DIAGONAL, SKIP_GROUP = range(3)
 
 
+@inlined
+def skipped_columns(skipped: int, user: int, row: int, rows: int) -> tuple[int, int]:
+    """The range of them for the user's row that is number `row` of a group of `rows`."""
+    if skipped == SKIP_GROUP:
+        return user - row, user - row + rows
+    return user, user + (skipped == SKIP_DIAGONAL)
+
+
 def kept_entries(pattern: Pattern, rows: Numbering, skipped: int) -> tuple[np.ndarray, np.ndarray]:
     """The entries that are not `skipped`, with the rows by position, and each in stored order.
 

@@ -54,7 +54,7 @@ class Rowwise(MatrixFormat):
         _, entries = kept_entries(pattern, self.rows, self.skipped)
         return data[entries].astype(dtype, copy=False)
 
-    def bytes_before(self, value_bytes: int) -> np.ndarray:
+    def bytes_before(self, value_bytes: float) -> np.ndarray:
         return self.touches.starts * (value_bytes + 4) + self.rows.batch_starts * 8
 
     def arrays(self) -> dict[str, np.ndarray]:

@@ -5,12 +5,14 @@ import pkgutil
 import numpy as np
 
 from sparsetile.kernels.backend import modules
+from sparsetile.kernels.backend.codegen import InlinedProduct
 from sparsetile.kernels.backend.convention import MatrixRecord
 from sparsetile.kernels.formats.base import MatrixFormat, ProductType
 from sparsetile.kernels.formats.numbering import addresses
 
 _TABLE = (
     "sparsetile.kernels.formats.sliced:Sliced",
+    "sparsetile.kernels.formats.multivector:Multivector",
     "sparsetile.kernels.formats.rowwise:Rowwise",
 )
 FORMATS: list[type[MatrixFormat]] = [pkgutil.resolve_name(name) for name in _TABLE]
@@ -21,29 +23,48 @@ FORMATS: list[type[MatrixFormat]] = [pkgutil.resolve_name(name) for name in _TAB
 _MODULE = """\
 import numpy as np
 
+from sparsetile.kernels.backend import vector_functions
 from sparsetile.kernels.backend.intrinsics import pointer, prefetch
 from sparsetile.kernels.backend.jit import inlined, kernel, unaliased
 {definitions}
 
 @kernel
 def run(matrix, x, sums, turn):
-    word, batch, backward = pointer(matrix, np.int64), max(turn, ~turn), turn < 0
+    batch, backward = max(turn, ~turn), turn < 0
 {addresses}{body}"""
+_CODE = MatrixRecord._fields.index("code")
 
 
 class StoredMatrix:
-    """A packed pattern with its values and its compiled product, ready for kernels to call.
+    """A packed pattern with its values, ready for kernels to multiply by.
 
-    `own_group` is empty, or has the starts, columns and values of an `OwnGroup`.
+    `packed` has the `values`, and whatever else depends on them. `own_group` is empty, or has the
+    starts, columns and values of an `OwnGroup`.
     """
 
     def __init__(
-        self, storage: MatrixFormat, kind: ProductType, values: np.ndarray, *own_group: np.ndarray
+        self,
+        storage: MatrixFormat,
+        kind: ProductType,
+        packed: dict[str, np.ndarray],
+        *own_group: np.ndarray,
     ) -> None:
-        self.storage, self.values, arrays = storage, values, storage.arrays()
-        fields, (definitions, body) = [*MatrixRecord._fields, *arrays], storage.source(kind)
-        given = "".join(f"    {n} = word[{fields.index(n)}]\n" for n in ("values", *arrays))
+        self.storage, self.kind, self.values = storage, kind, packed["values"]
+        arrays = storage.arrays() | {name: a for name, a in packed.items() if name != "values"}
+        fields = [*MatrixRecord._fields, *arrays]
+        fetch = "    {} = pointer(matrix, np.int64)[{}]\n"
+        given = "".join(fetch.format(name, fields.index(name)) for name in ("values", *arrays))
+        definitions, body = storage.source(kind)
         self.source = _MODULE.format(definitions=definitions, addresses=given, body=body)
-        record = MatrixRecord(modules.compile_source(self.source), *addresses(values, *own_group))
-        words = np.array([*record, *addresses(*arrays.values())])
-        self.address, self._kept = words.ctypes.data, (words, arrays, own_group)
+        fused = storage.fused_source(kind)
+        self.inlined = fused and InlinedProduct(*fused, given)
+        """The product as part of a kernel, if the format has such a form."""
+        self.kernels: set[object] = set()
+        """Those that have been compiled for it."""
+        record = MatrixRecord(0, *addresses(self.values, *own_group))
+        self._words = np.array([*record, *addresses(*arrays.values())])
+        self.address, self._kept = self._words.ctypes.data, (arrays, own_group)
+
+    def compile(self) -> None:
+        """Make the product that kernels call."""
+        self._words[_CODE] = modules.compile_source(self.source)

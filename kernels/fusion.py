@@ -1,0 +1,40 @@
+"""Which machine code runs a call: its loop round a call of the product, or the two as one."""
+
+import functools
+from typing import Any
+
+from sparsetile.kernels.backend import codegen, modules
+from sparsetile.kernels.backend.vector_statements import NotPlain
+from sparsetile.kernels.chain import Call, Kernel
+from sparsetile.kernels.formats.storage import StoredMatrix
+
+# The pair compiles for a second, anew for each loop. A smaller matrix would never repay that.
+LEAST_ENTRIES = 100_000
+
+
+def code_of(call: Call, matrices: list[Any]) -> int:
+    """The address of a kernel for the call, with these stored forms of its matrices."""
+    packed = [matrix for matrix in matrices if isinstance(matrix, StoredMatrix)]
+    inlined = len(packed) == 1 and call.matrices[0].entries >= LEAST_ENTRIES and packed[0].inlined
+    address = inlined and _fused(call.kernel, inlined)
+    for matrix in packed:
+        matrix.kernels.add(call.kernel)
+        if not address:
+            matrix.compile()
+    return address or call.kernel.address
+
+
+def is_compiled(call: Call, matrices: list[Any]) -> bool:
+    if matrices and isinstance(matrices[0], StoredMatrix):
+        return all(call.kernel in matrix.kernels for matrix in matrices)
+    return call.kernel.is_compiled
+
+
+@functools.lru_cache(1024)
+def _fused(kernel: Kernel, product: codegen.InlinedProduct) -> int | None:
+    if kernel.may_fail or kernel.accesses.carried or kernel.accesses.maps:
+        return None
+    try:
+        return modules.compile_source(codegen.fused(kernel.loop, kernel.accesses, product))
+    except NotPlain:
+        return None
