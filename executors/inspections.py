@@ -4,7 +4,7 @@ import functools
 import weakref
 from collections.abc import Callable, Hashable, Iterable
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -25,15 +25,20 @@ _MOST_PROGRAMS = 64
 _MOST_REPLAYED = 16
 _MOST_ACCOUNTS = 256
 
-Settings = tuple[int, bool]
-"""The bytes of a block, and whether loops that carry a dependence may be reordered."""
+
+class Settings(NamedTuple):
+    """The options that shape an inspection."""
+
+    block_bytes: int
+    reorder: bool
+    fastmath: bool
 
 
 class Entry:
     """An inspection, with all that is only of use together with it."""
 
     def __init__(self, needs: Needs, settings: Settings, threads: int) -> None:
-        block_bytes, reorder = settings
+        block_bytes, reorder, _ = settings
         inspection, csrs = inspect(needs, reorder=reorder, block_bytes=block_bytes, threads=threads)
         self._hold(inspection, settings)
         maps = (call.maps for call in needs.examples if call.maps is not None)

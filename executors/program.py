@@ -289,6 +289,8 @@ class Linker:
                 words[at + places.lengths[number]] = len(table)
             else:
                 self.relocations[at + places.arrays[number]] = slot
+        for place, product in zip(places.operands, kernel.loop.products, strict=True):
+            self.relocations[at + place] = operation.slots[product.array]
         scalars = convention.scalar_words(kernel.scalar_kinds, call.scalars)
         for place, word in zip(itertools.chain(*places.scalars), scalars, strict=True):
             words[at + place] = word

@@ -5,17 +5,17 @@ import functools
 import logging
 import time
 from collections.abc import Hashable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import scipy.sparse as sp
 
 from sparsetile.inspectors.ordering.blocking import Blocking, blocking_of
 from sparsetile.inspectors.ordering.links import Link
-from sparsetile.inspectors.sharing import sharing_graph
+from sparsetile.inspectors.sharing import reached_blocks, sharing_graph
 from sparsetile.kernels import fusion
 from sparsetile.kernels.chain import Call
-from sparsetile.kernels.formats.base import MatrixFormat, ProductType
+from sparsetile.kernels.formats.base import MatrixFormat, ProductType, ScatteringFormat
 from sparsetile.kernels.formats.matrices import Csr, Matrix
 from sparsetile.kernels.formats.own_group import SKIP_DIAGONAL, SKIP_GROUP, SKIP_NOTHING, OwnGroup
 from sparsetile.kernels.formats.storage import FORMATS, StoredMatrix
@@ -50,7 +50,7 @@ class Needs:
 
 
 def storage_key(matrix: Matrix, kind: ProductType) -> Hashable:
-    return matrix.pattern_key, matrix.skips_diagonal, matrix.fastmath, kind
+    return matrix.pattern_key, matrix.skips_diagonal, matrix.packed_type(kind)
 
 
 def carried_matrices(call: Call) -> list[Matrix]:
@@ -103,6 +103,12 @@ class Inspection:
             return sharing_graph(self.blocking, touches, self.threads)
 
     @functools.cached_property
+    def senders(self) -> sp.csr_array:
+        """For each block, itself and those whose parts of an outbox it collects."""
+        scattering = (each for each in self.storages.values() if isinstance(each, ScatteringFormat))
+        return reached_blocks(self.blocking, [each.senders for each in scattering], self.threads)
+
+    @functools.cached_property
     def total_bytes(self) -> int:
         return int(self.block_bytes.sum())
 
@@ -133,7 +139,7 @@ class Inspection:
         self.layouts[key] = layout + f", repeated values in {share:.1%} of their bytes" * bool(
             coded
         )
-        kind = kind._replace(fastmath=matrix.fastmath, is_coded=bool(coded))
+        kind = matrix.packed_type(kind)._replace(is_coded=bool(coded))
         return StoredMatrix(storage, kind, packed, *own_group)
 
 
@@ -164,11 +170,16 @@ def inspect(
         for key, (matrix, kind) in products.items():
             pattern, useful = csrs[matrix.pattern_key][0], threads_for(matrix.entries, threads)
             rows, columns = (blocking.numberings[size] for size in matrix.shape)
+            if matrix.fastmath:
+                of_batches = np.repeat(
+                    blocking.coordinates, np.diff(blocking.block_batches), axis=1
+                )
+                rows = replace(rows, coordinates=of_batches)
             skipped = SKIP_DIAGONAL if matrix.skips_diagonal else SKIP_NOTHING
             if kind.carried and rows.continues.any():
                 skipped = SKIP_GROUP
                 own_groups[key] = OwnGroup.of(pattern, rows, matrix.skips_diagonal, useful)
-            formats = (each for each in FORMATS if each.takes(kind))
+            formats = (each for each in FORMATS if each.takes(matrix.packed_type(kind)))
             built = (each.build(pattern, rows, columns, skipped, useful) for each in formats)
             storages[key] = next(storage for storage in built if storage is not None)
         tables = {key: found.renumbered(blocking.numberings) for key, found in tables.items()}

@@ -33,7 +33,17 @@ def sharing_graph(
     if met is None:
         return None
     conflicts = reaches + met
-    graph = sp.csr_array(conflicts + conflicts.T)
+    return _narrow(conflicts + conflicts.T)
+
+
+def reached_blocks(blocking: Blocking, touches: Iterable[Touches], threads: int) -> sp.csr_array:
+    """Each block, and those that it touches."""
+    own = sp.eye_array(blocking.blocks, dtype=bool, format="csr")
+    return _narrow(sum((_reached_blocks(blocking, each, threads) for each in touches), own))
+
+
+def _narrow(links: sp.sparray) -> sp.csr_array:
+    graph = sp.csr_array(links)
     graph.indptr, graph.indices = graph.indptr.astype(np.int32), graph.indices.astype(np.int32)
     return graph
 

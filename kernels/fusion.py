@@ -16,12 +16,13 @@ def code_of(call: Call, matrices: list[Any]) -> int:
     """The address of a kernel for the call, with these stored forms of its matrices."""
     packed = [matrix for matrix in matrices if isinstance(matrix, StoredMatrix)]
     inlined = len(packed) == 1 and call.matrices[0].entries >= LEAST_ENTRIES and packed[0].inlined
-    address = inlined and _fused(call.kernel, inlined)
+    fused = inlined and _fused_source(call.kernel, inlined)
+    address = modules.compile_source(fused) if fused else call.kernel.address
     for matrix in packed:
-        matrix.kernels.add(call.kernel)
-        if not address:
+        if not fused:
             matrix.compile()
-    return address or call.kernel.address
+        matrix.kernels[call.kernel] = fused or call.kernel.source
+    return address
 
 
 def is_compiled(call: Call, matrices: list[Any]) -> bool:
@@ -31,10 +32,10 @@ def is_compiled(call: Call, matrices: list[Any]) -> bool:
 
 
 @functools.lru_cache(1024)
-def _fused(kernel: Kernel, product: codegen.InlinedProduct) -> int | None:
+def _fused_source(kernel: Kernel, product: codegen.InlinedProduct) -> str | None:
     if kernel.may_fail or kernel.accesses.carried or kernel.accesses.maps:
         return None
     try:
-        return modules.compile_source(codegen.fused(kernel.loop, kernel.accesses, product))
+        return codegen.fused(kernel.loop, kernel.accesses, product)
     except NotPlain:
         return None

@@ -3,7 +3,7 @@
 import types
 from typing import Any
 
-from sparsetile.executors.inspections import InspectionCache
+from sparsetile.executors.inspections import InspectionCache, Settings
 from sparsetile.executors.journal import Journal
 from sparsetile.executors.log import Log
 from sparsetile.frontend.following import follow
@@ -88,7 +88,7 @@ class Compiled:
         snapshot: Snapshot | None = None,
         log: Log | None = None,
     ) -> Context:
-        settings = options.block_bytes, bool(options.reorder)
+        settings = Settings(options.block_bytes, bool(options.reorder), bool(options.fastmath))
         kind, threads = Context, None
         for value in arguments:
             # Distributed arguments bring a context of their own, and share the cores among ranks.

@@ -200,6 +200,9 @@ def sparse_tile(function: Any = None, /, **options: Any) -> Any:
         chooses. This changes the result: see `Plan.order`.
     strict : bool, default False
         Raise `TilingError` at the first graph break, in place of running it as plain Python.
+    fastmath : bool, default False
+        Let the terms of a row be fused and reordered. A matrix with several unknowns a node that
+        is exactly symmetric or Hermitian is then read once for both halves.
 
     Raises
     ------

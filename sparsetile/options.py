@@ -29,6 +29,7 @@ class Options:
     coords: np.ndarray | None = field(default=None, repr=False)
     reorder: bool = False
     strict: bool = False
+    fastmath: bool = False
     _tilings: dict[int, Tiling] = field(default_factory=dict, init=False, repr=False, compare=False)
 
     def updated(self, changes: dict[str, Any]) -> "Options":
@@ -69,7 +70,7 @@ def _checked(name: str, value: Any) -> Any:
         raise ValueError(f"unknown partitioner {value!r}: choose from {', '.join(PARTITIONERS)}")
     if name == "partitioner" and not isinstance(value, Hashable):
         return lambda graph, parts: value(graph, parts)
-    if name in ("reorder", "strict") and not isinstance(value, bool | np.bool_):
+    if name in ("reorder", "strict", "fastmath") and not isinstance(value, bool | np.bool_):
         raise TypeError(f"{name} must be True or False, not {value!r}")
     if value is None:
         return None

@@ -100,8 +100,10 @@ class Plan:
         """The generated code: each kernel, then each matrix product."""
         launches = self._log.launches
         calls = (op.call for each in launches for step in each.steps for op in step.operations)
-        sources = {call.kernel.source: f"the loop at {call.where}" for call in calls if call}
-        sources |= {m.source: f"a product: {m.storage.describe()}" for m in self._stored()}
+        stored = self._stored()
+        own = {kernel: text for matrix in stored for kernel, text in matrix.kernels.items()}
+        sources = {own.get(c.kernel, c.kernel.source): f"the loop at {c.where}" for c in calls if c}
+        sources |= {s: f"a product: {m.storage.describe()}" for m in stored for s in m.sources}
         return "\n\n".join(f"# ---- {title}\n{source}" for source, title in sources.items())
 
     @property

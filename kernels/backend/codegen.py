@@ -27,13 +27,14 @@ import math
 
 import numpy as np
 
-from sparsetile.kernels.backend import arithmetic, vector_functions
+from sparsetile.kernels.backend import arithmetic, simd
 from sparsetile.kernels.backend.checks import between, fail, goes_on, like_math, mapped
 from sparsetile.kernels.backend.checks import slice_bound, unless, within
 from sparsetile.kernels.backend.convention import MatrixRecord, record_at
 from sparsetile.kernels.backend.intrinsics import add_in_any_order, call, call_jitted, pointer
 from sparsetile.kernels.backend.intrinsics import prefetch
 from sparsetile.kernels.backend.jit import inlined, kernel, subroutine, unaliased
+from sparsetile.kernels.backend.uniform import row_mask
 from sparsetile.kernels.formats.own_group import with_own_group
 """
 
@@ -76,21 +77,23 @@ def fused(loop: ir.Loop, uses: accesses.Accesses, product: InlinedProduct) -> st
     writer = _Writer(loop, uses)
     arguments = dict(writer.arguments())
     before, statements = writer.apart(lambda _: vector_statements.across_rows(loop, writer.expr))
-    given = "".join(f"{name}, " for name in ("low", *arguments))
+    masks = {f"row_mask{slot}": writer.row_mask(slot) for slot in range(len(loop.arrays))}
+    given = "".join(f"{name}, " for name in ("low", *arguments, *masks))
     totals = "(" + "".join(f"total{slot}, " for slot, _ in writer.totals) + ")"
-    finish = [f"{totals}, ({given}) = totals, given", "p0 = low + row", *before, *statements]
-    zeros = (f"vector_functions.zeros(np.{stored(r.type)}, {LANES}), " for _, r in writer.totals)
+    finish = [f"{totals}, ({given}) = totals, given", *before, *statements]
+    zeros = (f"simd.zeros(np.{stored(r.type)}, {LANES}), " for _, r in writer.totals)
     batch = [
-        "low, backward = batch_starts[batch], False",
+        "low, high, backward = batch_starts[batch], batch_starts[batch + 1], False",
+        *(f"{name} = {value}" for name, value in masks.items()),
         f"totals, given = ({''.join(zeros)}), ({given})",
         *(line[4:] for line in product.body.splitlines()),
-        *(f"vector_functions.store_sum(partials{k}, batch, totals[{k}])" for k, _ in writer.totals),
+        *(f"simd.store_sum(partials{k}, batch, totals[{k}])" for k, _ in writer.totals),
     ]
     run = [
         "word, real = pointer(words, np.int64), pointer(words, np.float64)",
         f"batch_starts = pointer(word[{writer.words.batch_starts}], np.int64)",
         *(f"{name} = {fetch}" for name, fetch in arguments.items()),
-        f"matrix, x = matrix0, word[{writer.words.arrays[loop.products[0].array]}]",
+        f"matrix, x = matrix0, word[{writer.words.operands[0]}]",
         *(line[4:] for line in product.addresses.splitlines()),
         "for batch in range(first, last):",
         *_indented(batch),
@@ -171,7 +174,7 @@ class _Writer:
         if loop.products:
             batch.append(f"at = scratch + {SCRATCH_HEADER}")
         for slot, product in enumerate(loop.products):
-            x = f"word[{self.words.arrays[product.array]}]"
+            x = f"word[{self.words.operands[slot]}]"
             size = dtype_of(product.type).itemsize * math.prod(loop.arrays[product.array].row)
             batch += [
                 f"record = record_at(matrix{slot}, 0, MatrixRecord)",
@@ -214,6 +217,13 @@ class _Writer:
             *(f"partials{slot}[batch] = total{slot}" for slot, _ in totals),
         ]
         return ["@unaliased", f"def rows({self.parameters(names)}):", *_indented(lines)]
+
+    def row_mask(self, slot: int) -> str:
+        if slot not in self.words.verdicts:
+            return "-1"
+        size = dtype_of(self.loop.arrays[slot].type).itemsize
+        units = f"pointer(word[{self.words.arrays[slot]}], np.uint{8 * min(size, 8)})"
+        return f"row_mask(word[{self.words.verdicts[slot]}], batch, {units}, low, high, {-(-size // 8)})"
 
     def in_vectors(self) -> list[str] | None:
         """The body, if it is plain arithmetic on the columns of a block."""

@@ -28,7 +28,7 @@ from numba import types
 from numba.extending import intrinsic
 
 from sparsetile.kernels import ir
-from sparsetile.kernels.ir.accesses import Accesses
+from sparsetile.kernels.ir.accesses import READ, Accesses
 
 PASSES, THREADS, STEPS, OPERATIONS, BATCHES, SCRATCH, SCRATCH_BYTES, TRACE = range(8)
 """A job's header: two counts, two offsets, the address of each block's first batch, the address of
@@ -179,6 +179,11 @@ class Arguments:
         """Two words each: see `scalar_words`."""
         self.matrices = [next(words) for _ in loop.products]
         """The address of each product's `MatrixRecord`."""
+        self.operands = [next(words) for _ in loop.products]
+        """The address of what each product reads: its array, or an outbox."""
+        read = (slot for slot, mode in enumerate(uses.modes) if mode == READ and loop.products)
+        self.verdicts = {slot: next(words) for slot in read}
+        """Beside a product, for each array that is only read: an address for `uniform.row_mask`."""
         self.nests = {level: (next(words), next(words)) for level in uses.nests}
         """For each inner loop that the inspector lists, the addresses of its starts and counts."""
         self.maps = [next(words) for _ in uses.maps]

@@ -1,7 +1,7 @@
 """Short vectors of numbers in generic LLVM, which any target can lower.
 
 `Vector` is for code that emits LLVM. numba source holds the same values, as a `VectorType`, and
-works on them through `vector_functions`.
+works on them through `simd`.
 """
 
 import functools

@@ -24,7 +24,10 @@ class NotPlain(Exception):
 
 
 def across_rows(loop: ir.Loop, scalar: Callable[[ir.Expr], str]) -> list[str]:
-    """For `count` rows from `p0` on, whose sums are `like`. Reductions go to vectors `total0`..."""
+    """For `count` rows from `low + row` on, whose sums are `like`.
+
+    Reductions go to the vectors `total0`, ... An array's `row_mask0`, ... is that of `uniform.row_mask`.
+    """
     body = loop.body
     if loop.active is not None or loop.backward or len(loop.products) != 1:
         raise NotPlain
@@ -47,7 +50,7 @@ def along_row(loop: ir.Loop, scalar: Callable[[ir.Expr], str]) -> list[str]:
         if first < last:
             head = f"for k1 in range({first}, {last}, {lanes}):"
             own = (line.replace("like", f"like{lanes}") for line in lines)
-            found += f"like{lanes} = vector_functions.zeros(np.int8, {lanes})", head
+            found += f"like{lanes} = simd.zeros(np.int8, {lanes})", head
             found += ("    " + line for line in own)
     return found
 
@@ -89,16 +92,16 @@ class _Writer:
         if _kind(node) not in ("i", "u", "f", "c"):
             raise NotPlain
         if not any(map(self.varies, ir.walk(node))):
-            return f"vector_functions.splat({typed(node.type, self.scalar(node))}, like)"
+            return f"simd.splat({typed(node.type, self.scalar(node))}, like)"
         if not isinstance(node, ir.Apply):
             return self.leaf(node)
         operands = ", ".join(map(self.expr, node.args))
         if node.function == "cast" and _kind(node) in ("c", "f" * (_kind(node.args[0]) != "c")):
-            return f"vector_functions.cast({operands}, np.{stored(node.type)})"
+            return f"simd.cast({operands}, np.{stored(node.type)})"
         is_alike = all(stored(arg.type) == stored(node.type) for arg in node.args)
         if not is_alike or node.function not in _FUNCTIONS.get(_kind(node), ()):
             raise NotPlain
-        return f"vector_functions.apply({node.function!r}, ({operands},))"
+        return f"simd.apply({node.function!r}, ({operands},))"
 
 
 class _Across(_Writer):
@@ -108,7 +111,7 @@ class _Across(_Writer):
     def leaf(self, node: ir.Expr) -> str:
         match node:
             case ir.Element():
-                return f"vector_functions.load({self.place(node)}, like)"
+                return f"simd.load({self.place(node)}, like)"
             case ir.RowSum():
                 return "like"
             case ir.Local(_, name):
@@ -120,7 +123,7 @@ class _Across(_Writer):
         is_single = math.prod(array.row) == 1 and set(element.rest) <= {_FIRST_COLUMN}
         if array.table or not is_single or not accesses.is_own(self.loop, element):
             raise NotPlain
-        return f"a{element.array}, p0"
+        return f"a{element.array}, low + (row & row_mask{element.array})"
 
     def statement(self, node: ir.Node) -> list[str]:
         match node:
@@ -128,15 +131,13 @@ class _Across(_Writer):
                 return [f"v_{target.name} = {self.expr(value)}"]
             case ir.Store(target):
                 stored_value = self.stored_value(node)
-                return [
-                    f"vector_functions.store_first({self.place(target)}, {stored_value}, count)"
-                ]
+                return [f"simd.store_first({self.place(target)}, {stored_value}, count)"]
             case ir.Reduce(slot, value, ()) if (
                 self.loop.reductions[slot] == ir.Reduction("sum", value.type)
                 and _kind(value) in _FUNCTIONS
             ):
-                total = f"total{slot}"
-                return [f"{total} = vector_functions.add_first({total}, {self.expr(value)}, count)"]
+                terms = f"simd.keep_first({self.expr(value)}, count)"
+                return [f"total{slot} = simd.add_lanes(total{slot}, {terms})"]
         raise NotPlain
 
 
@@ -155,9 +156,9 @@ class _Along(_Writer):
             place = f"sums{node.product}, (p0 - low) * {self.width} + k1"
             array = self.loop.arrays[self.loop.products[node.product].array]
             if array.row == (self.width,):
-                return f"vector_functions.load({place}, like)"
+                return f"simd.load({place}, like)"
         if isinstance(node, ir.Element):
-            return f"vector_functions.load({self.place(node)}, like)"
+            return f"simd.load({self.place(node)}, like)"
         raise NotPlain
 
     def place(self, element: ir.Element) -> str:
@@ -171,4 +172,4 @@ class _Along(_Writer):
         if not isinstance(node, ir.Store) or self.written:
             raise NotPlain
         self.written.add(node.target.array)
-        return [f"vector_functions.store({self.place(node.target)}, {self.stored_value(node)})"]
+        return [f"simd.store({self.place(node.target)}, {self.stored_value(node)})"]

@@ -27,6 +27,8 @@ class ProductType(NamedTuple):
     """Whether the loop writes the vector that the product reads."""
     fastmath: bool = False
     """Whether a row's terms may be fused and reordered."""
+    symmetry: int = 0
+    """Of `formats.symmetry`. It is only looked for under `fastmath`."""
     is_coded: bool = False
     """Whether the values are those of `without_repeats`."""
 
@@ -115,3 +117,26 @@ class MatrixFormat(ABC):
     @abstractmethod
     def describe(self) -> str:
         """A few words for `plan.report().layouts`."""
+
+
+class ScatteringFormat(MatrixFormat):
+    """Its product takes two steps. In the first, each batch reads x and fills its part of a buffer,
+    the *outbox*. The second is `source`, whose `x` is that outbox.
+
+    `touches` and `entries` are those of the first step.
+    """
+
+    senders: Touches
+    """For each batch, a position in each batch whose part of the outbox it reads."""
+
+    @abstractmethod
+    def lengths_needed(self) -> tuple[int, int]:
+        """The values in the outbox, and in the private memory that the first step needs."""
+
+    @abstractmethod
+    def scatter_source(self, kind: ProductType) -> tuple[str, str]:
+        """As `source`, for the first step. It has the addresses `outbox` and `scratch`."""
+
+    @abstractmethod
+    def collected(self) -> tuple[np.ndarray, np.ndarray]:
+        """As `entries`: each row that reads the outbox, and a position in the batch that wrote."""

@@ -8,8 +8,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
+from sparsetile.kernels.formats.base import ProductType
 from sparsetile.kernels.formats.patterns import Pattern
+from sparsetile.kernels.formats.symmetry import GENERAL, SHORTEST_ROWS, symmetry_of
 from sparsetile.kernels.formats.validation import check_indices, check_offsets, checked_arrays
+from sparsetile.kernels.support.bounded import BoundedCache
 
 # Which entries of a row take part, by their column against the row.
 LOWER, DIAGONAL, UPPER = 1, 2, 4
@@ -24,6 +27,7 @@ ARRAY_NAMES = {
 TRANSPOSED = {"csr": "csc", "csc": "csr", "coo": "coo"}
 
 Csr = tuple[Pattern, np.ndarray]
+_symmetries = BoundedCache[Hashable, int](1024)
 
 
 class Source(NamedTuple):
@@ -49,6 +53,8 @@ class Matrix:
     source: Source | None = None
     fastmath: bool = False
     """Whether the terms of its rows may be fused and reordered."""
+    threads: int = 1
+    """To look for its symmetry."""
 
     @functools.cached_property
     def pattern_key(self) -> Hashable:
@@ -57,6 +63,18 @@ class Matrix:
     @functools.cached_property
     def values_key(self) -> Hashable:
         return self.keys()[1]
+
+    def packed_type(self, kind: ProductType) -> ProductType:
+        """With what `fastmath` allows."""
+        return kind._replace(fastmath=True, symmetry=self._symmetry) if self.fastmath else kind
+
+    @functools.cached_property
+    def _symmetry(self) -> int:
+        if self.shape[0] != self.shape[1] or self.entries < SHORTEST_ROWS * self.shape[0]:
+            return GENERAL
+        if (found := _symmetries.get(key := self.keys())) is None:
+            found = _symmetries[key] = symmetry_of(*self.csr(), self.threads)
+        return found
 
     @property
     def scatters(self) -> bool:

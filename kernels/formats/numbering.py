@@ -23,6 +23,8 @@ class Numbering:
     slice_rows: np.ndarray
     continues: np.ndarray
     """For each of the user's indices, whether it is in the group of the one before."""
+    coordinates: np.ndarray | None = None
+    """Shape (axes, batches). Later tiles lie further along each axis."""
 
     @functools.cached_property
     def addresses(self) -> list[int]:

@@ -8,7 +8,7 @@ from numba.cpython.unsafe.numbers import trailing_zeros
 
 from sparsetile.kernels.backend.intrinsics import prefetch
 from sparsetile.kernels.backend.jit import compiled, inlined
-from sparsetile.kernels.backend.vector_functions import SEARCH_LANES, matches
+from sparsetile.kernels.backend.simd import SEARCH_LANES, matches
 from sparsetile.kernels.formats.validation import check_offsets
 from sparsetile.kernels.support.threads import on_threads, threads_for
 

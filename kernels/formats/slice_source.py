@@ -1,5 +1,6 @@
 """The numba source that goes through one batch of the sliced format, run by run."""
 
+# In bytes. A backward sweep still goes up through each batch, so it must look past a whole one.
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,6 @@ from sparsetile.kernels.formats import slice_packing as packing
 from sparsetile.kernels.formats.base import ProductType
 from sparsetile.kernels.formats.slice_sums import CODED, FASTMATH
 
-# In bytes. A backward sweep still goes up through each batch, so it must look past a whole one.
 _PREFETCH_AHEAD, _PREFETCH_BEHIND = 12 << 10, 96 << 10
 _SLICES_AT_ONCE = 4
 
@@ -20,13 +20,14 @@ from sparsetile.kernels.formats.slice_sums import gathered_sums, shifted_sums
 @inlined
 def slice_at(x, values, offsets, masks, codes):
     numbers = pointer(x, np.{x_type}), pointer(values, np.{value_type})
-    return *numbers, pointer(offsets, np.{offset_type}), pointer(masks, np.uint8), pointer(codes, np.uint32)
+    indices = pointer(offsets, np.{offset_type}), pointer(masks, np.uint8)
+    return *numbers, *indices, pointer(codes, np.uint32)
 """
 _STORE = """
 
 @inlined
 def finish(totals, given, row, count, sums):
-    vector_functions.store(given, row, sums)
+    simd.store(given, row, sums)
     return totals
 """
 # `stream` is the address of the next values, or of their codes.
@@ -36,7 +37,8 @@ _BODY = """\
     near_x, stream = x + start[{BASE}] * {x_bytes}, {stream}
     offset, mask, row = offsets + start[{OFFSET}] * {offset_bytes}, masks + start[{MASK}], 0
     line = start[{NEXT} + {LINE} if backward else {LINE}]
-    pace = (start[{NEXT} + {LINE}] - line) * 64 // max(1, start[{NEXT} + {MASK}] - start[{MASK}]) + 1
+    last_line = start[{NEXT} + {LINE}]
+    pace = (last_line - line) * 64 // max(1, start[{NEXT} + {MASK}] - start[{MASK}]) + 1
     for number in range(start[{RUN}], start[{NEXT} + {RUN}]):
         run = pointer(runs + {run_bytes} * number, np.int32)
         rows, span, lanes = {rows}, np.int64(run[{SPAN}]), np.int64(run[{USED}])
@@ -45,9 +47,11 @@ _BODY = """\
             shifted_x, moves = near_x, {moves}
             stream += {header}
             while count >= {many} and lanes == 8 and {is_alike}:
-                several = shifted_sums(slice_at(shifted_x, {given}), (width, 8, ahead), {many}, {style})
+                arrays = slice_at(shifted_x, {given})
+                several = shifted_sums(arrays, (width, 8, ahead), {many}, {style})
                 totals = finish(totals, given, row, 8 * {many}, several)
-                row, count, shifted_x = row + 8 * {many}, count - {many}, shifted_x + 8 * {many} * {x_bytes}
+                row, count = row + 8 * {many}, count - {many}
+                shifted_x += 8 * {many} * {x_bytes}
                 stream += moves * {many} * width * {full_bytes}
             for _ in range(count):
                 one = shifted_sums(slice_at(shifted_x, {given}), (width, lanes, ahead), 1, {style})
@@ -60,7 +64,7 @@ _BODY = """\
         vectors = width * span * rows
         share = pace * vectors // 64 + 1
         if rows == 1 and lanes == 8:
-            for k in range(line, min(line + share * count, start[{NEXT} + {LINE}])):
+            for k in range(line, min(line + share * count, last_line)):
                 prefetch(pointer(x, np.{x_type}), {line_elements} * pointer(lines, np.int32)[k])
             line += share * count
             for _ in range(count):
@@ -70,7 +74,7 @@ _BODY = """\
                 offset, mask = offset + width * 8 * {offset_bytes}, mask + width
             continue
         for _ in range(count):
-            for k in range(line, min(line + share, start[{NEXT} + {LINE}])):
+            for k in range(line, min(line + share, last_line)):
                 prefetch(pointer(x, np.{x_type}), {line_elements} * pointer(lines, np.int32)[k])
             arrays = slice_at(near_x, {given})
 {branches}

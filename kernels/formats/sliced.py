@@ -163,7 +163,7 @@ class Sliced(MatrixFormat):
 
 
 def variant_for(rows: np.ndarray) -> int:
-    """The most rows that code is made for. With only three variants, a new matrix seldom compiles."""
+    """The most rows that code is made for. With three variants, a new matrix seldom compiles."""
     return next(limit for limit in (1, 3, MOST_ROWS) if limit >= rows.max(initial=1))
 
 

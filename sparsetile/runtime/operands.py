@@ -96,7 +96,8 @@ class Operands:
             changes.check_unchanged(arrays)
             return found.csr()
 
-        return replace(found, csr=checked_csr)
+        fastmath, threads = self.context.settings.fastmath, self.context.tiling.threads
+        return replace(found, csr=checked_csr, fastmath=fastmath, threads=threads)
 
 
 def _transposed(matrix: Any, own: Matrix) -> Any:

@@ -62,16 +62,26 @@ def store_first(_: Any, array: Any, index: Any, value: Any, count: Any) -> Any:
 
 
 @intrinsic
-def add_first(_: Any, totals: Any, terms: Any, count: Any) -> Any:
-    """Add the first `count` terms to the lanes of `totals`, which may be fewer."""
+def keep_first(_: Any, value: Any, count: Any) -> Any:
+    """Zeros in all but the first `count` lanes."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        present = vector.first_lanes(builder, args[2], terms.lanes)
-        nothing = Vector.zeros(builder, terms.dtype, terms.lanes)
-        some = Vector.unpacked(builder, terms, args[1]).where(present, nothing).cast(totals.dtype)
-        return Vector.unpacked(builder, totals, args[0]).add(some.folded(totals.lanes)).packed()
+        present = vector.first_lanes(builder, args[1], value.lanes)
+        nothing = Vector.zeros(builder, value.dtype, value.lanes)
+        return Vector.unpacked(builder, value, args[0]).where(present, nothing).packed()
 
-    return totals(totals, terms, types.int64), emit
+    return value(value, types.int64), emit
+
+
+@intrinsic
+def add_lanes(_: Any, totals: Any, terms: Any) -> Any:
+    """Add all the terms to the lanes of `totals`, which may be fewer."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        folded = Vector.unpacked(builder, terms, args[1]).folded(totals.lanes)
+        return Vector.unpacked(builder, totals, args[0]).add(folded).packed()
+
+    return totals(totals, terms), emit
 
 
 @intrinsic
