@@ -73,7 +73,7 @@ class Engine:
         target, entry = self.target, self._entry
         if (job := target.cached_job(work, entry, self._stored)) is None:
             with target.preparing():
-                chain = _arrange(work)
+                chain = _arrange(work, self._stored)
                 graphs = target.schedule(work, chain, entry)
                 job = target.link(work, chain, graphs, entry, self._stored)
             _logger.debug("link: %d calls in %d steps", len(work.calls), len(chain.steps))
@@ -160,7 +160,7 @@ def _without_copies(work: Work) -> tuple[Work, list[tuple[np.ndarray, np.ndarray
     return work._replace(live=work.live | {v for v, _ in computed}, outputs=computed), copies
 
 
-def _arrange(work: Work) -> Arrangement:
+def _arrange(work: Work, stored: Stored) -> Arrangement:
     """A slot for each value, and the calls fused into steps."""
     streamed: dict[Value, list[int]] = {}
     for number, (value, _) in enumerate(work.outputs):
@@ -171,4 +171,6 @@ def _arrange(work: Work) -> Arrangement:
     for value, _ in work.outputs:
         if value not in chain.slot_of:
             chain.source(value)
+    if outboxes := {pair: each.outbox for pair, each in stored.items() if each.outbox}:
+        chain.split_products(outboxes)
     return chain

@@ -13,19 +13,21 @@ from sparsetile.executors.buffers import address_of
 from sparsetile.executors.evaluator import evaluate
 from sparsetile.executors.transfers import transfer_kernel
 from sparsetile.inspectors.tiling.scheduler import Choice, Pass, Scheduler
-from sparsetile.inspectors.tiling.steps import Operation, Step
+from sparsetile.inspectors.tiling.steps import NO_SLOT, Operation, Step
 from sparsetile.kernels import fusion, ir
 from sparsetile.kernels.backend import convention, modules
 from sparsetile.kernels.backend.convention import (
     FormulaRecord,
     GatherRecord,
     PassRecord,
+    ScatterRecord,
     StepRecord,
 )
 from sparsetile.kernels.chain import Call, IterationOrder, ProductType
 from sparsetile.kernels.formats.matrices import Matrix
 from sparsetile.kernels.formats.storage import StoredMatrix
 from sparsetile.kernels.formulas import CONSTANT, COPY, EXIT, TOTALS, Evaluation, Formulas
+from sparsetile.kernels.ir.accesses import WRITES
 from sparsetile.kernels.ir.scalar_types import dtype_of
 from sparsetile.kernels.maps import Tables
 from sparsetile.kernels.support.threads import available_cpus
@@ -38,7 +40,9 @@ Supervisor = Callable[[Callable[[], None], Callable[[], None]], None]
 # our own threads outnumber the CPUs.
 _FEW_SPINS, _MANY_SPINS = 100, 20_000
 _GATHER = GatherRecord(*range(len(GatherRecord._fields)))
+SCATTER = ScatterRecord(*range(len(ScatterRecord._fields)))
 """The place of each field."""
+_READS_WORTH_A_LOOK = 4
 
 
 class Fault(Exception):
@@ -144,6 +148,7 @@ def link(
     linker.first_output = len(loads)
     for step in steps:
         linker.step(step)
+    linker.verdicts()
     linker.formulas(formulas, steps)
     before, after = linker.spread(loads, stores, choice)
     return linker.program(before, passes, after, choice)
@@ -169,6 +174,9 @@ class Linker:
         self.constants: list[int] = []
         self.calls: list[tuple[Call, int]] = []
         """Each with the place of its arguments."""
+        self.readers: dict[int, list[int]] = {}
+        """For each slot, the places that take the address of its verdicts."""
+        self.written: set[int] = set()
         self.evaluations: dict[int, Pass] = {}
         """By the step that each comes before."""
         self.steps: list[StepRecord] = []
@@ -182,13 +190,30 @@ class Linker:
     def step(self, step: Step) -> None:
         first = len(self.operations)
         for operation in step.operations:
-            if operation.output is None:
+            if operation.scattered:
+                self.scatter(operation.scattered, *operation.slots)
+            elif operation.output is None:
                 self.operation(operation)
             else:
                 self.store(operation.slots[0], self.first_output + operation.output)
             if operation.call:
                 self.calls.append((operation.call, self.operations[-1] + 1))
+            modes = zip(operation.slots, operation.modes, strict=True)
+            self.written.update(slot for slot, mode in modes if mode & WRITES)
         self.end_step(first, step.iteration_order == IterationOrder.BACKWARD)
+
+    def scatter(self, pair: tuple[Matrix, ProductType], x: int, outbox: int) -> None:
+        matrix = self.stored[pair]
+        at = self.add(matrix.scatter_code, ScatterRecord(matrix.address, x=0, sums=0))
+        self.relocations |= {at + SCATTER.x: x, at + SCATTER.sums: outbox}
+        self.scratch_bytes = max(self.scratch_bytes, matrix.scratch_bytes)
+
+    def verdicts(self) -> None:
+        """After the steps: a byte a batch for each vector that many products' loops only read."""
+        for slot, places in self.readers.items():
+            if slot not in self.written and len(places) >= _READS_WORTH_A_LOOK:
+                self.pointers |= dict.fromkeys(places, len(self.words))
+                self.words += [0] * (self.inspection.blocking.block_batches[-1] // 8 + 1)
 
     def store(self, slot: int, host: int) -> None:
         order, _ = self.transfer_indices(slot)
@@ -289,8 +314,13 @@ class Linker:
                 words[at + places.lengths[number]] = len(table)
             else:
                 self.relocations[at + places.arrays[number]] = slot
-        for place, product in zip(places.operands, kernel.loop.products, strict=True):
-            self.relocations[at + place] = operation.slots[product.array]
+        reads = [operation.slots[product.array] for product in kernel.loop.products]
+        for number, place in enumerate(places.operands):
+            outbox = operation.outboxes[number] if operation.outboxes else NO_SLOT
+            self.relocations[at + place] = reads[number] if outbox == NO_SLOT else outbox
+        if call.matrices and call.matrices[0].entries >= fusion.LEAST_ENTRIES:
+            for number, place in places.verdicts.items():
+                self.readers.setdefault(operation.slots[number], []).append(at + place)
         scalars = convention.scalar_words(kernel.scalar_kinds, call.scalars)
         for place, word in zip(itertools.chain(*places.scalars), scalars, strict=True):
             words[at + place] = word

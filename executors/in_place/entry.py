@@ -27,6 +27,7 @@ class Unpacked(NamedTuple):
     code: int
     extent: Extent
     format: str
+    outbox: None = None
 
 
 class InPlaceEntry(Entry):

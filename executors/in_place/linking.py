@@ -7,7 +7,7 @@ import numpy as np
 
 from sparsetile.executors.buffers import is_plain
 from sparsetile.executors.linking import Linked, Scheduled, finished
-from sparsetile.executors.program import Linker, Stored, Transfer
+from sparsetile.executors.program import SCATTER, Linker, Stored, Transfer
 from sparsetile.executors.target import Work
 from sparsetile.inspectors.tiling.steps import Arrangement, Operation
 from sparsetile.kernels.backend.convention import InPlaceRecord, ScatterRecord
@@ -16,7 +16,6 @@ from sparsetile.kernels.formats.matrices import Matrix
 from sparsetile.kernels.ir.accesses import FAR
 
 _RECORD = InPlaceRecord(*range(len(InPlaceRecord._fields)))
-_SCATTER = ScatterRecord(*range(len(ScatterRecord._fields)))
 """The place of each field."""
 
 
@@ -148,8 +147,8 @@ class _InPlaceLinker(Linker):
         (pair,) = call.products()
         code: Any = self.stored[pair]
         at = self.add(code.code, ScatterRecord(0, 0, 0))
-        self.matrix(at + _SCATTER.matrix, pair)
-        self.relocations[at + _SCATTER.x], self.relocations[at + _SCATTER.sums] = operation.slots
+        self.matrix(at + SCATTER.matrix, pair)
+        self.relocations[at + SCATTER.x], self.relocations[at + SCATTER.sums] = operation.slots
 
     def matrix(self, place: int, pair: Any) -> None:
         unpacked: Any = self.stored[pair]

@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from sparsetile.inspectors.checking.footprints import GROUP, OWN, STORE, Footprints, carried_arrays
+from sparsetile.inspectors.checking.footprints import GROUP, OWN, Footprints, carried_arrays
 from sparsetile.inspectors.checking.scalars import scalar_faults
 from sparsetile.inspectors.distributed.phases import Split
 from sparsetile.inspectors.inspection import Inspection, storage_key
@@ -260,10 +260,10 @@ class Checker:
         call = operation.call
         order = call.iteration_order if call else IterationOrder.ANY
         common = number, step, order, _where(operation)
-        for use in self.footprints.uses(call) if operation.output is None else STORE:
+        for slot, use in self.footprints.of_operation(operation):
             blocks, owners = self.footprints.block_pairs(use.route)
             access = _Access(*common, blocks, owners, use.writes, use.route == OWN)
-            yield operation.slots[use.array], access.only(runs[blocks])
+            yield slot, access.only(runs[blocks])
 
 
 def _operations(steps: list[Step]) -> Iterator[tuple[int, Operation]]:
@@ -271,6 +271,8 @@ def _operations(steps: list[Step]) -> Iterator[tuple[int, Operation]]:
 
 
 def _where(operation: Operation) -> str:
+    if operation.scattered:
+        return "the scatter of a product"
     return operation.call.where if operation.call else "a copy"
 
 

@@ -10,14 +10,16 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sparsetile.inspectors.inspection import Inspection, storage_key
+from sparsetile.inspectors.tiling.steps import NO_SLOT, Operation
 from sparsetile.kernels import ir
 from sparsetile.kernels.chain import Call
+from sparsetile.kernels.formats.base import ScatteringFormat
 from sparsetile.kernels.formats.patterns import concatenated_ranges
 from sparsetile.kernels.ir import accesses
 
 # How an iteration finds an element. A route is `OWN`, or one of these, the size of the loop's set,
 # that of the array's, and the key of the indices.
-MATRIX, GROUP, TABLE = "matrix", "group", "table"
+MATRIX, GROUP, TABLE, OUTBOX = "matrix", "group", "table", "outbox"
 Route = tuple[Any, ...]
 OWN: Route = ()
 Pairs = tuple[np.ndarray, np.ndarray]
@@ -33,7 +35,7 @@ class Use(NamedTuple):
 
 
 _COPY = [Use(0, OWN, False), Use(1, OWN, True)]
-STORE = _COPY[:1]
+_STORE = _COPY[:1]
 """Nothing else in the passes touches the array that it writes."""
 
 
@@ -51,6 +53,20 @@ class Footprints:
         self._entries: dict[Route, Pairs] = {}
         own = np.arange(self.blocking.blocks)
         self._block_pairs = {OWN: (own, own)}
+
+    def of_operation(self, operation: Operation) -> list[tuple[int, Use]]:
+        """Each use, with its slot. A batch's part of an outbox counts as the batch's own."""
+        call, slots = operation.call, operation.slots
+        if pair := operation.scattered:
+            route = MATRIX, *pair[0].shape, storage_key(*pair)
+            return [(slots[0], Use(0, route, False)), (slots[1], Use(1, OWN, True))]
+        uses = self.uses(call) if operation.output is None else _STORE
+        found = [(slots[use.array], use) for use in uses]
+        for number, pair in enumerate(call.products() if call else ()):
+            if isinstance(self.inspection.storages[key := storage_key(*pair)], ScatteringFormat):
+                outbox = Use(NO_SLOT, (OUTBOX, *pair[0].shape, key), False)
+                found.append((operation.outboxes[number], outbox))
+        return found
 
     def uses(self, call: Call | None) -> list[Use]:
         """None is a copy."""
@@ -122,6 +138,8 @@ class Footprints:
         found = []
         for (matrix, kind), product in zip(call.products(), call.kernel.loop.products, strict=True):
             key = storage_key(matrix, kind)
+            if isinstance(self.inspection.storages[key], ScatteringFormat):
+                continue  # an operation of its own reads x
             kinds = [MATRIX, GROUP] if key in self.inspection.own_groups else [MATRIX]
             found += [Use(product.array, (each, *matrix.shape, key), False) for each in kinds]
         return found
@@ -130,6 +148,8 @@ class Footprints:
         kind, size, _, key = route
         if kind == MATRIX:
             return self.inspection.storages[key].entries()
+        if kind == OUTBOX:
+            return self.inspection.storages[key].collected()  # type: ignore[attr-defined]
         if kind == GROUP:
             group = self.inspection.own_groups[key]
             rows, places = _inner(np.arange(size), np.arange(size), group.starts)

@@ -10,12 +10,15 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from sparsetile.kernels.chain import Call, IterationOrder, Value
+from sparsetile.kernels.chain import Call, IterationOrder, ProductType, Value
+from sparsetile.kernels.formats.matrices import Matrix
 from sparsetile.kernels.formulas import Evaluation, Formulas
 from sparsetile.kernels.ir.accesses import FAR, FAR_READ, FAR_WRITE, READ, WRITE, WRITES
 
 NO_SLOT = -1
-_COPY_MODES = READ, WRITE
+_COPY_MODES, _SCATTER_MODES = (READ, WRITE), (FAR_READ, WRITE)
+
+Product = tuple[Matrix, ProductType]
 
 
 class Operation(NamedTuple):
@@ -25,6 +28,10 @@ class Operation(NamedTuple):
     modes: tuple[int, ...]
     output: int | None = None
     """The number of an array of the user's."""
+    scattered: Product | None = None
+    """If given, it is no copy, but the first half of this product: from x to an outbox."""
+    outboxes: tuple[int, ...] = ()
+    """The slot that each of the call's products collects, or `NO_SLOT`. Empty if none does."""
 
 
 @dataclass(slots=True)
@@ -34,6 +41,11 @@ class Step:
     iteration_order: IterationOrder = IterationOrder.ANY
     evaluation: Evaluation | None = None
     """It comes before this step, and after all of the earlier ones."""
+
+    @property
+    def scatters(self) -> bool:
+        """Whether it only fills outboxes. The next step then writes nothing that this one reads."""
+        return self.operations[0].scattered is not None
 
     @property
     def cost(self) -> float:
@@ -104,6 +116,32 @@ class Arrangement:
                         self._last_use[value] = end
                         held[barrier].append(value)
         return held
+
+    def split_products(self, outboxes: Mapping[Product, tuple[int, int]]) -> None:
+        """Before each step with these products, put one that fills outboxes of the given shapes."""
+        steps, slot_of = [], dict[tuple[tuple[int, int], int], int]()
+        for step in self.steps:
+            first = Step(step.iteration, evaluation=step.evaluation)
+            for number, operation in enumerate(step.operations):
+                call, slots = operation.call, []
+                if call is None or outboxes.keys().isdisjoint(call.products()):
+                    continue
+                for pair, product in zip(call.products(), call.kernel.loop.products, strict=True):
+                    if pair not in outboxes:
+                        slots.append(NO_SLOT)
+                        continue
+                    if (key := (outboxes[pair], len(first.operations))) not in slot_of:
+                        slot_of[key] = len(self.buffer_shapes)
+                        self.buffer_shapes.append(outboxes[pair])
+                    slots.append(slot_of[key])
+                    ends = [operation.slots[product.array], slots[-1]]
+                    first.operations.append(Operation(None, ends, _SCATTER_MODES, scattered=pair))
+                step.operations[number] = operation._replace(outboxes=tuple(slots))
+            if first.operations:
+                steps.append(first)
+                step.evaluation = None
+            steps.append(step)
+        self.steps = steps
 
     def source(self, value: Value) -> int:
         slot = self.slot_of[value] = self._new_slot(value)
