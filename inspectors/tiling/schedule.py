@@ -83,10 +83,21 @@ class Schedule:
         return path[::-1]
 
 
-def grown(seeds: np.ndarray, graph: sp.csr_array, orders: np.ndarray) -> np.ndarray:
-    """The tile of each step and block: its seed, or the latest tile that it depends on."""
+def grown(
+    seeds: np.ndarray,
+    graph: sp.csr_array,
+    orders: np.ndarray,
+    narrower: tuple[sp.csr_array, np.ndarray] | None = None,
+) -> np.ndarray:
+    """The tile of each step and block: its seed, or the latest tile that it depends on.
+
+    `narrower` is a part of the graph, and a mask of the steps whose dependences it holds.
+    """
     tiles = np.array(seeds, np.int32, order="C")
-    _grow(graph.indptr, graph.indices, orders, tiles)
+    part, uses_part = narrower or (graph, np.zeros(len(orders), bool))
+    for step, order in enumerate(orders.tolist()):
+        links = part if uses_part[step] else graph
+        _grow(links.indptr, links.indices, order, step, tiles)
     return tiles
 
 
@@ -129,22 +140,22 @@ def schedule_of(
 
 
 @compiled
-def _grow(indptr: np.ndarray, indices: np.ndarray, orders: np.ndarray, tiles: np.ndarray) -> None:
-    steps, blocks = tiles.shape
-    for step in range(steps):
-        now, before, iteration_order = tiles[step], tiles[step - 1], orders[step]
-        for turn in range(blocks):
-            block = blocks - 1 - turn if iteration_order == _BACKWARD else turn
-            latest = now[block]
-            neighbours = range(np.uint64(indptr[block]), np.uint64(indptr[block + 1]))
-            if step:
-                for k in neighbours:
-                    latest = max(latest, before[np.uint32(indices[k])])
-            if iteration_order >= _FORWARD:
-                for k in neighbours:
-                    if (indices[k] < block) == (iteration_order == _FORWARD):
-                        latest = max(latest, now[indices[k]])
-            now[block] = latest
+def _grow(
+    indptr: np.ndarray, indices: np.ndarray, iteration_order: int, step: int, tiles: np.ndarray
+) -> None:
+    now, before, blocks = tiles[step], tiles[step - 1], tiles.shape[1]
+    for turn in range(blocks):
+        block = blocks - 1 - turn if iteration_order == _BACKWARD else turn
+        latest = now[block]
+        neighbours = range(np.uint64(indptr[block]), np.uint64(indptr[block + 1]))
+        if step:
+            for k in neighbours:
+                latest = max(latest, before[np.uint32(indices[k])])
+        if iteration_order >= _FORWARD:
+            for k in neighbours:
+                if (indices[k] < block) == (iteration_order == _FORWARD):
+                    latest = max(latest, now[indices[k]])
+        now[block] = latest
 
 
 @compiled

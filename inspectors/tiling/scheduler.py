@@ -4,7 +4,7 @@ import functools
 import itertools
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -82,12 +82,13 @@ class Scheduler:
     def __init__(self, inspection: Inspection, tiling: Tiling) -> None:
         self.inspection, self.tiling = inspection, tiling
         self.tile_bytes = tiling.tile_bytes or self._default_tile_bytes()
-        self.schedules = BoundedCache[tuple[str, int, Orders], Schedule](_KEPT_SCHEDULES)
+        self.schedules = BoundedCache[Hashable, Schedule](_KEPT_SCHEDULES)
         self._parallelisms: dict[Hashable, float] = {}
 
     def choose(self, steps: list[Step], cost: float) -> Choice:
         """The executor and threads for steps whose whole `cost` is given in matrix entries."""
         asked, threads = self.tiling.executor, self.tiling.threads
+        steps = [step for step in steps if not step.scatters]
         if asked == "serial":
             return Choice("serial", 1, "asked for")
         has_conflicts = any(step.iteration_order for step in steps)
@@ -226,23 +227,31 @@ class Scheduler:
         elif choice.executor == "serial":
             cuts = [*range(0, len(steps), _DEEPEST), len(steps)]
         else:
-            cuts = self._tiled_cuts(steps)
-        orders = tuple(step.iteration_order for step in steps)
-        return [
-            Pass(self.schedule(choice.executor, choice.threads, orders[a:b]), a, b - a)
-            for a, b in itertools.pairwise(cuts)
-        ]
+            # A step that scatters moves with the one that collects, and the two count as one.
+            ends = [0, *(number + 1 for number, step in enumerate(steps) if not step.scatters)]
+            cuts = [ends[cut] for cut in self._tiled_cuts([s for s in steps if not s.scatters])]
+        orders, found = tuple(step.iteration_order for step in steps), []
+        for a, b in itertools.pairwise(cuts):
+            own = range(a + 1, b) if choice.executor == "tiled" else ()
+            collecting = tuple(k - a for k in own if steps[k - 1].scatters and not orders[k])
+            schedule = self.schedule(choice.executor, choice.threads, orders[a:b], collecting)
+            found.append(Pass(schedule, a, b - a))
+        return found
 
-    def schedule(self, executor: str, threads: int, orders: Orders) -> Schedule:
-        found = self.schedules.get((executor, threads, orders))
+    def schedule(
+        self, executor: str, threads: int, orders: Orders, collecting: tuple[int, ...] = ()
+    ) -> Schedule:
+        """The `collecting` steps need the one before only from the blocks that send to theirs."""
+        found = self.schedules.get(key := (executor, threads, orders, collecting))
         if found is None:
             if executor == "tiled" or (executor == "doall" and any(orders)):
                 _ = self.inspection.graph  # timed as a stage of its own
             with self.inspection.stages.timing("schedule"):
-                make = {"serial": self._serial, "doall": self._doall, "tiled": self._tiled}
+                tiled = functools.partial(self._tiled, collecting=collecting)
+                make: Any = {"serial": self._serial, "doall": self._doall, "tiled": tiled}
                 found = make[executor](np.array(orders, np.int64), threads)
                 self._parallelisms.clear()
-            self.schedules[executor, threads, orders] = found
+            self.schedules[key] = found
         return found
 
     def _default_tile_bytes(self) -> int:
@@ -301,12 +310,17 @@ class Scheduler:
         middles = np.maximum(0, np.cumsum(sizes) - sizes // 2 - 1)
         return middles * count // max(1, self.inspection.total_bytes)
 
-    def _tiled(self, orders: np.ndarray, threads: int) -> Schedule:
+    def _tiled(self, orders: np.ndarray, threads: int, collecting: tuple[int, ...]) -> Schedule:
         if len(orders) == 1 and self.tiling.depth is None:
             return self._doall(orders, threads)
 
         def tiled(parts: int) -> Schedule:
-            tiles = self._tiles(orders, max(1, self.tile_bytes // parts))
+            tiles = self._tiles(np.delete(orders, collecting), max(1, self.tile_bytes // parts))
+            if collecting:
+                collects = np.isin(np.arange(len(orders)), collecting)
+                narrower = self.inspection.senders, collects
+                tiles = tiles[np.cumsum(~collects) - 1]
+                tiles = grown(tiles, self.inspection.graph, orders, narrower)
             return schedule_of(tiles, self.inspection.graph, orders, self._bundles)
 
         is_free = self.tiling.tile_bytes is None and self.tiling.partitioner == "levels"

@@ -160,7 +160,7 @@ class Mirrored(ScatteringFormat):
     def entries(self) -> tuple[np.ndarray, np.ndarray]:
         """A batch reads all its slots before it uses any, so its first row stands for it."""
         batch = np.repeat(np.arange(len(self.block_starts) - 1), np.diff(self.slot_starts[::3]))
-        columns = concatenated_ranges(self.firsts, self.sizes)[1]
+        columns = concatenated_ranges(self.firsts, self.sizes.astype(int))[1]
         return np.repeat(self.rows.batch_starts[batch], self.sizes), columns
 
     def collected(self) -> tuple[np.ndarray, np.ndarray]:
