@@ -7,7 +7,7 @@ import numpy as np
 
 from sparsetile.executors.buffers import Buffer
 from sparsetile.executors.inspections import Entry
-from sparsetile.executors.program import Stored
+from sparsetile.executors.linker import Stored
 from sparsetile.executors.target import Job, Target, Work
 from sparsetile.inspectors.inspection import Needs
 from sparsetile.inspectors.tiling.steps import Arrangement

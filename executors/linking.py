@@ -12,7 +12,8 @@ import numpy as np
 
 from sparsetile.executors.buffers import address_of
 from sparsetile.executors.journal import Outline
-from sparsetile.executors.program import Program, Stored, Transfer, link
+from sparsetile.executors.linker import Stored, Transfer, link
+from sparsetile.executors.program import Program
 from sparsetile.executors.target import Work
 from sparsetile.inspectors.tiling.scheduler import Choice, Pass, Scheduler
 from sparsetile.inspectors.tiling.steps import Arrangement

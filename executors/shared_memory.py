@@ -14,9 +14,10 @@ from sparsetile.executors.accounts import Account
 from sparsetile.executors.buffers import Buffer, address_of, is_plain
 from sparsetile.executors.inspections import Entry, InspectionCache
 from sparsetile.executors.journal import IN_PLACE, PACKED, outline_of
+from sparsetile.executors.linker import Stored
 from sparsetile.executors.linking import Linked, Scheduled, linked, structure_of
 from sparsetile.executors.log import Launch
-from sparsetile.executors.program import Exited, Fault, Stored
+from sparsetile.executors.program import Exited, Fault
 from sparsetile.executors.target import Job, Target, Work
 from sparsetile.inspectors.inspection import Needs
 from sparsetile.inspectors.tiling.scheduler import Choice, Pass, Scheduler

@@ -10,8 +10,8 @@ from sparsetile.executors.buffers import Buffer
 from sparsetile.executors.inspections import Entry, InspectionCache, PlanInspections, Settings
 from sparsetile.executors.interrupts import Interrupts
 from sparsetile.executors.journal import Journal
+from sparsetile.executors.linker import Stored
 from sparsetile.executors.log import Log
-from sparsetile.executors.program import Stored
 from sparsetile.inspectors.inspection import Needs
 from sparsetile.inspectors.tiling.scheduler import Tiling
 from sparsetile.inspectors.tiling.steps import Arrangement

@@ -10,8 +10,9 @@ from sparsetile.executors.in_place import linking
 from sparsetile.executors.in_place.entry import InPlaceEntry, has_in_place_form
 from sparsetile.executors.inspections import Entry
 from sparsetile.executors.interrupts import Interrupts
+from sparsetile.executors.linker import Stored
 from sparsetile.executors.linking import Linked, Scheduled
-from sparsetile.executors.program import Damaged, Stored
+from sparsetile.executors.program import Damaged
 from sparsetile.executors.shared_memory import Run, SharedMemory, cost_of, passes_of
 from sparsetile.executors.target import Environment, Job, Work
 from sparsetile.inspectors.inspection import Needs

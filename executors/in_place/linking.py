@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from sparsetile.executors.buffers import is_plain
+from sparsetile.executors.linker import SCATTER, Linker, Stored, Transfer
 from sparsetile.executors.linking import Linked, Scheduled, finished
-from sparsetile.executors.program import SCATTER, Linker, Stored, Transfer
 from sparsetile.executors.target import Work
 from sparsetile.inspectors.tiling.steps import Arrangement, Operation
 from sparsetile.kernels.backend.convention import InPlaceRecord, ScatterRecord

@@ -15,6 +15,7 @@ import numpy as np
 from sparsetile.executors.buffers import Buffer
 from sparsetile.executors.inspections import Entry
 from sparsetile.executors.interrupts import Abort, Interrupts
+from sparsetile.executors.linker import Stored, link
 from sparsetile.executors.log import Launch
 from sparsetile.executors.mpi.calls import CheckedCall, LocalCalls, Totals
 from sparsetile.executors.mpi.distribution import Distribution
@@ -22,7 +23,7 @@ from sparsetile.executors.mpi.exchange import Exchange
 from sparsetile.executors.mpi.halos import Halo, halo_of
 from sparsetile.executors.mpi.inspections import RankEntry, Scheduled
 from sparsetile.executors.mpi.matrices import MatrixShare
-from sparsetile.executors.program import Program, Stored, link
+from sparsetile.executors.program import Program
 from sparsetile.executors.target import Environment, Job, Target, Work
 from sparsetile.inspectors.distributed.supersteps import Superstep, supersteps_of
 from sparsetile.inspectors.inspection import Needs

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from sparsetile.kernels.backend.intrinsics import prefetch
 from sparsetile.kernels.backend.jit import compiled, inlined
 
 OWN, SENT, UNSENT = range(3)
@@ -15,10 +16,29 @@ _DROPPED = 3
 def _relation(coordinates: np.ndarray, batch: int, other: int) -> int:
     """A batch sends to those that lie beyond it in every coordinate, as later tiles do."""
     is_before, is_after = batch < other, batch > other
-    for axis in coordinates:
-        is_before &= axis[batch] <= axis[other]
-        is_after &= axis[batch] >= axis[other]
+    for axis in range(len(coordinates)):
+        is_before &= coordinates[axis, batch] <= coordinates[axis, other]
+        is_after &= coordinates[axis, batch] >= coordinates[axis, other]
     return OWN if batch == other else SENT if is_before else _DROPPED if is_after else UNSENT
+
+
+@inlined
+def _fetch_node(indptr: np.ndarray, first_rows: np.ndarray, node: int, entries: Any) -> None:
+    """Nodes are scattered in the user's arrays, so ask for a coming one's rows early."""
+    if node + 8 < len(first_rows):
+        prefetch(indptr, first_rows[node + 8])
+        row = first_rows[node + 3]
+        for entry in range(indptr[row], indptr[min(row + 3, len(indptr) - 1)], 16):
+            prefetch(entries, entry)
+
+
+@inlined
+def _repeats_row_before(indptr: np.ndarray, indices: np.ndarray, row: int) -> bool:
+    first, length = np.uint64(indptr[row]), np.uint64(indptr[row + 1] - indptr[row])
+    before, differences = np.uint64(indptr[row - 1]), np.uint32(0)
+    for k in range(min(length, first - before)):
+        differences |= indices[first + k] ^ indices[before + k]
+    return differences == 0 and length == first - before
 
 
 @compiled
@@ -41,14 +61,12 @@ def list_blocks(
         for node in range(batch_nodes[batch], batch_nodes[batch + 1]):
             slots[slot], met_by[node], before = (3 * batch + OWN) << 32 | node, node + 1, block
             slot += 1
+            _fetch_node(indptr, first_rows, node, indices)
             for row in range(first_rows[node], first_rows[node] + sizes[node]):
-                own = indices[indptr[row] : indptr[row + 1]]
-                previous = indices[indptr[max(row - 1, first_rows[node])] : indptr[row]]
-                differences = np.uint32(len(own) != len(previous))
-                for k in range(min(len(own), len(previous))):
-                    differences |= own[k] ^ previous[k]
-                for k in range(len(own) if differences else 0):
-                    other = np.uint32(node_of[own[k]])
+                if row > first_rows[node] and _repeats_row_before(indptr, indices, row):
+                    continue
+                for k in range(np.uint64(indptr[row]), np.uint64(indptr[row + 1])):
+                    other = np.uint32(node_of[indices[k]])
                     if met_by[other] != node + 1:
                         met_by[other] = node + 1
                         relation = _relation(coordinates, batch, batch_of[other])
