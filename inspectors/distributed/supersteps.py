@@ -66,7 +66,7 @@ def _needs(steps: list[Step]) -> tuple[dict[int, int], list[list[int]]]:
 
 def _read(operation: Operation) -> list[tuple[int, int]]:
     """Slots, each with 1 if it is read in other rows. One that is partly written counts as read."""
-    call, slots, modes, _ = operation
+    call, slots, modes, *_ = operation
     if call is None:
         return [(slots[0], 0)]
     uses = zip(slots, modes, call.inputs, strict=True)

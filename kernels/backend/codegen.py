@@ -223,7 +223,8 @@ class _Writer:
             return "-1"
         size = dtype_of(self.loop.arrays[slot].type).itemsize
         units = f"pointer(word[{self.words.arrays[slot]}], np.uint{8 * min(size, 8)})"
-        return f"row_mask(word[{self.words.verdicts[slot]}], batch, {units}, low, high, {-(-size // 8)})"
+        verdicts = f"word[{self.words.verdicts[slot]}]"
+        return f"row_mask({verdicts}, batch, {units}, low, high, {-(-size // 8)})"
 
     def in_vectors(self) -> list[str] | None:
         """The body, if it is plain arithmetic on the columns of a block."""

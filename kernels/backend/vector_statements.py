@@ -26,7 +26,7 @@ class NotPlain(Exception):
 def across_rows(loop: ir.Loop, scalar: Callable[[ir.Expr], str]) -> list[str]:
     """For `count` rows from `low + row` on, whose sums are `like`.
 
-    Reductions go to the vectors `total0`, ... An array's `row_mask0`, ... is that of `uniform.row_mask`.
+    Reductions go to the vectors `total0`, ... Each array has a `uniform.row_mask`.
     """
     body = loop.body
     if loop.active is not None or loop.backward or len(loop.products) != 1:
@@ -45,7 +45,7 @@ def along_row(loop: ir.Loop, scalar: Callable[[ir.Expr], str]) -> list[str]:
     writer = _Along(loop, scalar, width)
     lines = [line for node in loop.body[0].body for line in writer.statement(node)]  # type: ignore[attr-defined]
     whole, left = width - width % _COLUMNS_AT_ONCE, width % _COLUMNS_AT_ONCE
-    found = []
+    found: list[str] = []
     for first, last, lanes in (0, whole, _COLUMNS_AT_ONCE), (whole, width, left):
         if first < last:
             head = f"for k1 in range({first}, {last}, {lanes}):"

@@ -137,7 +137,7 @@ class Mirrored(ScatteringFormat):
         return values
 
     def arrays(self) -> dict[str, np.ndarray]:
-        names = "slot_starts", "block_starts", "firsts", "sizes", "lengths", "blocks"
+        names = ["slot_starts", "block_starts", "firsts", "sizes", "lengths", "blocks"]
         names += "outbox_starts", "inbox_starts", "inbox"
         return {name: getattr(self, name) for name in names} | {"starts": self.rows.batch_starts}
 

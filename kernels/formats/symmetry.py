@@ -53,7 +53,7 @@ def _differences(
         for k in range(1, len(own)):
             disorder += own[k] <= own[k - 1]
         for k in range(len(own)):
-            column = np.int64(own[k])
+            column = int(np.int64(own[k]))
             side = np.int64(column > row) - np.int64(column < row)
             place = np.uint64(min(row, column) << 32 | max(row, column))
             digest = _mixed(_mixed(keys[0], place) + keys[1], _bits(values[k].real))
