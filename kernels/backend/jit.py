@@ -30,6 +30,11 @@ def compiled(function: Callable[..., Any]) -> Any:
     return _cached(_njit(function, nogil=True))
 
 
+def parallel(function: Callable[..., Any]) -> Any:
+    """With numba's own `prange`, which only the baseline of `sparsetile bench` uses."""
+    return _cached(_njit(function, parallel=True))
+
+
 def kernel(function: Callable[..., Any]) -> Any:
     """A function of four integers that only machine code calls, through `modules.address_of`."""
     return _cached(_njit(function, no_cpython_wrapper=True))

@@ -11,7 +11,7 @@ from sparsetile.progress import Progress
 if TYPE_CHECKING:
     from sparsetile.cli.timing import Result
 
-SUMMARY = "Time Jacobi sweeps with SciPy, untiled (doall) and tiled, and compare the results."
+SUMMARY = "Time Jacobi sweeps with SciPy, threaded peers, untiled (doall) and tiled."
 EXAMPLE = """
 sparsetile bench
 sparsetile bench Boeing/pwtk --tune --plot bench.png
@@ -67,12 +67,12 @@ def run(args: argparse.Namespace) -> int:
     with Progress(args.quiet) as progress:
         facts, results = measure(problem, args, progress)
     figures = {name: vars(result) for name, result in results.items()}
-    wrong = [name for name, found in results.items() if found.difference > _LARGEST_DIFFERENCE]
+    wrong = [name for name, r in results.items() if (r.difference or 0) > _LARGEST_DIFFERENCE]
     title = describe_matrix(problem.name, problem.A)
     if args.plot is not None:
         from sparsetile.plots import bench_figure
 
-        write_picture(args.plot, bench_figure(title, figures))
+        write_picture(args.plot, bench_figure(title, figures, facts["peers"]))
     if args.json:
         print_json({**facts, "results": figures, "agree": not wrong})
     else:
@@ -86,7 +86,11 @@ def _print(title: str, facts: dict[str, Any], results: dict[str, "Result"]) -> N
     csr, cache = (f"{facts[key] / 1e6:,.1f} MB" for key in ("csr_bytes", "cache_bytes"))
     print(f"{title}, {csr} (the cache holds {cache})\n")
     header = "", "ms a sweep", "speed-up", "inspection ms", "sweeps to repay", "difference"
-    print_table([header, *((name, *_cells(result)) for name, result in results.items())])
+    from sparsetile.cli.timing import BASELINE, Result
+
+    peers = {name: Result(**figures) for name, figures in facts["peers"].items()}
+    rows = {BASELINE: results[BASELINE]} | peers | results
+    print_table([header, *((name, *_cells(result)) for name, result in rows.items())])
     tiled, auto = facts["tiled"], facts["auto"]
     gain = results["doall"].seconds_per_sweep / results["tiled"].seconds_per_sweep
     if tiled["executor"] == "tiled":
@@ -94,6 +98,10 @@ def _print(title: str, facts: dict[str, Any], results: dict[str, "Result"]) -> N
         print(f"\nTiled runs at {gain:.2f}x the speed of doall ({shape}).")
     else:
         print(f"\nThe row of tiled is really {tiled['executor']}: {tiled['reason']}.")
+    peer = min(peers, key=lambda name: peers[name].seconds_per_sweep)
+    lead = peers[peer].seconds_per_sweep / results["tiled"].seconds_per_sweep
+    print(f"It runs at {lead:.2f}x the speed of {peer}, the fastest threaded peer here.")
+    print("mkl is the product alone." if "mkl" in peers else "`pip install mkl` adds that peer.")
     print(f"By default this loop runs as {auto['executor']}: {auto['reason']}.")
     if "tuned" in facts:
         chosen = (f"{key}={value!r}" for key, value in facts["tuned"].items() if value is not None)

@@ -18,7 +18,7 @@ TUNING_SECONDS = 20.0
 
 # So many doublings of an error stay finite.
 _MOST_SWEEPS = 512
-_OPTIONS = "executor", "partitioner", "tile_bytes", "depth", "threads"
+_OPTIONS = "executor", "partitioner", "tile_bytes", "depth", "threads", "fastmath"
 _UNITS = {"": 1, "k": 10**3, "m": 10**6, "g": 10**9, "ki": 2**10, "mi": 2**20, "gi": 2**30}
 
 
@@ -53,6 +53,12 @@ def add_tiling_flags(parser: argparse.ArgumentParser, executor: bool = True) -> 
     )
     add("--depth", type=count, metavar="D", help="the sweeps that a tile spans (default: chosen)")
     add("--threads", type=count, metavar="T", help="(default: the CPUs that the process may use)")
+    add(
+        "--fastmath",
+        action="store_true",
+        default=None,
+        help="let a row's terms be fused and reordered, and store a symmetric matrix by half",
+    )
     add("--coords", metavar="PATH", help="the point of each row, one a line (default: the file's)")
 
 

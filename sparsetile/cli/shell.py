@@ -23,12 +23,14 @@ def default_bytes() -> int:
 
 
 def shell(csr_bytes: int) -> Problem:
-    """A square of triangles, numbered line by line, with random values and a dominant diagonal."""
+    """A square of triangles, numbered line by line, symmetric, random and diagonally dominant."""
     with in_file(_NAME):
         check_bytes(_COPIES * csr_bytes, "timing it")
     rng, side = np.random.default_rng(0), max(2, math.isqrt(csr_bytes // _NODE_BYTES))
     graph = _triangulated_square(side, rng)
-    blocks = rng.uniform(-1.5, -0.5, (graph.nnz, _UNKNOWNS, _UNKNOWNS))
+    blocks = rng.uniform(-0.75, -0.25, (graph.nnz, _UNKNOWNS, _UNKNOWNS))
+    mirror = sp.csr_array((np.arange(graph.nnz), graph.indices, graph.indptr)).T.tocsr().data
+    blocks += blocks[mirror].transpose(0, 2, 1)
     A = sp.bsr_array((blocks, graph.indices, graph.indptr)).tocsr()
     A.setdiag(1.01 * (A.diagonal() - A.sum(axis=1)))
     points = np.column_stack(np.divmod(np.arange(A.shape[0]) // _UNKNOWNS, side))

@@ -1,19 +1,22 @@
-"""Time the Jacobi loop as SciPy runs it and under several sets of options."""
+"""Time the Jacobi loop as SciPy and threaded peers run it, and under several sets of options."""
 
 import argparse
 import math
 import statistics
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from types import MappingProxyType
 from typing import Any
 
 import numpy as np
 
 from sparsetile.cli import flags
 from sparsetile.cli.operands import stable_arguments
+from sparsetile.cli.peers import COOL_DOWN, peers_of
 from sparsetile.decorator import sparse_tile
 from sparsetile.kernels.support.machine import last_level_cache
+from sparsetile.kernels.support.threads import available_cpus
 from sparsetile.progress import Progress
 from sparsetile.readers import Problem
 from sparsetile.solvers.loops import richardson
@@ -35,7 +38,8 @@ class Result:
     inspection_seconds: float | None
     break_even_sweeps: int | None
     """None if it never does."""
-    difference: float
+    difference: float | None
+    """None for the peers, of which one does less than a sweep."""
 
 
 def measure(
@@ -64,27 +68,38 @@ def measure(
         progress.show("tuning")
         found = plan.tune(args.tune_seconds or flags.TUNING_SECONDS)
         facts["tuned"], variants["tuned"] = found, options | found
-    return facts, compare(variants, arguments, args.rounds, progress)
+    progress.show("preparing the threaded peers")
+    peers = peers_of(*arguments, options.get("threads") or available_cpus())
+    results = compare(variants, arguments, args.rounds, progress, peers)
+    facts["peers"] = {name: vars(results.pop(name)) for name in peers}
+    return facts, results
 
 
 def compare(
-    variants: dict[str, Options], arguments: tuple[Any, ...], rounds: int, progress: Progress
+    variants: dict[str, Options],
+    arguments: tuple[Any, ...],
+    rounds: int,
+    progress: Progress,
+    peers: Mapping[str, Callable[[], Any]] = MappingProxyType({}),
 ) -> dict[str, Result]:
     """`arguments` are those of `richardson`. Every call starts from x = 0."""
     _, x, *_, sweeps = arguments
     functions: dict[str, Callable[..., Any]] = {BASELINE: richardson.py_func}
     functions |= {name: richardson.with_options(**options) for name, options in variants.items()}
+    functions |= {name: lambda *_, run=run: run() for name, run in peers.items()}
     answers = {}
     for name, function in functions.items():
         progress.show(f"warming up {name}")
         _timed_call(function, arguments)
         answers[name] = x.copy()
+    time.sleep(COOL_DOWN * bool(peers))
     turns: dict[str, list[float]] = {name: [] for name in functions}
     inspections: dict[str, list[float]] = {name: [] for name in variants}
     for number in range(rounds):
         progress.show(f"timing, round {number + 1} of {rounds}")
         for name, function in functions.items():
             turns[name].append(_turn(function, arguments) / sweeps)
+            time.sleep(COOL_DOWN * (name in peers))
         if number < _INSPECTIONS:
             for name, seconds in _timed_inspections(variants, arguments).items():
                 inspections[name].append(seconds)
@@ -94,7 +109,7 @@ def compare(
         seconds = statistics.median(turns[name])
         inspection = statistics.median(inspections[name]) if name in variants else None
         repaid = break_even(inspection, baseline - seconds)
-        apart = difference(answers[name], answers[BASELINE])
+        apart = None if name in peers else difference(answers[name], answers[BASELINE])
         results[name] = Result(seconds, baseline / seconds, inspection, repaid, apart)
     return results
 

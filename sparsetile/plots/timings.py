@@ -11,9 +11,12 @@ from sparsetile.plots.style import FAINT, INK, TILE_COLOURS, label, new_figure
 _FEWEST_SWEEPS = 100
 _MOST_SWEEPS = 10_000
 
+Figures = Mapping[str, Mapping[str, Any]]
 
-def bench_figure(title: str, results: Mapping[str, Mapping[str, Any]]) -> Figure:
-    """Each result has the figures that `bench --json` prints. The first is the baseline."""
+
+def bench_figure(title: str, own: Figures, peers: Figures) -> Figure:
+    """Each result has the figures that `bench --json` prints. Our first is the baseline."""
+    results = dict([next(iter(own.items())), *peers.items(), *own.items()])
     figure = new_figure(10, 3.2)
     figure.suptitle(title, fontsize=11, color=INK, parse_math=False)
     bars, totals = figure.subplots(1, 2)

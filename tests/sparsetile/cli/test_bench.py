@@ -6,8 +6,8 @@ import scipy.sparse as sp
 from matplotlib.image import imread
 from scipy.sparse.csgraph import connected_components
 
+from sparsetile.cli import peers, timing
 from sparsetile.cli import shell as generator
-from sparsetile.cli import timing
 from sparsetile.cli.operands import stable_arguments
 from sparsetile.executors import inspections
 from sparsetile.progress import Progress
@@ -30,9 +30,26 @@ def test_the_figures_follow_from_each_other(shell):
         assert result["break_even_sweeps"] == repaid and result["difference"] < 1e-13
 
 
+def test_the_peers_do_the_work_that_they_are_timed_for(grid, shell):
+    A, x, b, dinv = stable_arguments(Problem(grid))
+    found = peers.peers_of(A, x, b, dinv, 5, 2)["prange"]()
+    richardson.py_func(A, expected := np.zeros_like(b), b, dinv, 5)
+    np.testing.assert_allclose(found, expected, rtol=1e-12)
+    if peers.MklMatrix.library is not None:
+        peers.MklMatrix(A).multiply(b, x)
+        np.testing.assert_allclose(x, A @ b, atol=1e-12)
+    printed = shell(f"bench --size 500k {QUICK} --fastmath --json").json
+    scipy, prange = printed["results"]["scipy"], printed["peers"]["prange"]
+    ratio = scipy["seconds_per_sweep"] / prange["seconds_per_sweep"]
+    assert prange["speed_up"] == pytest.approx(ratio)
+    assert printed["agree"] and "symmetric" in printed["tiled"]["layouts"][0]
+
+
 def test_prints_a_table_tunes_and_draws(shell):
     run = shell(f"bench A.mtx {QUICK} --tune --tune-seconds 0.01 --plot times.png")
-    rows = [line.split() for line in run.out.splitlines()[3:7]]
+    rows = [line.split() for line in run.out.split("\n\n")[1].splitlines()[1:]]
+    assert rows[1][0] == "prange" and "the fastest threaded peer" in run.out
+    rows = [row for row in rows if row[0] not in ("prange", "mkl")]
     assert [row[0] for row in rows] == ["scipy", "doall", "tiled", "tuned"]
     assert rows[0][2] == "1.00x" and all(len(row) == 6 for row in rows[1:])
     assert "Tuned: @sparse_tile(executor=" in run.out and "leaves out compiling" in run.out
