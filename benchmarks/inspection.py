@@ -21,7 +21,7 @@ from jacobi import jacobi
 
 from sparsetile import sparse_tile
 
-SWEEPS = 25
+SWEEPS = 32
 
 
 def seconds_of(function, *args):
@@ -33,7 +33,7 @@ def seconds_of(function, *args):
 def costs(A, threads):
     """Seconds of a SciPy sweep, our sweep, inspection, and new values on the same pattern."""
     b, x = np.ones(A.shape[0]), np.zeros(A.shape[0])
-    function = sparse_tile(jacobi.py_func, threads=threads)
+    function = sparse_tile(jacobi.py_func, threads=threads, executor="tiled")
     diagonal = seconds_of(A.diagonal)
     scipy = (seconds_of(jacobi.py_func, A, b, x, 4) - diagonal) / 4
     first, later = (seconds_of(function, A, b, x, SWEEPS) for _ in range(2))
@@ -47,7 +47,8 @@ def resident(field):
 
 
 def peak_memory(name, scale, threads):
-    function, tiny = sparse_tile(jacobi.py_func, threads=threads), matrices.generate(name, 0.01)
+    function = sparse_tile(jacobi.py_func, threads=threads, executor="tiled")
+    tiny = matrices.generate(name, 0.04)
     function(tiny, np.ones(tiny.shape[0]), np.zeros(tiny.shape[0]), 64)
     del tiny
     idle = resident("VmRSS")

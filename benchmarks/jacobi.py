@@ -1,6 +1,6 @@
 """Jacobi sweeps through the public call, against a prange loop and MKL.
 
-    python benchmarks/jacobi.py [MATRIX ...] [--also scipy explicit parcubed rectilinear]
+    python benchmarks/jacobi.py [MATRIX ...] [--also scipy explicit fastmath parcubed rectilinear]
 
 The call is `jacobi(A, b, x, 64)` with its plan cached. It includes taking the diagonal, looking for
 changes in the matrix, and renumbering the vectors in and out. `--also` takes any partitioner as a
@@ -17,14 +17,23 @@ import elements
 import matrices
 import numba
 import numpy as np
-from baselines import geometric_mean, hardware, in_turns, parallel_jacobi, print_row, print_table
+from baselines import (
+    geometric_mean,
+    hardware,
+    in_turns,
+    mkl_products,
+    parallel_jacobi,
+    print_row,
+    print_table,
+)
 
 from sparsetile import sparse_tile
 from sparsetile.inspectors.partitioners import NEED_COORDS, PARTITIONERS
 
 IN_CACHE_BYTES = 1_500_000
+CHECKED_SWEEPS = 12
 SEEDS = [name for name in PARTITIONERS if name != "levels"]
-EXTRAS = "scipy", "explicit", *SEEDS
+EXTRAS = "scipy", "explicit", "fastmath", *SEEDS
 
 
 @sparse_tile
@@ -85,15 +94,21 @@ def measure(name, args):
     ours = {"doall": auto.with_options(executor="doall"), "default": auto}
     if "explicit" in args.also:
         ours["explicit"] = sparse_tile(explicit_jacobi.py_func, threads=args.threads)
+    if "fastmath" in args.also:
+        ours["fastmath"] = auto.with_options(fastmath=True)
     for seed in (seed for seed in SEEDS if seed in args.also):
         coords = matrices.points(name, args.scale) if seed in NEED_COORDS else None
         ours[seed] = auto.with_options(executor="tiled", partitioner=seed, coords=coords)
-    expected = jacobi.py_func(A, b, np.zeros_like(b), 4)
+    expected = jacobi.py_func(A, b, np.zeros_like(b), CHECKED_SWEEPS)
     for function in ours.values():
-        np.testing.assert_allclose(function(A, b, np.zeros_like(b), 4), expected, rtol=1e-10)
+        function(A, b, np.zeros_like(b), sweeps)  # after this much work, the next call packs
+        found = function(A, b, np.zeros_like(b), CHECKED_SWEEPS)
+        np.testing.assert_allclose(found, expected, rtol=1e-10)
 
     x, cached, timer = np.zeros_like(b), [], in_cache(A, b, 16, args.threads)
     contestants = parallel_jacobi(A, b, args.baseline_sweeps)
+    if "fastmath" in args.also:
+        contestants |= mkl_products(A, args.baseline_sweeps, symmetric=True)
     if "scipy" in args.also:
         contestants["SciPy"] = lambda: jacobi.py_func(A, b, x, args.baseline_sweeps)
     counts = dict.fromkeys(contestants, args.baseline_sweeps) | dict.fromkeys(ours, sweeps)
@@ -110,6 +125,9 @@ def ratios(ms):
         "doall / default": ms["doall"] / ms["default"],
         "in cache / default": ms["in cache"] / ms["default"],
     }
+    if "fastmath" in ms:
+        peers = (time for name, time in ms.items() if name.startswith(("prange", "MKL")))
+        found["best peer / fastmath"] = min(peers) / ms["fastmath"]
     if "explicit" in ms:
         found["explicit / default"] = ms["explicit"] / ms["default"]
     return found | {f"doall / {seed}": ms["doall"] / ms[seed] for seed in SEEDS if seed in ms}

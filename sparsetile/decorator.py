@@ -189,8 +189,7 @@ def sparse_tile(function: Any = None, /, **options: Any) -> Any:
     tile_bytes : int, optional
         The data that a tile touches in one sweep. By default, a thread's share of the cache.
     depth : int, optional
-        The iterations of the outer loop that a tile spans. By default, from the reuse that tiles
-        find.
+        The iterations of the outer loop that a tile spans. By default, those of 32 fused loops.
     threads : int, optional
         At most 4,096. By default, the CPUs that the process may use.
     coords : array_like, optional

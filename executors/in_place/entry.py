@@ -36,7 +36,8 @@ class InPlaceEntry(Entry):
         blocks = max(-(-most // _BLOCK_ROWS), min(_ENOUGH_BLOCKS, most // _LEAST_BLOCK_ROWS))
         numberings = {size: _as_given(size, blocks) for size in sorted(sizes)}
         numbers = np.arange(blocks + 1)
-        blocking = Blocking(numberings, numbers, numbers[:-1], None, numbers[:-1], {}, False, False)
+        coordinates = numbers[None, :-1].astype(np.int32)
+        blocking = Blocking(numberings, numbers, coordinates, numbers[:-1], {}, False, False)
         weights = np.full(blocks, most // blocks * _TYPICAL_ROW_BYTES)
         keys: frozenset[Hashable] = frozenset(sizes)
         self._hold(Inspection(keys, blocking, {}, {}, {}, weights, threads, Stages()), settings)

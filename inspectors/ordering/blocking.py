@@ -35,8 +35,6 @@ class Blocking:
     block_batches: np.ndarray
     coordinates: np.ndarray
     """int32, of the shape (1 to 3, blocks). They change little between neighbours."""
-    unused: None
-    """Holds a place for callers that give one coordinate, and None for a second."""
     section: np.ndarray
     """Consecutive blocks that depend on each other in a chain have the same number here."""
     sequences: dict[int, np.ndarray]
@@ -44,17 +42,6 @@ class Blocking:
     directional: bool
     """Whether the blocks follow the user's order, so that tiles must follow each sweep."""
     small_world: bool
-
-    def __post_init__(self) -> None:
-        object.__setattr__(self, "coordinates", np.atleast_2d(self.coordinates).astype(np.int32))
-
-    @property
-    def first(self) -> np.ndarray:
-        return self.coordinates[0]
-
-    @property
-    def second(self) -> np.ndarray | None:
-        return self.coordinates[1] if len(self.coordinates) > 1 else None
 
     @property
     def blocks(self) -> int:
@@ -147,8 +134,7 @@ def blocking_of(
     return Blocking(
         numberings,
         block_batches,
-        coordinates,
-        None,
+        np.atleast_2d(coordinates).astype(np.int32),
         whole.section,
         sequences,
         directional,

@@ -14,7 +14,7 @@ from sparsetile.kernels.support.threads import on_threads, threads_for
 def breadth_first_slabs(graph: Graph, parts: int, seed: int, threads: int) -> np.ndarray:
     """`partition(method="levels")`: cut a breadth-first order into slabs.
 
-    The decorator's `partitioner="levels"` does not come here. It is `level_seeds` in
+    The decorator's `partitioner="levels"` does not come here. It is `Windows` in
     `tiling/seeds.py`, whose tiles move from step to step.
     """
     order = wavefronts(Pattern.trusted(graph.indptr, graph.indices, graph.size))[0]
