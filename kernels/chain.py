@@ -20,7 +20,7 @@ from sparsetile.kernels.maps import Maps
 
 _CHEAP = {"add", "subtract", "multiply", "negative", "absolute", "square", "maximum", "minimum"}
 _CHEAP |= {"cast", "narrow", "has_tag", "where", "and", "or", "max", "min", "real", "imag"}
-_CHEAP |= ir.CHECKS | COMPARISONS
+_CHEAP |= {"conjugate", *ir.CHECKS, *COMPARISONS}
 _SLOWER = {"divide", "sqrt", "reciprocal", "whole_power"}
 _SLOWER |= {"logical_not", "logical_and", "logical_or"}
 CORRECTLY_ROUNDED = {*_CHEAP, *_SLOWER, "positive", "isfinite", "isnan", "isinf", "sign"}

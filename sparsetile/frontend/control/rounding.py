@@ -18,7 +18,7 @@ from sparsetile.runtime.survey import Survey
 _ROUNDED_ALIKE = {"norm", "dot", "vdot", "abs", "sqrt", "sum", "max", "min", "copy", "float", "len"}
 _BRANCHES = ast.If, ast.For, ast.While, ast.IfExp
 _COMPLEX = complex, np.complex64, np.complex128
-_INEXACT = {*UFUNCS.values()} - CORRECTLY_ROUNDED - {"conjugate", "fabs"}
+_INEXACT = {*UFUNCS.values()} - CORRECTLY_ROUNDED - {"fabs"}
 
 
 def keeps_bits(session: Session, is_text_alike: bool, survey: Survey) -> bool:
