@@ -294,7 +294,7 @@ class Writer:
                 f"{a} / (1 + abs({b}))",
                 f"-math.sqrt(abs({a}) + t) * s",
                 f"max({a}, {b}) - np.minimum({b}, 0.25)",
-                f"0.1 / float({a} * (t - {self.random.randint(2, 9)}) + (t < 2))",
+                f"0.1 / float((1 + abs({a})) * (t - {self.random.randint(2, 9)}))",
                 f"math.sqrt({a} + {self.random.randint(2, 9)}.123 - t)",
             ]
         )
