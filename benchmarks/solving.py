@@ -106,7 +106,7 @@ def time_cg(A, b, args):
     if baselines.MklMatrix.library is not None:
         contestants["MKL"] = with_mkl
         with_mkl(A, b, 1.0)  # loads the library
-    with_tiles(A, b, args.rtol)  # compiles
+    solvers.cg(A, b, M=solvers.polynomial_preconditioner(A), maxiter=3)  # compiles
     seconds, iterations = {name: [] for name in contestants}, {}
     for _ in range(args.rounds):
         for name, solve in contestants.items():

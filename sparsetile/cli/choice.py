@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from sparsetile import progress
 from sparsetile.solvers import parameters, preconditioners, spectrum
 from sparsetile.solvers.preconditioners import Polynomial
 
@@ -74,6 +75,8 @@ class Chooser:
         if method == "auto":
             return self._automatic()
         if method in KRYLOV:
+            if method == "cg" and not self._is_hermitian:
+                progress.remark("the matrix is not symmetric (Hermitian), so cg may not converge")
             return [self._krylov(method, self._args.preconditioner or "polynomial")], None
         if method == "chebyshev":
             return [Choice(method, polynomial=self._bounds())], None
@@ -85,6 +88,14 @@ class Chooser:
     @functools.cached_property
     def _spectrum(self) -> spectrum.Spectrum:
         return self._estimate()
+
+    @functools.cached_property
+    def _is_hermitian(self) -> bool:
+        """The spectrum tells that of the matrix divided by the signs of its diagonal."""
+        unsigned = abs(self._inverse).astype(self._inverse.dtype)
+        if np.array_equal(unsigned, self._inverse):
+            return self._spectrum.is_hermitian
+        return spectrum.estimate(self._A, unsigned, self._options, steps=2).is_hermitian
 
     @functools.cached_property
     def _polynomial(self) -> Polynomial:
@@ -117,12 +128,7 @@ class Chooser:
     def _automatic(self) -> tuple[list[Choice], str]:
         args, diagonal = self._args, self._A.diagonal()
         zeros, signs = int((diagonal == 0).sum()), np.sign(diagonal.real)
-        is_mixed = signs.min() < 0 < signs.max()
-        if is_mixed:  # the spectrum's own test of symmetry needs one sign
-            unsigned = abs(self._inverse).astype(self._inverse.dtype)
-            is_hermitian = spectrum.estimate(self._A, unsigned, self._options, 2).is_hermitian
-        else:
-            is_hermitian = self._spectrum.is_hermitian
+        is_mixed, is_hermitian = signs.min() < 0 < signs.max(), self._is_hermitian
         may_be_definite = is_hermitian and not (zeros or is_mixed) and self._spectrum.is_positive
         best = args.preconditioner or ("jacobi" if zeros or is_mixed else "polynomial")
         choices = []
@@ -140,6 +146,6 @@ class Chooser:
             seen += f", with {zeros:,} zero{'s' * (zeros > 1)} on the diagonal"
         elif is_mixed:
             seen += ", with both signs on the diagonal"
-        elif signs.all():
+        elif not diagonal.imag.any():
             seen += f", with a {'positive' if signs[0] > 0 else 'negative'} diagonal"
         return [c for c in choices if not (args.mpi and c.method in _ON_ONE_PROCESS)], seen

@@ -72,6 +72,11 @@ def test_the_command_that_a_failure_suggests_works(shell):
         assert words in run.out
 
 
+@pytest.mark.parametrize("A", [1j * laplacian(5), sp.triu(laplacian(5))], ids=["phase", "real"])
+def test_cg_is_warned_of_an_unsymmetric_matrix(shell, A):
+    assert "is not symmetric" in solved(shell, A, "--method cg --max-iterations 3").err
+
+
 def saddle():
     B = sp.eye_array(30, 100) - sp.eye_array(30, 100, k=40)
     return sp.block_array([[laplacian(10), B.T], [B, None]])
