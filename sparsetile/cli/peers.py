@@ -25,7 +25,12 @@ def peers_of(
     found = {"prange": lambda: prange_jacobi(*arrays, spare, sweeps)}
     if MklMatrix.library is not None and A.dtype.char in _MKL_TYPES:
         matrix = MklMatrix(A, threads=threads)
-        found["mkl"] = lambda: [matrix.multiply(b, spare) for _ in range(sweeps)]
+
+        def products() -> None:
+            for _ in range(sweeps):
+                matrix.multiply(b, spare)
+
+        found["mkl"] = products
     return found
 
 
