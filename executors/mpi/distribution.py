@@ -26,7 +26,9 @@ class Distribution:
             self._directory[listed] = route.senders
             digest = np.frombuffer(hashlib.sha256(self.rows.data).digest(), np.uint8)
             self._digest = hashlib.sha256(team.stacked(digest).data).digest()
-            self.has_rows = team.stacked(len(self.rows)) > 0
+            self.counts = team.stacked(len(self.rows))
+            self.has_rows = self.counts > 0
+            self.has_empty_rank = not self.has_rows.all()
         with team.together("checks the owners of the rows"):
             owners = np.bincount(listed, minlength=count)
             for at in np.flatnonzero(owners != 1)[:1]:
@@ -47,8 +49,7 @@ class Distribution:
         team.meet(f"gathers {shape} of {local.dtype} on all ranks")
         with team.in_lockstep():
             result = np.empty(shape, local.dtype)
-            counts_out = np.full(team.size, len(self.rows))
-            counts = counts_out, team.counts_in(counts_out)
+            counts = np.full(team.size, len(self.rows)), self.counts
             rows, values = (np.concatenate([part] * team.size) for part in (self.rows, local))
             result[team.deliver(rows, *counts)] = team.deliver(values, *counts)
         return result

@@ -2,12 +2,12 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from sparsetile.executors.mpi.distribution import Distribution
-from sparsetile.executors.mpi.team import Route, Team, row_bytes, wait
+from sparsetile.executors.mpi.team import Route, Team, row_bytes, runs, wait
 
 
 class Link(NamedTuple):
@@ -49,19 +49,21 @@ class Exchange:
     """Starts at once. Each contiguous array comes with the depth to which its ghosts are wanted."""
 
     def __init__(self, links: Links, arrays: Sequence[tuple[np.ndarray, int]]) -> None:
-        comm = links.team.comm
+        team = links.team
         rows = [(as_items(array), depth) for array, depth in arrays]
-        self._receives, self._sends, self._inboxes, self._outboxes = [], [], [], []
+        self._receives: list[Any] = []
+        self._sends: list[Any] = []
+        self._inboxes, self._outboxes = [], []
         for link in links.incoming:
             parts = [(items, link.within(depth)) for items, depth in rows]
             if size := sum(items.itemsize * len(places) for items, places in parts):
                 self._inboxes.append((message := np.empty(size, np.uint8), parts))
-                self._receives.append(comm.Irecv(message, link.rank))
+                self._receives += team.start_receive(message, link.rank)
         for link in links.outgoing:
             packed = [items.take(link.within(depth)).view(np.uint8) for items, depth in rows]
             if any(map(len, packed)):
                 self._outboxes.append(message := np.concatenate(packed))
-                self._sends.append(comm.Isend(message, link.rank))
+                self._sends += team.start_send(message, link.rank)
         self.messages, self.bytes = len(self._outboxes), sum(map(len, self._outboxes))
 
     def receive(self) -> None:
@@ -83,5 +85,4 @@ def as_items(array: np.ndarray) -> np.ndarray:
 
 
 def _links(places: np.ndarray, levels: np.ndarray, counts: np.ndarray) -> list[Link]:
-    runs = enumerate(zip(np.cumsum(counts) - counts, np.cumsum(counts), strict=True))
-    return [Link(rank, places[a:b], levels[a:b]) for rank, (a, b) in runs if a < b]
+    return [Link(rank, places[run], levels[run]) for rank, run in runs(counts)]

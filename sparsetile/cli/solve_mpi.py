@@ -33,7 +33,7 @@ def _run(args: argparse.Namespace, team: Team) -> int:
         started, whole = time.perf_counter(), system and system.operands
         A = mpi.scatter(whole and whole.A)
         inverse, b, x = (mpi.scatter(getattr(whole, v, None), A) for v in ("inverse", "b", "x"))
-        options, choices = team.comm.bcast(system and (whole.options, system.choices))
+        options, choices = team.from_root(system and (whole.options, system.choices))
         operands = Operands(A, inverse, b, x, options, team.size)
         sharing = time.perf_counter() - started
         attempts = solution.solve(operands, choices, args, progress)
@@ -42,4 +42,4 @@ def _run(args: argparse.Namespace, team: Team) -> int:
     with team.together("writes the result"):
         if team.rank == 0:
             code = solution.finish(system, gathered, attempts, args, details, sharing)
-    return team.comm.bcast(code)
+    return team.from_root(code)

@@ -2,14 +2,18 @@
 
 import linecache
 import sys
+import weakref
 from typing import Any
 
 import numpy as np
 
 from sparsetile.errors import TilingError
 from sparsetile.executors.mpi.distribution import Distribution
+from sparsetile.runtime.arrays import owner_of
 
 _LIBRARIES = "sparsetile", "numpy", "scipy"
+_parts = weakref.WeakValueDictionary[int, np.ndarray]()
+"""By identity, the arrays that own the memory of `local` or `rows`, where some rank has none."""
 
 
 class Distributed:
@@ -20,11 +24,17 @@ class Distributed:
     @property
     def rows(self) -> np.ndarray:
         """The numbers of this rank's rows, rising."""
-        return self._distribution.rows
+        return self._as_part(self._distribution.rows)
 
     @property
     def _default_threads(self) -> int:
         return self._distribution.team.threads
+
+    def _as_part(self, array: np.ndarray) -> np.ndarray:
+        if self._distribution.has_empty_rank:
+            owner = owner_of(array)
+            _parts[id(owner)] = owner
+        return array
 
     def _check_alike(self, other: "Distributed") -> None:
         if not self._distribution.matches(other._distribution):
@@ -39,6 +49,11 @@ class Distributed:
 
     def __reduce__(self) -> Any:
         raise TypeError(f"a {type(self).__name__} cannot be pickled: save `.local` and `.rows`")
+
+
+def is_part(array: np.ndarray) -> bool:
+    """Whether it is a view of a `local` or `rows` that is empty on some rank. All ranks agree."""
+    return id(owner_of(array)) in _parts
 
 
 def out_of_scope(reason: str, remedy: str) -> TilingError:

@@ -1,11 +1,11 @@
 """A square sparse matrix whose rows are spread over the ranks."""
 
+from abc import ABC, ABCMeta
 from dataclasses import dataclass
 from typing import Any, NoReturn
 
 import numpy as np
 import scipy.sparse as sp
-from scipy._lib._sparse import SparseABC
 
 from sparsetile.executors.mpi.distribution import Distribution
 from sparsetile.executors.mpi.exchange import Exchange, Links
@@ -18,7 +18,7 @@ from sparsetile.mpi.base import Distributed, out_of_scope
 from sparsetile.mpi.vectors import DistributedVector, wrapped
 
 
-class DistributedMatrix(Distributed, MatrixShare, SparseABC):  # the last makes `sp.issparse` true
+class DistributedMatrix(Distributed, MatrixShare):
     """A square sparse matrix whose rows are spread over the ranks. Collective.
 
     It holds a copy of each rank's own rows. It cannot be changed, so nothing that is made from it
@@ -60,6 +60,8 @@ class DistributedMatrix(Distributed, MatrixShare, SparseABC):  # the last makes 
     """
 
     __array_ufunc__ = None
+    _is_sparse_matrix = True
+    """For the interpreter: before SciPy 1.16, `sp.issparse` only accepts its own classes."""
     ndim = 2
 
     def __init__(self, local: Any, rows: Any = None, *, comm: Any = None) -> None:
@@ -68,7 +70,7 @@ class DistributedMatrix(Distributed, MatrixShare, SparseABC):  # the last makes 
             own = checked_rows(local)
             count, size = local.shape
             rows = None if rows is None else _checked_numbers(rows, count, size)
-        given = team.comm.allgather((count, size, own.data.dtype))
+        given = team.from_all((count, size, own.data.dtype))
         counts, sizes, dtypes = zip(*given, strict=True)
         if {*sizes} != {sum(counts)} or not size:
             raise ValueError(
@@ -162,7 +164,7 @@ class DistributedMatrix(Distributed, MatrixShare, SparseABC):  # the last makes 
         DistributedVector
             The product, with its rows on the same ranks as the matrix.
         """
-        if sp.issparse(x):
+        if is_sparse(x):
             raise out_of_scope("it multiplies two matrices", "apply them in turn: A @ (B @ x)")
         if np.ndim(x) not in (1, 2) or len(x) != self.shape[1]:
             raise ValueError(f"a matrix of shape {self.shape} cannot multiply shape {np.shape(x)}")
@@ -247,6 +249,11 @@ class DistributedMatrix(Distributed, MatrixShare, SparseABC):  # the last makes 
         return matrix
 
 
+# Where `sp.issparse` asks for an abstract class, at the root of SciPy's own, it accepts ours too.
+for _root in [b for b in sp.csr_array.__mro__ if isinstance(b, ABCMeta) and b is not ABC][-1:]:
+    _root.register(DistributedMatrix)
+
+
 @dataclass(frozen=True)
 class CsrArray:
     """The indptr, indices or data of a whole matrix. Only a compiled loop can read it."""
@@ -281,6 +288,10 @@ def assembled(own: Rows, distribution: Distribution) -> DistributedMatrix:
     matrix = object.__new__(DistributedMatrix)
     matrix._take(own, distribution)
     return matrix
+
+
+def is_sparse(value: Any) -> bool:
+    return isinstance(value, DistributedMatrix) or sp.issparse(value)
 
 
 def checked_rows(matrix: Any) -> Rows:

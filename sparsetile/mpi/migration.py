@@ -110,15 +110,16 @@ def _destinations(A: DistributedMatrix, seconds: float) -> np.ndarray:
         counts = team.stacked(len(loads))
         task_of_columns = A._with_ghosts(task + (first := counts[: team.rank].sum()))
         shared = _between(task_of_columns, indptr, indices, counts.sum())
-        everything = team.comm.gather((shared[first : first + len(loads)], loads))
-    shares = None
+        everything = team.swap({0: (shared[first : first + len(loads)], loads)})
+    shares = []
     with team.together("balances the tasks"):
         if team.rank == 0:
-            graphs, all_loads = zip(*everything, strict=True)
+            graphs, all_loads = zip(*everything.values(), strict=True)
             previous = np.repeat(np.arange(team.size), counts)
             problem = sp.vstack(graphs), np.concatenate(all_loads), team.size, previous
             shares = np.split(_balanced(*problem, "repartition"), np.cumsum(counts)[:-1])
-    return team.comm.scatter(shares)[task]
+    with team.in_lockstep():
+        return team.swap(dict(enumerate(shares)))[0][task]
 
 
 def _balanced(graph: Any, loads: np.ndarray, parts: int, previous: Any, method: str) -> np.ndarray:

@@ -3,6 +3,7 @@
 It only needs their shapes and types. The target then runs each call on the rank's own part.
 """
 
+import ast
 import linecache
 from collections.abc import Callable, Hashable, Iterable
 from dataclasses import replace
@@ -18,19 +19,20 @@ from sparsetile.executors.mpi.calls import CheckedCall
 from sparsetile.executors.mpi.distribution import Distribution
 from sparsetile.executors.mpi.loops import NotLocal, local_loop
 from sparsetile.executors.mpi.target import Ranks
+from sparsetile.executors.mpi.team import row_bytes
 from sparsetile.executors.program import Fault
 from sparsetile.kernels import ir
 from sparsetile.kernels.chain import Call, Value
 from sparsetile.kernels.formats.matrices import DIAGONAL, LOWER, UPPER, Matrix
 from sparsetile.kernels.ir.refusals import NotTileable
 from sparsetile.kernels.ir.scalar_types import NAME_OF_DTYPE
-from sparsetile.mpi.base import Distributed
+from sparsetile.mpi.base import Distributed, is_part
 from sparsetile.mpi.matrices import CsrArray, DistributedMatrix
 from sparsetile.mpi.vectors import DistributedVector, wrapped
 from sparsetile.runtime.arrays import Vector
 from sparsetile.runtime.cells import contents, fill
 from sparsetile.runtime.context import Context
-from sparsetile.runtime.memory import UserMemory
+from sparsetile.runtime.memory import LARGEST_UNDONE_BYTES, UserMemory
 from sparsetile.runtime.operands import Operands
 from sparsetile.runtime.pacing import MOST_CALLS, RUN_AHEAD, Stretch
 from sparsetile.runtime.session import Session
@@ -76,6 +78,8 @@ class StandIns:
 
 class RankMemory(UserMemory):
     context: "RankContext"
+    is_in_loop = False
+    """Whether the statement at hand is a loop, which may need compiling."""
 
     def outside(self, value: Any) -> Any:
         if isinstance(value, DistributedVector):
@@ -83,8 +87,25 @@ class RankMemory(UserMemory):
             return self.vector(value)  # type: ignore[arg-type]
         if isinstance(value, CsrArray):
             return self.context.stand_ins.of(value)
-        self.context.stand_ins.behind(value)
+        if self.context.stand_ins.behind(value) is None and self._may_be_empty_elsewhere(value):
+            raise NotTileable("it uses what may be a rank's own part, and some rank has no rows")
         return value
+
+    def change(self, array: np.ndarray, function: Callable[..., Any], *args: Any) -> None:
+        distribution = self.context.distribution
+        is_like_part = array.shape[:1] == distribution.rows.shape
+        if is_like_part and distribution.counts.max() * row_bytes(array) > LARGEST_UNDONE_BYTES:
+            self._queue.settle()  # as the rank with the largest part is about to
+        super().change(array, function, *args)
+
+    def _may_be_empty_elsewhere(self, value: Any) -> bool:
+        """An empty array overlaps nothing, so its rank would run on while the others sync."""
+        distribution = self.context.distribution
+        if not (distribution.has_empty_rank and type(value) is np.ndarray and value.ndim):
+            return False
+        # A rank that has all the rows cannot tell an array like its part from one like the whole.
+        is_unclear = distribution.counts.max() == distribution.size and not self.is_in_loop
+        return is_part(value) or (is_unclear and len(value) in (0, distribution.size))
 
     def expose(self, vector: Vector) -> np.ndarray:
         raise NotTileable("it keeps a view of a distributed vector, or stores one in a list")
@@ -170,6 +191,11 @@ class RankSession(Session):
     operands_type = RankOperands
     context: "RankContext"
     target: Ranks
+    memory: RankMemory
+
+    def begin(self, statement: Any, where: str) -> None:
+        super().begin(statement, where)
+        self.memory.is_in_loop = isinstance(statement.plain.node, ast.For | ast.While)
 
     def emit(self, call: Call) -> None:
         rows = self.context.distribution.size

@@ -9,7 +9,7 @@ from sparsetile.executors.mpi.distribution import Distribution
 from sparsetile.executors.mpi.matrices import Rows, index_type
 from sparsetile.executors.mpi.team import Route, Team
 from sparsetile.mpi.base import Distributed
-from sparsetile.mpi.matrices import DistributedMatrix, assembled, checked_rows
+from sparsetile.mpi.matrices import DistributedMatrix, assembled, checked_rows, is_sparse
 from sparsetile.mpi.migration import even_parts
 from sparsetile.mpi.vectors import DistributedVector, checked_values, wrapped
 
@@ -68,7 +68,7 @@ def scatter(
                 owners = even_parts(sp.csr_array(value), team.size) if owners is None else owners
                 _check_owners(owners := np.asarray(owners), value.shape[0], team.size)
     with team.in_lockstep():
-        size, blank = team.comm.bcast(None if source is None else _blank(source), root)
+        size, blank = team.from_root(None if source is None else _blank(source), root)
         source = blank if source is None else source
         if like is None:
             owners = owners.astype(np.int64) if team.rank == root else np.zeros(0, np.int64)
@@ -139,7 +139,7 @@ def _checked_root(root: Any, team: Team) -> int:
 def _checked_source(value: Any, like: Any, owners: Any) -> Rows | np.ndarray:
     if like is not None and owners is not None:
         raise TypeError("give like or owners, not both")
-    if sp.issparse(value):
+    if is_sparse(value):
         rows = checked_rows(value)
         if value.shape[0] != value.shape[1] or not value.shape[0]:
             raise ValueError(f"the matrix must be square and not empty, not of shape {value.shape}")

@@ -57,7 +57,7 @@ class DistributedVector(Distributed, NDArrayOperatorsMixin):
             array = checked_values(np.array(local, order="C"))
             if len(array) != count:
                 raise ValueError(f"rank {team.rank} has {count} rows, but gives {len(array)}")
-        kinds = team.comm.allgather((array.dtype, array.shape[1:], count))
+        kinds = team.from_all((array.dtype, array.shape[1:], count))
         # What an empty rank gives, such as [], says nothing about the type.
         kinds = [kind for kind in kinds if kind[2]]
         if len(shapes := {kind[1] for kind in kinds}) > 1:
@@ -69,7 +69,7 @@ class DistributedVector(Distributed, NDArrayOperatorsMixin):
     @property
     def local(self) -> np.ndarray:
         """This rank's rows. They may be changed in place."""
-        return self._local
+        return self._as_part(self._local)
 
     @local.setter
     def local(self, values: Any) -> None:

@@ -36,7 +36,7 @@ _LENGTH = len
 """As a key: the end of a list, to which `append` adds."""
 _ATTRIBUTES = vars
 """As a key: what is stored in a dictionary through the object that it belongs to."""
-_LARGEST_UNDONE_BYTES = 1 << 16
+LARGEST_UNDONE_BYTES = 1 << 16
 _FEW_VECTORS = 6
 
 
@@ -271,7 +271,7 @@ class UserMemory:
         """Call a function that writes the array, now."""
         self._claim(array)
         speculation = self._speculation
-        if speculation.has_guesses or array.nbytes > _LARGEST_UNDONE_BYTES:
+        if speculation.has_guesses or array.nbytes > LARGEST_UNDONE_BYTES:
             self._queue.settle()
         self._await_array(array)
         self.reads.is_complete = False

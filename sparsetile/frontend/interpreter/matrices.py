@@ -59,7 +59,7 @@ def is_matrix(value: Any) -> bool:
     """Whether it is a sparse matrix whose operations are known to be SciPy's own."""
     found = _IS_MATRIX.get(kind := type(value))
     if found is None:
-        found = sp.issparse(value)
+        found = sp.issparse(value) or hasattr(kind, "_is_sparse_matrix")
         if found and not is_known_matrix_class(kind):
             return not overrides_scipy(kind)
         if found:

@@ -9,6 +9,7 @@ import math
 import os
 import sys
 from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -16,7 +17,7 @@ import scipy.sparse as sp
 from mpi4py import MPI
 
 from sparsetile import TilingError, mpi, sparse_tile
-from sparsetile.executors.mpi import target
+from sparsetile.executors.mpi import target, team
 from sparsetile.inspectors.checking.checker import ScheduleError
 from sparsetile.inspectors.distributed import phases, supersteps
 
@@ -295,6 +296,53 @@ def what_differs_between_ranks():
     from_a_list([A, x])
     assert_close(gathered(x), whole)
     assert "untiled" in from_a_list.plan([A, x]).report().notes[0]["remark"]
+
+
+@sparse_tile
+def updates_its_part(A, x, part, held):
+    for k in range(3):
+        x -= 0.1 * (A @ x)
+        part *= 0.5
+        x -= 0.1 * (A @ x)
+        part[:] = part + k
+        x -= 0.1 * (A @ x)
+        np.multiply(held.part, 2, out=held.part)
+        x -= 0.1 * (A @ x)
+        held.total += part.sum()
+
+
+@sparse_tile
+def keeps_its_own_arrays(A, x, held):
+    for _ in range(3):
+        x -= 0.1 * (A @ x)
+        held.mine[:] += 1
+
+
+@sparse_tile
+def pins_its_first_row(A, x, part):
+    for _ in range(3):
+        x -= 0.1 * (A @ x)
+        if len(part):
+            part[0] = 0
+
+
+@check
+def saved_parts():
+    matrix = banded(20_000)
+    for split in SPLITS:
+        A, x = spread((matrix, whole := random(20_000)), split)
+        ours, theirs = (SimpleNamespace(part=part[:], total=0.0) for part in (x.local, whole))
+        updates_its_part(A, x, x.local, ours)
+        updates_its_part.py_func(matrix, whole, whole, theirs)
+        assert_close((gathered(x), WORLD.allreduce(ours.total)), (whole, theirs.total))
+        ours.mine, theirs.mine = 1.0 * A.rows, np.arange(20_000.0)
+        keeps_its_own_arrays(A, x, ours)
+        keeps_its_own_arrays.py_func(matrix, whole, theirs)
+        assert_close((gathered(x), ours.mine), (whole, theirs.mine[A.rows]))
+        expected = x.copy()
+        pins_its_first_row(A, x, x.local)
+        pins_its_first_row.py_func(A, expected, expected.local)
+        assert_close(x.local, expected.local)
 
 
 @sparse_tile
@@ -650,6 +698,56 @@ def communicators_of_ones_own():
     sweeps = 3 + RANK % 2
     found = jacobi(A, mpi.scatter(b, A), mpi.scatter(0 * b, A), sweeps)
     assert_close(gathered(found), jacobi.py_func(matrix, b, 0 * b, sweeps))
+    half.Free()
+    for use in (found.sum, lambda: jacobi(A, found, found.copy(), 2), lambda: mpi.gather(A)):
+        with pytest.raises(RuntimeError, match="has freed the communicator"):
+            use()
+    assert len(found.local) == len(A.rows)
+
+
+@check
+def a_freed_communicator_takes_ours_along():
+    for is_late in (False, RANK == 0):
+        ours = team.Team.of(comm := WORLD.Dup()).comm
+        if not is_late:
+            comm.Free()
+        WORLD.Barrier()  # so the others cannot wait for it to come
+        if is_late:
+            comm.Free()
+        WORLD.Barrier()
+        while ours != MPI.COMM_NULL:
+            team._free_ended(seconds=0)
+    assert team._teams == [team.Team.of(None)]
+
+
+class Narrow:
+    """A communicator that only takes buffers, and of no more than so many bytes."""
+
+    def __init__(self, comm, most_bytes):
+        self.comm, self.most_bytes, self.used = comm, most_bytes, set()
+
+    def __getattr__(self, name):
+        def call(*args):
+            sizes = [arg.nbytes for arg in args if isinstance(arg, np.ndarray)]
+            assert name[0] == "I" and max(sizes) <= self.most_bytes, (name, sizes)
+            self.used.add(name)
+            return getattr(self.comm, name)(*args)
+
+        return call
+
+
+@check
+def long_messages_go_in_pieces():
+    everyone = team.Team.of(None)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(team, "_MOST_BYTES", 101)  # which cuts numbers in two
+        patch.setattr(everyone, "comm", narrow := Narrow(everyone.comm, 101))
+        scatter_and_gather()
+        migration()
+        plain_python_matches_numpy()
+        an_error_on_one_rank_is_raised_on_all()
+        compare(until_converged, banded(), random(900), random(900), 1e-5, splits=[in_stripes])
+    assert narrow.used >= {"Isend", "Irecv", "Ibcast", "Iallgather"}
 
 
 if __name__ == "__main__":

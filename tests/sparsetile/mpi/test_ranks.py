@@ -49,6 +49,15 @@ ENDINGS = {
         """,
         ["rank 1 has exited"],
     ),
+    "an early MPI.Finalize": (
+        """
+        x = build()
+        if rank == 0:
+            x.sum()
+        MPI.Finalize()
+        """,
+        ["rank 1 has called MPI.Finalize; rank 0 takes"],
+    ),
 }
 
 
@@ -66,6 +75,35 @@ def test_the_end_of_one_rank_ends_all(ending):
     assert done.returncode != 0
     for message in messages:
         assert message in done.stderr
+
+
+OWN_START_AND_END = """
+import mpi4py
+mpi4py.rc.initialize = False
+import pytest, scipy.sparse as sp
+from mpi4py import MPI
+from sparsetile import mpi
+
+whole = sp.eye_array(2, format="csr")
+with pytest.raises(RuntimeError, match="before MPI.Init"):
+    mpi.scatter(whole)
+MPI.Init_thread(MPI.THREAD_FUNNELED)
+if MPI.COMM_WORLD.rank:  # the first use need not be by all ranks
+    assert mpi.scatter(whole, comm=MPI.COMM_SELF).nnz == 2
+A = mpi.scatter(whole)
+x = A.diagonal()
+assert x.sum() == 2
+MPI.Finalize()
+assert (2 * x).local == [2]
+for use in (x.sum, A.transpose, lambda: A @ x, lambda: mpi.scatter(whole)):
+    with pytest.raises(RuntimeError, match="MPI.Finalize"):
+        use()
+"""
+
+
+def test_a_program_may_start_and_end_mpi_itself():
+    done = launch(2, "-c", OWN_START_AND_END, seconds=120)
+    assert done.returncode == 0, done.stderr
 
 
 def test_solve(tmp_path):
