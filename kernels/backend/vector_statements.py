@@ -1,8 +1,8 @@
 """A loop's body in explicit vectors, if it is plain arithmetic on real or complex numbers.
 
 The lanes go *across* rows, for sums that a format has in its registers, or *along* one row of a
-block of vectors, which LLVM would leave to scalar code. In the source, the vector `like` has the
-number of lanes.
+block of vectors, which LLVM would leave to scalar code. In the source, a vector that is named
+`like` gives the number of lanes.
 """
 
 import math
@@ -33,8 +33,7 @@ def across_rows(loop: ir.Loop, scalar: Callable[[ir.Expr], str]) -> list[str]:
         raise NotPlain
     if _columns_of(loop) == 1:
         body = body[0].body  # type: ignore[attr-defined]
-    writer = _Across(loop, scalar)
-    return [line for node in body for line in writer.statement(node)]
+    return _Across(loop, scalar, like="like").block(body)
 
 
 def along_row(loop: ir.Loop, scalar: Callable[[ir.Expr], str]) -> list[str]:
@@ -42,16 +41,14 @@ def along_row(loop: ir.Loop, scalar: Callable[[ir.Expr], str]) -> list[str]:
     width = _columns_of(loop)
     if width < 2 or loop.active is not None or loop.reductions:
         raise NotPlain
-    writer = _Along(loop, scalar, width)
-    lines = [line for node in loop.body[0].body for line in writer.statement(node)]  # type: ignore[attr-defined]
     whole, left = width - width % _COLUMNS_AT_ONCE, width % _COLUMNS_AT_ONCE
     found: list[str] = []
     for first, last, lanes in (0, whole, _COLUMNS_AT_ONCE), (whole, width, left):
         if first < last:
-            head = f"for k1 in range({first}, {last}, {lanes}):"
-            own = (line.replace("like", f"like{lanes}") for line in lines)
-            found += f"like{lanes} = simd.zeros(np.int8, {lanes})", head
-            found += ("    " + line for line in own)
+            writer = _Along(loop, scalar, width, like=f"like{lanes}")
+            found.append(f"{writer.like} = simd.zeros(np.int8, {lanes})")
+            found.append(f"for k1 in range({first}, {last}, {lanes}):")
+            found += ("    " + line for line in writer.block(loop.body[0].body))  # type: ignore[attr-defined]
     return found
 
 
@@ -68,8 +65,8 @@ def _kind(node: ir.Expr) -> str:
 
 
 class _Writer:
-    def __init__(self, loop: ir.Loop, scalar: Callable[[ir.Expr], str]) -> None:
-        self.loop, self.scalar = loop, scalar
+    def __init__(self, loop: ir.Loop, scalar: Callable[[ir.Expr], str], like: str) -> None:
+        self.loop, self.scalar, self.like = loop, scalar, like
 
     def varies(self, node: ir.Node) -> bool:
         """Whether this one node differs from lane to lane."""
@@ -82,6 +79,9 @@ class _Writer:
     def statement(self, node: ir.Node) -> list[str]:
         raise NotImplementedError
 
+    def block(self, body: tuple[ir.Node, ...]) -> list[str]:
+        return [line for node in body for line in self.statement(node)]
+
     def stored_value(self, store: ir.Store) -> str:
         value, target = store.value, store.target
         if _kind(value) not in _FUNCTIONS or stored(value.type) != stored(target.type):
@@ -92,7 +92,7 @@ class _Writer:
         if _kind(node) not in ("i", "u", "f", "c"):
             raise NotPlain
         if not any(map(self.varies, ir.walk(node))):
-            return f"simd.splat({typed(node.type, self.scalar(node))}, like)"
+            return f"simd.splat({typed(node.type, self.scalar(node))}, {self.like})"
         if not isinstance(node, ir.Apply):
             return self.leaf(node)
         operands = ", ".join(map(self.expr, node.args))
@@ -111,9 +111,9 @@ class _Across(_Writer):
     def leaf(self, node: ir.Expr) -> str:
         match node:
             case ir.Element():
-                return f"simd.load({self.place(node)}, like)"
+                return f"simd.load({self.place(node)}, {self.like})"
             case ir.RowSum():
-                return "like"
+                return self.like
             case ir.Local(_, name):
                 return f"v_{name}"
         raise NotPlain
@@ -142,8 +142,10 @@ class _Across(_Writer):
 
 
 class _Along(_Writer):
-    def __init__(self, loop: ir.Loop, scalar: Callable[[ir.Expr], str], width: int) -> None:
-        super().__init__(loop, scalar)
+    def __init__(
+        self, loop: ir.Loop, scalar: Callable[[ir.Expr], str], width: int, like: str
+    ) -> None:
+        super().__init__(loop, scalar, like)
         self.width, self.written = width, set[int]()
 
     def varies(self, node: ir.Node) -> bool:
@@ -156,9 +158,9 @@ class _Along(_Writer):
             place = f"sums{node.product}, (p0 - low) * {self.width} + k1"
             array = self.loop.arrays[self.loop.products[node.product].array]
             if array.row == (self.width,):
-                return f"simd.load({place}, like)"
+                return f"simd.load({place}, {self.like})"
         if isinstance(node, ir.Element):
-            return f"simd.load({self.place(node)}, like)"
+            return f"simd.load({self.place(node)}, {self.like})"
         raise NotPlain
 
     def place(self, element: ir.Element) -> str:

@@ -1,5 +1,7 @@
 """Statements in registers, repeated values and blocks of vectors keep the bits of a scalar loop."""
 
+import math
+
 import numpy as np
 import patterns
 import pytest
@@ -157,4 +159,17 @@ def test_blocks_of_any_width(width, dtype):
 def test_statements_on_blocks(width):
     A = patterns.nodes(70, 3)
     plan = assert_same_bits(A, 1 / A.diagonal()[:, None], row=(width,))
+    assert "simd.store(a" in plan.source
+
+
+def test_a_checked_function_beside_the_columns_of_a_block():
+    def scaled(X, d):
+        for i in range(len(d)):
+            for k in range(37):
+                X[i, k] = X[i, k] * math.sqrt(d[i])
+        return X
+
+    X, d = np.random.default_rng(0).normal(size=(50, 37)), np.arange(50.0)
+    plan = sparse_tile(scaled, **OPTIONS).plan(X, d)
+    np.testing.assert_array_equal(plan(X.copy(), d), scaled(X.copy(), d))
     assert "simd.store(a" in plan.source
