@@ -18,7 +18,11 @@ _ODD, _HALF = np.uint64(0x9E3779B97F4A7C15), np.uint64(32)
 
 
 def symmetry_of(pattern: Pattern, data: np.ndarray, threads: int) -> int:
-    """`GENERAL` too if a row is unsorted or has duplicates. Stored zeros count as entries."""
+    """The diagonal is ignored, and stored zeros count as entries.
+
+    `GENERAL` too if a row is unsorted or has duplicates.
+    """
+    data = data.view(np.uint8) if data.dtype == bool else data  # numba's booleans have no `real`
     given = pattern.indptr, pattern.indices, frozen(np.ascontiguousarray(data)), _KEYS
     shares = on_threads(threads_for(len(data), threads), _differences, *given)
     plain, conjugated, disorder = (sum(each) % 2**64 for each in zip(*shares, strict=True))
@@ -34,7 +38,9 @@ def _mixed(digest: Any, word: Any) -> Any:
 
 @inlined
 def _bits(number: Any) -> Any:
-    return np.float64(number + 0.0).view(np.uint64)  # the sum makes the two zeros one
+    bits = np.float64(number + 0.0).view(np.uint64)  # the sum makes the two zeros one
+    # Products only carry upward, so two changes of sign in the top bit alone could cancel.
+    return bits ^ (bits >> _HALF)
 
 
 @compiled

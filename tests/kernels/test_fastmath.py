@@ -14,7 +14,7 @@ from sparsetile import sparse_tile
 from sparsetile.inspectors.checking.checker import ScheduleError
 from sparsetile.kernels.formats import symmetry
 from sparsetile.kernels.formats.mirrored import Mirrored
-from sparsetile.kernels.formats.patterns import Pattern
+from sparsetile.kernels.formats.patterns import Pattern, frozen
 from sparsetile.options import Options
 
 
@@ -148,6 +148,25 @@ def test_symmetry_against_the_dense_matrix(size, seed):
     expected = symmetry.HERMITIAN if (off == off.T.conj()).all() else symmetry.GENERAL
     expected = symmetry.SYMMETRIC if (off == off.T).all() else expected
     assert symmetry.symmetry_of(Pattern.of(A), A.data, 1) == expected
+
+
+def test_changes_of_sign_do_not_cancel_in_the_hash():
+    """If two were to, a Hermitian matrix with few complex entries would pass for symmetric."""
+    A, keys = sp.csr_array([[0, 1j], [-1j, 0]]), np.random.default_rng(0).bytes(16 * 5000)
+    pattern, data = Pattern.of(A), frozen(A.data)
+    found = {
+        symmetry._differences(0, 1, pattern.indptr, pattern.indices, data, pair)[0]
+        for pair in np.frombuffer(keys, np.uint64).reshape(-1, 2)
+    }
+    assert len(found) == 5000
+
+
+def test_a_matrix_of_booleans():
+    A = symmetric().astype(bool)
+    _, b, x, d, _ = arguments(symmetric())
+    expected = jacobi.py_func(A, b, x.copy(), d, 9)
+    np.testing.assert_allclose(jacobi(A, b, x, d, 9), expected, atol=1e-14)
+    assert "symmetric" in jacobi.report().layouts[0]
 
 
 def test_option_is_checked_and_older_pickles_lack_it():
