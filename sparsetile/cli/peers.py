@@ -2,6 +2,7 @@
 
 import ctypes
 import sys
+import weakref
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -10,6 +11,7 @@ import numba
 import numpy as np
 import scipy.sparse as sp
 
+from sparsetile.cli.output import complain
 from sparsetile.kernels.backend.jit import parallel
 
 COOL_DOWN = 0.25
@@ -24,7 +26,11 @@ def peers_of(
     numba.set_num_threads(min(threads, numba.config.NUMBA_NUM_THREADS))
     found = {"prange": lambda: prange_jacobi(*arrays, spare, sweeps)}
     if MklMatrix.library is not None and A.dtype.char in _MKL_TYPES:
-        matrix = MklMatrix(A, threads=threads)
+        try:
+            matrix = MklMatrix(A, threads=threads)
+        except (OSError, RuntimeError) as error:
+            complain(f"mkl is left out: {error}")
+            return found
 
         def products() -> None:
             for _ in range(sweeps):
@@ -95,6 +101,7 @@ class MklMatrix:
         self._arrays = indptr[:-1], indptr[1:], A.indices.astype(np.int32), A.data
         pointers = (array.ctypes for array in self._arrays)
         self._call(f"{self._letter}_create_csr", ctypes.byref(self._handle), 0, *A.shape, *pointers)
+        weakref.finalize(self, self._mkl.mkl_sparse_destroy, self._handle)
         hint, block = ("set_mv_hint", ()) if width == 1 else ("set_mm_hint", (_BY_ROWS, width))
         self._call(hint, self._handle, _AS_IT_IS, self._kind, *block, _EXPECTED_CALLS)
         self._call("optimize", self._handle)
@@ -110,6 +117,3 @@ class MklMatrix:
     def _call(self, name: str, *args: Any) -> None:
         if status := getattr(self._mkl, f"mkl_sparse_{name}")(*args):
             raise RuntimeError(f"MKL's mkl_sparse_{name} returned the status {status}")
-
-    def __del__(self) -> None:
-        self._mkl.mkl_sparse_destroy(self._handle)

@@ -45,6 +45,14 @@ def test_the_peers_do_the_work_that_they_are_timed_for(grid, shell):
     assert printed["agree"] and "symmetric" in printed["tiled"]["layouts"][0]
 
 
+@pytest.mark.filterwarnings("error::pytest.PytestUnraisableExceptionWarning")
+def test_an_mkl_that_does_not_load_is_left_out(shell, monkeypatch, tmp_path):
+    monkeypatch.setattr(peers.MklMatrix, "library", tmp_path / "libmkl_rt.so")
+    run = shell(f"bench A.mtx {QUICK} --json")
+    assert (run.code, list(run.json["peers"])) == (0, ["prange"])
+    assert "mkl is left out" in run.err
+
+
 def test_prints_a_table_tunes_and_draws(shell):
     run = shell(f"bench A.mtx {QUICK} --tune --tune-seconds 0.01 --plot times.png")
     rows = [line.split() for line in run.out.split("\n\n")[1].splitlines()[1:]]
