@@ -1,4 +1,4 @@
-"""Fill the arrays of the symmetric format, on threads. Its own module explains the words."""
+"""Fill the arrays of the symmetric format, on threads. `mirrored` explains the words."""
 
 from typing import Any
 

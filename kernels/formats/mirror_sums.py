@@ -94,10 +94,8 @@ def node_sums(
     rows, lanes, dtype = size.literal_value, padded(size.literal_value), copies.dtype
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        (values, slots), zeros = (
-            cgutils.unpack_tuple(builder, args[0]),
-            Vector.zeros(builder, dtype, lanes),
-        )
+        values, slots = cgutils.unpack_tuple(builder, args[0])
+        zeros = Vector.zeros(builder, dtype, lanes)
         sums = [Accumulator(builder, dtype, lanes) for _ in range(rows)]
 
         def in_slots(block: Any) -> list[Any]:

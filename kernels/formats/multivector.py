@@ -121,14 +121,8 @@ def bundle_sums(
     """
     if not intrinsics.are_literal(rows, width, fastmath):
         return None
-    count, total_width, (dtype, x_type) = (
-        rows.literal_value,
-        width.literal_value,
-        (
-            numbers[0].dtype,
-            numbers[1].dtype,
-        ),
-    )
+    count, total_width = rows.literal_value, width.literal_value
+    dtype, x_type = numbers[0].dtype, numbers[1].dtype
     register_count, register_bytes = vector.registers()
     parts = 2 if isinstance(dtype, types.Complex) else 1
     lanes = register_bytes * parts * 8 // dtype.bitwidth
@@ -149,10 +143,8 @@ def bundle_sums(
                 for _ in range(count)
             ]
             with intrinsics.rolled_loop(builder, args[2]) as entry:
-                start, own = (
-                    row_of_x(entry, first),
-                    builder.gep(values, [builder.mul(entry, INT64(count))]),
-                )
+                start = row_of_x(entry, first)
+                own = builder.gep(values, [builder.mul(entry, INT64(count))])
                 intrinsics.emit_prefetch(builder, own, INT64(_PREFETCH_BYTES))
                 if (row_bytes := wanted * x_type.bitwidth // 8) >= _LINE_BYTES // 2:
                     later = row_of_x(builder.add(entry, INT64(_PREFETCH_COLUMNS)), first)

@@ -1,6 +1,5 @@
 """The numba source that goes through one batch of the sliced format, run by run."""
 
-# In bytes. A backward sweep still goes up through each batch, so it must look past a whole one.
 from typing import Any
 
 import numpy as np
@@ -10,6 +9,7 @@ from sparsetile.kernels.formats import slice_packing as packing
 from sparsetile.kernels.formats.base import ProductType
 from sparsetile.kernels.formats.slice_sums import CODED, FASTMATH
 
+# In bytes. A backward sweep still goes up through each batch, so it must look past a whole one.
 _PREFETCH_AHEAD, _PREFETCH_BEHIND = 12 << 10, 96 << 10
 _SLICES_AT_ONCE = 4
 
