@@ -8,8 +8,8 @@ import time
 from pathlib import Path
 
 from sparsetile.kernels.support.cache import cache_root
-from sparsetile.readers import files
-from sparsetile.readers.errors import ContentError, DownloadError, FormatError
+from sparsetile.readers import files, memory
+from sparsetile.readers.errors import ContentError, DownloadError, FormatError, in_file
 
 DEFAULT_URL = "https://sparse.tamu.edu"
 
@@ -24,12 +24,13 @@ _PLACES = "MM/{}.tar.gz", "mat/{}.mat", "RB/{}.tar.gz"
 
 def fetch(name: str) -> tuple[str, Path]:
     """The full name of a matrix, and its file in the cache. Only what is missing is downloaded."""
-    if "/" in name and (path := _fetch_matrix(name)):
+    misses: list[str] = []
+    if "/" in name and (path := _fetch_matrix(name, misses)):
         return name, path
     full_name = _look_up(name)
-    if full_name != name and (path := _fetch_matrix(full_name)):
+    if full_name != name and (path := _fetch_matrix(full_name, misses)):
         return full_name, path
-    raise DownloadError(f"{full_name} is in the index, but {_base_url()} has no file for it")
+    raise DownloadError(f"{full_name} is in the index, but there is no file for it: {misses[-1]}")
 
 
 def saved_files(name: str) -> list[Path]:
@@ -49,8 +50,8 @@ def _folder() -> Path:
     return cache_root() / "collection"
 
 
-def _fetch_matrix(full_name: str) -> Path | None:
-    """None if the server does not have it."""
+def _fetch_matrix(full_name: str, misses: list[str]) -> Path | None:
+    """None if the server does not have it. Its answers are then added to `misses`."""
     places = [place.format(full_name) for place in _PLACES]
     for place in places:
         if (_folder() / place).is_file():
@@ -58,11 +59,13 @@ def _fetch_matrix(full_name: str) -> Path | None:
 
     from sparsetile.readers.download import NotOnServerError, download  # HTTP is slow to import
 
+    _check_size(full_name)
     for place in places:
         url, path = f"{_base_url()}/{place}", _folder() / place
         try:
             download(url, path, _verify_matrix)
-        except NotOnServerError:
+        except NotOnServerError as error:
+            misses.append(str(error))
             continue
         except DownloadError as error:
             raise DownloadError(
@@ -71,6 +74,18 @@ def _fetch_matrix(full_name: str) -> Path | None:
             ) from None
         return path
     return None
+
+
+def _check_size(full_name: str) -> None:
+    """By the index, if that can be had at the first try: a mirror may have none."""
+    with contextlib.suppress(DownloadError):
+        _known_names(full_name, retry=False)
+    sizes = []
+    with contextlib.suppress(OSError, FormatError):
+        sizes = _read_index(_folder() / _INDEX).get(full_name, [])
+    if len(sizes) == 3:
+        with in_file(f"{full_name} is not downloaded"):
+            memory.check_matrix((sizes[0], sizes[1]), sizes[2])
 
 
 def _verify_matrix(path: Path) -> None:
@@ -110,12 +125,12 @@ def _near(name: str, known: list[str]) -> list[str]:
     return [full for short in close for full in by_name[short]]
 
 
-def _known_names(name: str) -> list[str]:
+def _known_names(name: str, retry: bool = True) -> list[str]:
     """The index is renewed only when it lacks `name`, and then at most once a day."""
     path = _folder() / _INDEX
     known: list[str] = []
     with contextlib.suppress(OSError, FormatError):
-        known = _read_index(path)
+        known = list(_read_index(path))
         if _matches(name, known) or time.time() - path.stat().st_mtime < _INDEX_FRESH_SECONDS:
             return known
     if not known and (saved := _matches(name, _saved_names())):
@@ -125,7 +140,7 @@ def _known_names(name: str) -> list[str]:
 
     url = f"{_base_url()}/{_INDEX}"
     try:
-        download(url, path, _read_index)
+        download(url, path, _read_index, retry)
     except DownloadError as error:
         if known:
             return known
@@ -134,7 +149,7 @@ def _known_names(name: str) -> list[str]:
             f"{name} is not a file here, and the collection's index ({url}) could not be "
             f"downloaded: {error}. Fetch {_base_url()}/{by_hand} by hand, and give its path"
         ) from None
-    return _read_index(path)
+    return list(_read_index(path))
 
 
 def _saved_names() -> list[str]:
@@ -142,11 +157,12 @@ def _saved_names() -> list[str]:
     return sorted({f"{path.parent.name}/{path.name.partition('.')[0]}" for path in paths})
 
 
-def _read_index(path: Path) -> list[str]:
-    """A count, a date, and then a line for each matrix that starts with its group and name."""
+def _read_index(path: Path) -> dict[str, list[int]]:
+    """The rows, columns and entries of each matrix. They follow a count and a date, a line each."""
     lines = path.read_text("utf-8-sig", errors="replace").strip().splitlines()
-    names = ["/".join(line.split(",")[:2]) for line in lines[2:]]
-    if not names or lines[0].strip() != str(len(names)):
+    rows = [line.split(",") for line in lines[2:]]
+    if not rows or lines[0].strip() != str(len(rows)):
         raise FormatError(f"{path}: it is not a complete index of the collection")
+    sizes = {"/".join(row[:2]): [int(n) for n in row[2:5] if n.isdecimal()] for row in rows}
     # Names become paths in the cache, so no other kind may pass.
-    return [name for name in names if "/" in name and NAME.fullmatch(name)]
+    return {name: size for name, size in sizes.items() if "/" in name and NAME.fullmatch(name)}

@@ -3,6 +3,10 @@
 import http.server
 import io
 import os
+import shutil
+import socket
+import ssl
+import subprocess
 import sys
 import threading
 from pathlib import Path
@@ -28,7 +32,12 @@ class Handler(http.server.BaseHTTPRequestHandler):
     def do_GET(self):
         server = self.server
         server.requests.append((self.path, self.headers["Range"]))
-        fault = server.faults.pop(0) if server.faults else None
+        fault = server.faults.pop(0) if server.faults and self.path != INDEX else None
+        if str(fault).startswith("http"):
+            self.send_response(301)
+            self.send_header("Location", fault + self.path)
+            self.end_headers()
+            return
         if fault == "stall":
             server.closing.wait()
             return
@@ -40,7 +49,7 @@ class Handler(http.server.BaseHTTPRequestHandler):
         body = body[int(self.headers["Range"][6:-1]) :] if resumed else body
         self.send_response(206 if resumed else 200)
         if fault != "cut unannounced":
-            self.send_header("Content-Length", str(len(body)))
+            self.send_header("Content-Length", str(2**60 if fault == "huge" else len(body)))
         self.end_headers()
         self.wfile.write({"cut": body[:50], "cut unannounced": body[:-9]}.get(fault, body))
 
@@ -53,7 +62,7 @@ def server(tmp_path, monkeypatch, tar):
     server = http.server.ThreadingHTTPServer(("127.0.0.1", 0), Handler)
     server.files = {INDEX: index(NAMES), PWTK: tar({"pwtk/pwtk.mtx": MATRIX})}
     server.requests, server.faults, server.closing = [], [], threading.Event()
-    server.saved = lambda: [path.name for path in (tmp_path / "cache").rglob("*.*")]
+    server.saved = lambda: [path.name for path in (tmp_path / "cache").rglob("*pwtk*")]
     monkeypatch.setenv("SPARSETILE_COLLECTION_URL", f"http://127.0.0.1:{server.server_port}/")
     monkeypatch.setenv("SPARSETILE_CACHE_DIR", str(tmp_path / "cache"))
     monkeypatch.setattr(download, "_PAUSES", (0, 0, 0))
@@ -119,7 +128,7 @@ def test_retries(server, monkeypatch, faults):
     monkeypatch.setenv("SPARSETILE_TIMEOUT", "0.5" if "stall" in faults else "20")
     server.faults = list(faults)
     assert read_matrix("Boeing/pwtk")[0, 0] == 7
-    assert server.requests[1] == (PWTK, "bytes=50-" if "cut" in faults else None)
+    assert server.requests[2] == (PWTK, "bytes=50-" if "cut" in faults else None)
 
 
 @pytest.mark.parametrize(
@@ -139,6 +148,64 @@ def test_a_failed_download_leaves_nothing(server, faults, message):
     assert read_matrix("Boeing/pwtk")[0, 0] == 7
 
 
+def test_an_error_names_the_host_that_a_redirection_led_to(server, no_real_collection):
+    server.faults = [no_real_collection] * 4
+    dead, site = no_real_collection.removeprefix("http://"), f"127.0.0.1:{server.server_port}"
+    with pytest.raises(DownloadError, match=f"to {dead} .to which {site} redirects") as caught:
+        read_matrix("Boeing/pwtk")
+    assert "offline" not in str(caught.value)
+    server.faults = [f"http://{site}"] * 20
+    with pytest.raises(DownloadError, match="redirects in a circle"):
+        read_matrix("Boeing/pwtk")
+
+
+def test_an_error_names_the_proxy(server, monkeypatch, no_real_collection):
+    monkeypatch.setenv("no_proxy", "")
+    monkeypatch.setenv("http_proxy", no_real_collection.replace("//", "//me:secret@"))
+    with pytest.raises(DownloadError, match=f"proxy {no_real_collection[7:]}") as caught:
+        read_matrix("Boeing/pwtk")
+    assert "secret" not in str(caught.value)
+
+
+def test_an_unknown_host(server, monkeypatch):
+    def unknown(*_):
+        raise socket.gaierror(socket.EAI_NONAME, "Name or service not known")
+
+    monkeypatch.setattr(socket, "getaddrinfo", unknown)
+    with pytest.raises(DownloadError, match=r"the name of 127\S+ is not found"):
+        read_matrix("Boeing/pwtk")
+
+
+@pytest.mark.skipif(not shutil.which("openssl"), reason="needs openssl")
+def test_a_bad_certificate_is_named_and_not_tried_again(server, monkeypatch):
+    make = "openssl req -x509 -newkey rsa:2048 -nodes -subj /CN=mock -keyout key -out cert"
+    subprocess.run(make.split(), check=True, capture_output=True)
+    context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
+    context.load_cert_chain("cert", "key")
+    server.socket = context.wrap_socket(server.socket, server_side=True)
+    site = f"127.0.0.1:{server.server_port}"
+    monkeypatch.setenv("SPARSETILE_COLLECTION_URL", f"https://{site}")
+    with pytest.raises(DownloadError, match=f"certificate of {site} is not trusted") as caught:
+        read_matrix("Boeing/pwtk")
+    assert "offline" not in str(caught.value) and "tried" not in str(caught.value)
+
+
+@pytest.mark.parametrize("name", ["Boeing/pwtk", "pwtk"])
+def test_a_matrix_beyond_memory_is_not_fetched(server, name):
+    server.files[INDEX] = index(NAMES).replace(b"pwtk,1,1,1", b"pwtk,9,9,%d" % 10**15)
+    with pytest.raises(ValueError, match=r"Boeing/pwtk is not downloaded: .* GiB of memory"):
+        read_matrix(name)
+    assert server.requests == [(INDEX, None)]
+
+
+def test_without_an_index_the_length_of_the_file_decides(server):
+    del server.files[INDEX]
+    server.faults = ["huge"]
+    with pytest.raises(ValueError, match="GiB of memory"):
+        read_matrix("Boeing/pwtk")
+    assert read_matrix("Boeing/pwtk")[0, 0] == 7
+
+
 def test_an_interrupted_download_leaves_nothing(server, monkeypatch):
     def interrupt(*_):
         raise KeyboardInterrupt
@@ -150,6 +217,7 @@ def test_an_interrupted_download_leaves_nothing(server, monkeypatch):
 
 
 def test_offline(server, monkeypatch, no_real_collection):
+    del server.files[INDEX]
     read_matrix("Boeing/pwtk")
     monkeypatch.setenv("SPARSETILE_COLLECTION_URL", no_real_collection)
     assert read_problem("pwtk").name == "Boeing/pwtk"
