@@ -105,6 +105,8 @@ def _read_preamble(text: Text) -> tuple[list[bytes], bool]:
         if _heads_labelled_rows(cells, following):
             return [*above, line], True
         if not _is_title(cells, len(following)):
+            if titles and _lacks_a_headed_cell(bare, _cells(titles[-1][1])):
+                raise ContentError("a value is missing", text.line)
             text.unread(line)
             return above, False
         above.append(line)
@@ -133,6 +135,12 @@ def _heads_labelled_rows(cells: list[str], following: list[str]) -> bool:
     numbered = cells[1:] == list(map(str, range(len(cells) - 1)))
     named = not any(map(_VALUE.fullmatch, cells[1:]))
     return (numbered or named) and all(map(_VALUE.fullmatch, following[1:]))
+
+
+def _lacks_a_headed_cell(line: bytes, headings: list[str]) -> bool:
+    """Empty cells at the end of a line are padding, unless they have headings."""
+    places = 1 + max(map(line.count, b",;\t"))
+    return len(_cells(line)) < len(headings) == places and not any(map(_VALUE.fullmatch, headings))
 
 
 def _is_title(cells: list[str], next_width: int) -> bool:

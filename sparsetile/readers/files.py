@@ -183,6 +183,8 @@ def _read_described(stream: Stream, path: Path, request: Request) -> Contents | 
     if mesh_format := meshes.format_of(start, ""):
         return meshes.read((meshes.tidy(b, mesh_format) for _, b in text.blocks()), mesh_format)
     refuse_lookalikes(stream.head, start)
+    if not request.format:
+        meshes.refuse_unread(plain_name(path))
     if b"\0" in start[:1024]:
         raise ContentError(f"it is binary, and in none of the known formats ({KNOWN_FORMATS})")
     return text

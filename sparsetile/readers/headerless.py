@@ -1,6 +1,7 @@
 """Text of bare numbers, which does not name its format. It is read only if one reading fits."""
 
 import contextlib
+import re
 from collections import Counter
 from pathlib import Path
 
@@ -25,6 +26,7 @@ FORMATS = {
 _METIS = {"metis-graph": metis.read_graph, "metis-mesh": metis.read_mesh}
 _METIS_SUFFIXES = {".graph": "metis-graph", ".mgraph": "metis-graph", ".mesh": "metis-mesh"}
 _LISTINGS = {"edges": listings.edges, "triplets": listings.triplets, "dense": listings.dense}
+_IMAGINARY = re.compile(r"(?<![a-z])im(ag|aginary)?(?![a-z])")
 _FEWEST_TELLING_TRIANGLES = 8
 
 
@@ -67,7 +69,8 @@ def read(text: Text, name: str, file_format: str | None) -> Matrix:
         )
     if len(formats) > 1:
         raise ContentError(
-            f"the numbers have no header, and could be {_offer(formats)}", table.line
+            f"the numbers have no header that names a format, and could be {_offer(formats)}",
+            table.line,
         )
     matrix, conclusion = _as(formats[0], table)
     progress.remark(f"{name} is read as {conclusion}")
@@ -93,10 +96,13 @@ def _offer(formats: list[str]) -> str:
 def _readings(table: Table) -> list[str]:
     """The formats that the table may be in: at least one."""
     rows, width = table.values.shape
-    if declared := listings.declared_kind(table):
-        return ["edges" if width == 2 else declared]
     if width == 1:
         raise ContentError(f"one column is a vector, unless it is {_offer(['dense'])}", table.line)
+    if declared := listings.declared_kind(table):
+        further = listings.in_usual_order(table).headings[3:]
+        if declared == "triplets" and len(further) == 1 and not _IMAGINARY.search(further[0]):
+            return _list_formats(width)
+        return ["edges" if width == 2 else declared]
     if rows == 1 and table.sizes is None:  # more likely a vector, or a header and nothing else
         offer = _offer([*_list_formats(width), "dense"])
         raise ContentError(f"there is only one line of numbers; it could be {offer}", table.line)

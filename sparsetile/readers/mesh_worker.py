@@ -2,16 +2,27 @@
 
 import sys
 import traceback
-from typing import NoReturn
+from typing import Any
 
 import numpy as np
 
 RAISED = 3
 """The exit code after an exception, whose traceback is the last thing printed."""
 
+# Abaqus's elements that Gmsh and others write, and that meshio has no names for.
+_ABAQUS_TYPES = {"C3D5": "pyramid", "C3D15": "wedge15", "C3D27": "hexahedron27", "M3D9": "quad9"}
+_ABAQUS_TYPES |= {
+    f"{family}{nodes}{variant}": shape
+    for family in ("CPS", "CPE", "CAX", "M3D", "DC2D")
+    for nodes, shape in ((3, "triangle"), (4, "quad"), (6, "triangle6"), (8, "quad8"))
+    for variant in ("", "R", "H")
+}
 
-def _refuse(complaint: str) -> NoReturn:
-    raise ValueError(complaint)
+
+def _mend(meshio: Any) -> None:
+    """Only points and cells are needed, so that nothing else should make a file fail."""
+    meshio.abaqus._abaqus.abaqus_to_meshio_type |= _ABAQUS_TYPES
+    meshio.med._med._read_families = lambda _: {}  # it trips over a family without groups
 
 
 def main(path: str, file_format: str, result: str, cpu_seconds: str) -> None:
@@ -19,9 +30,7 @@ def main(path: str, file_format: str, result: str, cpu_seconds: str) -> None:
 
     import meshio
 
-    # While reading, this module warns only of a section without an end, and returns half a mesh.
-    meshio.gmsh.common.warn = _refuse
-
+    _mend(meshio)
     _, most = resource.getrlimit(resource.RLIMIT_CPU)
     if most == resource.RLIM_INFINITY or int(cpu_seconds) < most:
         spent = int(resource.getrusage(resource.RUSAGE_SELF).ru_utime)

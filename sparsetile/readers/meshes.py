@@ -1,8 +1,9 @@
-"""Meshes, through meshio: the matrix joins the nodes that share a cell.
+"""Meshes, most of them through meshio: the matrix joins the nodes that share a cell.
 
 On damaged input, meshio's readers print, exit or loop for ever, so they run in a child process.
 """
 
+import codecs
 import re
 import signal
 import subprocess
@@ -15,19 +16,19 @@ import numpy as np
 
 from sparsetile.kernels.formats.validation import first_outside
 from sparsetile.kernels.support.extras import require
-from sparsetile.readers import assembly, mesh_worker
+from sparsetile.readers import assembly, gmsh, memory, mesh_worker, off
 from sparsetile.readers.errors import ContentError
 from sparsetile.readers.problem import Contents
 
 # How each format starts, and what shows that it is text throughout.
 _SIGNATURES = {
-    "gmsh": (rb"\s*\$(MeshFormat|Comments)", rb"\$MeshFormat\s+\S+\s+0\s"),
+    "gmsh": (rb"(?i)\s*\$(MeshFormat|Comments|NOD\s)", rb"(?i)\$MeshFormat\s+\S+\s+0\s|\$NOD\s"),
     "vtk": (rb"\s*# vtk DataFile", rb"(?im)^\s*ASCII\s*$"),
     "vtu": (rb"\s*(<[?!][^>]*>\s*)*<VTKFile", None),
     "su2": (rb"\s*(%[^\n]*\n\s*)*NDIME\s*=", rb""),
     "medit": (rb"\s*(#[^\n]*\n\s*)*MeshVersionFormatted", rb"MeshVersionFormatted"),
     "ply": (rb"ply\r?\n", rb"\nformat ascii"),
-    "off": (rb"OFF\n", rb""),
+    "off": (rb"\s*(#[^\n]*\n\s*)*(ST)?C?N?OFF(\s*\n|\s*\d+\s+\d)", rb""),
 }
 # Formats that have no signature.
 _SUFFIXES = {
@@ -44,6 +45,22 @@ _SUFFIXES = {
     ".xdmf": "xdmf",
     ".xmf": "xdmf",
 }
+_OWN_READERS = {"gmsh": gmsh.read, "off": off.read}
+# What mesh generators also write. Some would pass for tables.
+_UNREAD_SUFFIXES = {
+    ".unv",
+    ".ply2",
+    ".node",
+    ".ele",
+    ".neu",
+    ".key",
+    ".p3d",
+    ".ir3",
+    ".diff",
+    ".geo",
+}
+_UNREAD_SUFFIXES |= {".wrl", ".x3d", ".exo", ".ugrid"}
+_ADVICE = "save it as Gmsh's .msh or as .vtk"
 _START_BYTES = 2**14
 _BASE_CPU_SECONDS = 3
 _SLOWEST_BYTES_A_SECOND = 100_000
@@ -55,6 +72,14 @@ def format_of(start: bytes, name: str) -> str | None:
         if re.match(signature, start[:_START_BYTES]):
             return file_format
     return _SUFFIXES.get(Path(name).suffix.lower())
+
+
+def refuse_unread(name: str) -> None:
+    if (suffix := Path(name).suffix.lower()) in _UNREAD_SUFFIXES:
+        raise ContentError(
+            f"{suffix} is a format of meshes that is not read: {_ADVICE}; "
+            "or, if it holds a matrix, give --format"
+        )
 
 
 def is_text(start: bytes, file_format: str) -> bool:
@@ -70,6 +95,10 @@ def tidy(block: bytes, file_format: str) -> bytes:
 
 def read(source: Path | Iterable[bytes], file_format: str) -> Contents:
     """Read a file where it lies, beside any files that it refers to, or else from its blocks."""
+    if file_format in _OWN_READERS:
+        return _OWN_READERS[file_format](_whole(source))
+    if file_format == "nastran":
+        source = [_as_bulk_data(_whole(source))]
     require("meshio", "mesh", "reading a mesh")
     with tempfile.TemporaryDirectory(prefix="sparsetile-", ignore_cleanup_errors=True) as name:
         folder = Path(name)
@@ -89,6 +118,27 @@ def read(source: Path | Iterable[bytes], file_format: str) -> Contents:
     pointers = np.concatenate([[0], np.cumsum(sizes)])
     A = assembly.from_cells(len(points), pointers, members, diagonal=False)
     return Contents(A, coords=points)
+
+
+def _whole(source: Path | Iterable[bytes]) -> bytes:
+    data = bytearray()
+    if isinstance(source, Path):
+        memory.check_bytes(2 * source.stat().st_size, "the mesh")
+        return source.read_bytes()
+    for block in source:
+        memory.check_bytes(2 * len(data), "the mesh")
+        data += block
+    return bytes(data)
+
+
+def _as_bulk_data(deck: bytes) -> bytes:
+    """Gmsh writes Nastran's bulk data alone, without the line that meshio looks for.
+
+    meshio also drops a continuation that has no mark, unless the line before it is padded.
+    """
+    deck = deck.removeprefix(codecs.BOM_UTF8).translate(_ASCII_ONLY, b"\r" * (b"\n" in deck))
+    deck = re.sub(rb"(?m)^[^,$\n]+(?=\n {8,}\S)", lambda line: line[0][:72].ljust(80), deck)
+    return deck if re.search(rb"(?m)^\s*BEGIN BULK", deck) else b"BEGIN BULK\n" + deck
 
 
 def _convert(path: Path, file_format: str, result: Path) -> None:
@@ -112,4 +162,10 @@ def _convert(path: Path, file_format: str, result: Path) -> None:
         cause = "found no end to it"
     else:  # meshio gives its reason before it exits, and a traceback ends with it
         cause = said[-1 if child.returncode == mesh_worker.RAISED else 0]
-    raise ContentError(f"the {file_format} mesh is truncated, damaged or unusual (meshio: {cause})")
+    cause = cause.replace(f" {path}", "")
+    if file_format == "cgns":
+        cause = "it reads only the CGNS that it writes itself"
+    # meshio knows only a part of each format, so its failure does not show that a file is bad.
+    raise ContentError(
+        f"meshio cannot read this {file_format} mesh ({cause}); if it is complete, {_ADVICE}"
+    )

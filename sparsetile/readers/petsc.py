@@ -5,7 +5,6 @@ one, and the other is whichever makes the objects end where the file does.
 """
 
 import struct
-from collections.abc import Callable
 from functools import partial
 from typing import IO
 
@@ -19,6 +18,7 @@ _MATRIX, _VECTOR, _INDEX_SET = 1211216, 1211214, 1211218
 _DENSE = -1  # in place of the number of entries
 # Complex single precision has the size of real double precision, and cannot be told from it.
 _SCALARS = ">f8", ">c16", ">f4"
+_CUT_SHORT = "the PETSc file is truncated or damaged: an array is cut short"
 _VECTOR_NAMES = "b", "x0"  # in the order of PETSc's own examples
 
 
@@ -54,14 +54,24 @@ class _Numbers:
         return self._take(count, self._integer)
 
     def scalars(self, count: int) -> np.ndarray:
-        return self._take(count, self._scalar)
+        values = self._take(count, self._scalar)
+        if self._scalar.itemsize == 4 and _are_halves(values):
+            raise ContentError(_CUT_SHORT)
+        return values
 
     def _take(self, count: int, dtype: np.dtype) -> np.ndarray:
         size = count * dtype.itemsize
         if not 0 <= size <= len(self.rest):
-            raise ContentError("the PETSc file is truncated or damaged: an array is cut short")
+            raise ContentError(_CUT_SHORT)
         taken, self.rest = self.rest[:size], self.rest[size:]
         return np.frombuffer(taken, dtype)
+
+
+def _are_halves(singles: np.ndarray) -> bool:
+    """Doubles that are cut off half way fit as singles, but then every other one is 0 or noise."""
+    sizes = np.abs(singles[1::2])
+    is_noise = ~(sizes < 1e25) | ((sizes > 0) & (sizes < 1e-25))
+    return len(sizes) > 1 and (not sizes.any() or is_noise.mean() > 0.1)
 
 
 def _walk(numbers: _Numbers) -> dict[str, Variable]:
@@ -97,7 +107,7 @@ def _matrix(numbers: _Numbers, rows: int) -> Variable:
 def _dense(numbers: _Numbers, rows: int, columns: int) -> Variable:
     values = numbers.scalars(rows * columns)
     memory.check_matrix((rows, columns), 0)
-    load: Callable[[], np.ndarray] = partial(assembly.as_floats, values.reshape(rows, columns))
+    load = partial(assembly.as_floats, values.reshape(rows, columns))
     return Variable((rows, columns), False, load)
 
 

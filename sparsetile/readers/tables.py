@@ -13,6 +13,7 @@ import scipy.io
 
 from sparsetile.readers.errors import ContentError, quote
 
+_PIECE_BYTES = 2**21
 _SHAPES = bytes.maketrans(b"123456789", b"000000000")
 _NUMBER = re.compile(rb"[-+]?((0+(\.0*)?|\.0+)([ed][-+]?0+)?|inf(inity)?|nan)", re.IGNORECASE)
 _ONE_A_LINE = bytes.maketrans(b" \t\v\fdD", b"\n\n\n\nee")
@@ -21,11 +22,12 @@ _ERROR_CELL = (
     rb"#(?:[^\s,;#]+[!?]|(?i:n/?[avd])|[A-Z\x80-\xff]+/[A-Z\x80-\xff]+|YOK|BRAK|[A-Z]+_DATA)"
 )
 _CELL_END = rb'(?=[ \t]*(?:$|[,;"])|[ \t]+[-+.\d#])'
+_PERCENT_END = rb'[ "]*(?:$|[,;\t])|[-+.,;%\d \t"]*%[ \t"]*$'
+_NARROW_CELL = rb"#{3,16}(?:$|[,;\t ]+[-+.\d])"
 # A mark starts a comment at the start of a line or after a space, but not in 50%, 50 % or 1.#INF.
 _COMMENTS = {
-    ord("%"): rb"^[ \t]*%.*|(?<=[ \t])%(?![-+.,;%\d \t\"]*$).*",
-    ord("#"): rb"(?<!\S)(?!%s%s|#{3,16}(?:$|[,;\t ]+[-+.\d]))#.*|(?<=\d)# .*"
-    % (_ERROR_CELL, _CELL_END),
+    ord("%"): rb"^[ \t]*%%.*|(?<=[ \t])%%(?!%s).*" % _PERCENT_END,
+    ord("#"): rb'(?<!\S)(?!%s%s|%s)#.*|(?:^"|(?<=\d))# .*' % (_ERROR_CELL, _CELL_END, _NARROW_CELL),
 }
 
 
@@ -77,6 +79,18 @@ def parse_ragged(block: bytes, first_line: int) -> tuple[np.ndarray, np.ndarray]
     word_ends = np.flatnonzero(filled[:-1] > filled[1:])
     words_so_far = np.searchsorted(word_ends, np.flatnonzero(characters == ord("\n")))
     return convert(block), np.diff(words_so_far, prepend=0)
+
+
+def parse_long(data: bytes, first_line: int) -> tuple[np.ndarray, np.ndarray]:
+    """As `parse_ragged`, but a piece at a time, since that takes many times the text's memory."""
+    numbers, widths, start = [np.empty(0)], [np.empty(0, int)], 0
+    while start < len(data):
+        end = data.find(b"\n", start + _PIECE_BYTES) + 1 or len(data)
+        found, counts = parse_ragged(data[start:end].removesuffix(b"\n") + b"\n", first_line)
+        numbers.append(found)
+        widths.append(counts)
+        start, first_line = end, first_line + len(counts)
+    return np.concatenate(numbers), np.concatenate(widths)
 
 
 def line_of_row(block: bytes, first_line: int, row: int) -> int:

@@ -12,7 +12,7 @@ import scipy.io
 import scipy.sparse as sp
 from numpy.testing import assert_array_equal
 
-from sparsetile.readers import FormatError, meshes, read_matrix, read_problem
+from sparsetile.readers import FormatError, meshes, read_matrix, read_problem, read_vector
 
 DENSE = np.array([[4.0, 0, 1], [2, 5, 0], [0, 3, 6]])
 SPARSE = sp.csc_array(DENSE)
@@ -103,6 +103,32 @@ def test_npz_indices_are_checked(save, damage):
     arrays = {"format": "csr", "shape": [2, 2], "data": [1, 1], "indices": [0, 1]}
     with pytest.raises(FormatError):
         read_matrix(save(written(np.savez, **{**arrays, "indptr": [0, 1, 2], **damage})))
+
+
+def petsc(integer, scalar, A, dense=False):
+    """A matrix and a vector, as MatView and VecView write them."""
+    stored = sp.csr_array(A)
+    pattern = [-1] if dense else [stored.nnz, *np.diff(stored.indptr), *stored.indices]
+    parts = [1211216, *A.shape, *pattern], A if dense else stored.data, [1211214, 3], B
+    types = (integer, scalar) * 2
+    return b"".join(np.array(part, kind).tobytes() for part, kind in zip(parts, types, strict=True))
+
+
+@pytest.mark.parametrize("dense", [False, True])
+@pytest.mark.parametrize("integer", [">i4", ">i8"])
+@pytest.mark.parametrize(("scalar", "A"), [(">f8", DENSE), (">f4", DENSE), (">c16", 1j * DENSE)])
+def test_petsc(save, integer, scalar, A, dense):
+    path = save(petsc(integer, scalar, A, dense))
+    assert_array_equal(read_matrix(path).toarray(), A)
+    assert_array_equal(read_problem(path).b, B[:, 0])
+    assert_array_equal(read_vector(path), B[:, 0])
+
+
+def test_a_petsc_file_that_is_cut_short(save):
+    whole = petsc(">i4", ">f8", DENSE)
+    for length in set(range(4, len(whole))) - {len(whole) - 32}:  # where the matrix ends
+        with pytest.raises(FormatError, match=r"PETSc file is .*damaged"):
+            read_matrix(save(whole[:length]))
 
 
 def members(folder="p/"):
@@ -200,8 +226,9 @@ def test_damaged_meshes_neither_print_nor_exit_nor_hang(tmp_path, save, capfd, m
         (whole[:-20], "truncated"),
         (whole[: whole.rindex(b"$EndElements")], "not closed"),
         (b"OFF\n", "no end"),
+        (b"BEGIN BULK\n", "no end"),
         (b"OFF\n3 1 0\n0 0 0\n1 0 0\n0 1 0\n3 0 1 7\n", "not among the mesh's 3"),
     ]:
         with pytest.raises(FormatError, match=message):
-            read_matrix(save(content))
+            read_matrix(save(content, "m.bdf"))
     assert capfd.readouterr() == ("", "")

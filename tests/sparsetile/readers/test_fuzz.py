@@ -31,6 +31,11 @@ SAMPLES = {
     "metis_mesh": b"2\n1 2 3\n2 3 4\n",
     "mat4": written(scipy.io.savemat, {"A": A, "b": np.ones((3, 1))}, format="4"),
     "mat5": b"MATLAB 5".ljust(116) + written(scipy.io.savemat, STRUCT)[116:],
+    "triplets": b"Title\ni,j,value\n1,1,4\n2,1,-1.5\n2,2,4\n",
+    "edges": b"# Undirected\n# Nodes: 3\n4 3\n1 2\n2 3\n3 4\n",
+    "dense": b',0,1\n0,"4",-1\n1,0,2.5\n',
+    "petsc": np.array([1211216, 2, 2, 2, 1, 1, 0, 1], ">i4").tobytes()
+    + np.ones(2, ">f8").tobytes(),
     "npy": written(np.save, A.toarray()),
     "vector": b"# x\n1.5, 2\n(1+2j), -3e4\n",
 }

@@ -46,7 +46,7 @@ M = [[4, -1], [0, 2.5]]
         ('"","V1","V2"\n"1",4,-1\n"2",0,2.5\n', M),
         ("2\n4 -1\n0 2.5\n", M),
         ("0,1,2\n4,-1,0\n-1,4,-1\n0,-1,4\n", [[4, -1, 0], [-1, 4, -1], [0, -1, 4]]),
-        ("3 3\n2 3\n1 3\n1 2\n", 1 - np.eye(3)),
+        ("3 3\n2 3 % 1\n1 3 % 2\n1 2 % 3\n", 1 - np.eye(3)),
     ],
 )
 def test_one_reading_fits(save, content, expected):
@@ -80,6 +80,8 @@ def test_all_possible_readings_are_offered_and_work(save, content, entries):
         ("t", "1 1 4\n2 2 #N/A\n3 3 4\n4 4 4\n", "line 2: .*'#N/A' is not a number"),
         ("t", "5\n1 1 4\n2 2 4\n", "announces '5', but 2 entries follow"),
         ("t", "3 3 7\n1 1 4\n2 2 4\n3 3 4\n", "could be triplets under a line with their size"),
+        ("t", "row,col,value\n1,1,\n2,2,\n", "line 2: a value is missing"),
+        ("t", "row,col,value,time\n1,1,4,7\n2,2,4,8\n", "could be triplets .* or an edge list"),
         ("t", "1.5\n2.5\n", "one column is a vector"),
         ("t", "Dear all,\nsee below\n", "line 1: 'Dear all,' starts none of the known formats"),
         ("t", "%%MatrixMarkt matrix coordinate real symmetric\n1 1 1\n1 1 1\n", "banner starts"),

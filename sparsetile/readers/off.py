@@ -1,0 +1,42 @@
+"""The Object File Format. meshio reads it only with triangles, and with `OFF` alone on its line."""
+
+import re
+
+import numpy as np
+
+from sparsetile.readers import assembly, tables
+from sparsetile.readers.errors import ContentError
+from sparsetile.readers.problem import Contents
+
+
+def read(data: bytes) -> Contents:
+    """Colours and normals, which follow a point or a face on its line, are passed over."""
+    body = re.sub(rb"[A-Z]*OFF", b"", tables.without_comments(data, b"#"), count=1)
+    numbers, widths = tables.parse_long(body, 1)
+    widths = widths[widths > 0]
+    starts = np.cumsum(widths) - widths
+    if not len(widths) or widths[0] < 2:
+        raise ContentError("the header has no end: the numbers of points and faces are missing")
+    if not _are_counts(numbers[:2]) or numbers[:2].sum() != len(widths) - 1:
+        raise ContentError(
+            f"the header announces {numbers[0]:.15g} points and {numbers[1]:.15g} faces, "
+            f"but {len(widths) - 1:,} lines follow"
+        )
+    nodes = int(numbers[0])
+    points, faces = slice(1, 1 + nodes), slice(1 + nodes, None)
+    sizes = numbers[starts[faces]]
+    if not len(sizes):
+        raise ContentError("the OFF mesh has no faces")
+    if np.any(widths[points] < 3) or not _are_counts(sizes) or np.any(sizes >= widths[faces]):
+        raise ContentError("a point lacks a coordinate, or a face lacks a corner")
+    pointers = np.concatenate([[0], np.cumsum(sizes)]).astype(np.int64)
+    shifts = np.repeat(starts[faces] + 1 - pointers[:-1], np.diff(pointers))
+    members = numbers[shifts + np.arange(pointers[-1])]
+    if tables.first_bad_index(members + 1, nodes) is not None:
+        raise ContentError(f"a cell names a node that is not among the mesh's {nodes:,}")
+    A = assembly.from_cells(nodes, pointers, members.astype(np.int64), diagonal=False)
+    return Contents(A, coords=numbers[starts[points, None] + np.arange(3)])
+
+
+def _are_counts(numbers: np.ndarray) -> bool:
+    return bool(np.all((numbers >= 0) & (numbers == np.floor(numbers))))
