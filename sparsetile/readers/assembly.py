@@ -3,7 +3,7 @@
 from typing import TypeAlias
 
 import numpy as np
-from scipy.sparse import csc_array, csr_array, issparse, sparray
+from scipy.sparse import coo_array, csc_array, csr_array, issparse, sparray
 
 from sparsetile.kernels.formats.validation import first_decrease, first_outside
 from sparsetile.readers import memory
@@ -31,7 +31,8 @@ def to_sparse(matrix: Matrix) -> csr_array:
     A = csr_array(matrix if issparse(matrix) else as_floats(matrix))
     A.data = as_floats(A.data)
     A.sum_duplicates()
-    A.eliminate_zeros()
+    if not A.data.all():
+        A.eliminate_zeros()
     index = index_type(A.nnz, *A.shape)
     A.indptr, A.indices = A.indptr.astype(index, copy=False), A.indices.astype(index, copy=False)
     return A
@@ -77,6 +78,22 @@ def from_columns(
     return csc_array(arrays, shape=shape).tocsr()
 
 
+def from_entries(
+    shape: tuple[int, int], rows: np.ndarray, columns: np.ndarray, values: np.ndarray
+) -> csr_array | csc_array:
+    """From indices that are known to be in range. Most files are in order, and need no sorting."""
+    orders = (csr_array, rows, columns, shape[0]), (csc_array, columns, rows, shape[1])
+    for compressed, major, minor, size in orders:
+        if len(major) and not np.any(major[1:] < major[:-1]):
+            ends = np.append(np.flatnonzero(major[1:] != major[:-1]), len(major) - 1)
+            pointers = np.zeros(size + 1, index_type(len(major), *shape))
+            pointers[major[ends] + 1] = ends + 1
+            A = compressed((values, minor, np.maximum.accumulate(pointers)), shape=shape)
+            A.sum_duplicates()
+            return A
+    return coo_array((values, (rows, columns)), shape=shape).tocsr()
+
+
 def mirror(values: np.ndarray, symmetry: str) -> np.ndarray:
     """The values that a symmetry implies on the other side of the diagonal."""
     if symmetry == "skew-symmetric":
@@ -84,18 +101,22 @@ def mirror(values: np.ndarray, symmetry: str) -> np.ndarray:
     return values.conj() if symmetry == "hermitian" else values
 
 
-def add_other_triangle(stored: csr_array, symmetry: str, remedy: str) -> csr_array:
+def add_other_triangle(stored: csr_array | csc_array, symmetry: str, remedy: str) -> Matrix:
     """Each pair of entries may be stored in either triangle, but in only one."""
     if symmetry == "general":
         return stored
     if symmetry == "skew-symmetric" and stored.diagonal().any():
         raise ContentError(f"the matrix is labelled {symmetry}, but its diagonal is not zero")
-    other = stored.T.tocsr()
-    rows = np.repeat(np.arange(other.shape[0], dtype=other.indices.dtype), np.diff(other.indptr))
-    in_both_triangles = np.any(rows < other.indices) and np.any(rows > other.indices)
-    other.data[rows == other.indices] = 0
-    del rows
-    if in_both_triangles:
+    stored.sum_duplicates()
+    stored, other = stored.tocsr(), stored.T.tocsr()
+    rows = np.flatnonzero(np.diff(other.indptr))
+    firsts, lasts = other.indptr[rows], other.indptr[rows + 1] - 1
+    if np.all(other.indices[firsts] >= rows):
+        other.data[firsts[other.indices[firsts] == rows]] = 0
+    elif np.all(other.indices[lasts] <= rows):
+        other.data[lasts[other.indices[lasts] == rows]] = 0
+    else:
+        other.data[other.tocoo(copy=False).row == other.indices] = 0
         twice = (stored != 0).multiply(other != 0).tocoo()
         if twice.nnz:
             i, j = twice.row[0] + 1, twice.col[0] + 1

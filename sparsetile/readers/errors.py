@@ -22,6 +22,10 @@ class ContentError(Exception):
         self.line = line
 
 
+class UncleanError(Exception):
+    """A quick parser has given up, and the file has to be read again by a careful one."""
+
+
 @contextlib.contextmanager
 def in_file(label: str) -> Iterator[None]:
     try:
@@ -36,7 +40,7 @@ def decoding(what: str) -> Iterator[None]:
     """Around a call to a library, which may raise anything when its input is damaged."""
     try:
         yield
-    except (ContentError, FormatError, MemoryError):
+    except (ContentError, FormatError, UncleanError, MemoryError):
         raise
     except Exception as error:
         raise ContentError(f"the {what} is truncated or damaged ({error})") from error

@@ -22,7 +22,8 @@ from sparsetile.readers import (
     numpy_files,
     petsc,
 )
-from sparsetile.readers.errors import KNOWN_FORMATS, ContentError, decoding, in_file
+from sparsetile.readers.assembly import Matrix
+from sparsetile.readers.errors import KNOWN_FORMATS, ContentError, UncleanError, decoding, in_file
 from sparsetile.readers.problem import Contents, Variable, choose
 from sparsetile.readers.streams import Stream, decompressed, plain_name
 from sparsetile.readers.text import Text
@@ -53,6 +54,7 @@ class Request:
     """One of `headerless.FORMATS`."""
     companions: tuple[str, ...] = ("b", "coord")
     """What is needed besides the matrix."""
+    read_market: Callable[[Text], Matrix] = matrix_market.read
 
 
 class _Watched(io.BufferedReader):
@@ -84,6 +86,16 @@ def open_stream(path: Path) -> Iterator[Stream]:
 
 
 def read_file(path: Path, request: Request) -> Contents:
+    is_descriptor = path.is_relative_to("/dev/fd") or path == Path("/dev/stdin")
+    if is_descriptor or not (path.is_file() or path.is_dir()):
+        return _read_once(path, request)
+    # Reading an odd file twice is better than keeping the text of every file in memory.
+    with contextlib.suppress(UncleanError):
+        return _read_once(path, replace(request, read_market=matrix_market.read_clean))
+    return _read_once(path, replace(request, read_market=matrix_market.read_carefully))
+
+
+def _read_once(path: Path, request: Request) -> Contents:
     def read_member(name: str, file: IO[bytes]) -> Contents:
         with in_file(f"{path} ({name})"):
             stream = decompressed(file)
@@ -177,7 +189,7 @@ def _read_described(stream: Stream, path: Path, request: Request) -> Contents | 
     text = Text(stream)
     start = text.peek()
     if matrix_market.recognises(start):
-        return Contents(matrix_market.read(text))
+        return Contents(request.read_market(text))
     if harwell_boeing.recognises(start):
         return harwell_boeing.read(text)
     if mesh_format := meshes.format_of(start, ""):

@@ -4,7 +4,7 @@ import re
 from dataclasses import replace
 
 import numpy as np
-from scipy.sparse import coo_array, csr_array
+from scipy.sparse import csr_array
 
 from sparsetile.readers import assembly, memory
 from sparsetile.readers.delimited import Table
@@ -170,4 +170,5 @@ def _sizes(table: Table) -> str:
 
 def _assemble(values: np.ndarray, ends: np.ndarray, shape: tuple[int, int]) -> csr_array:
     memory.check_matrix(shape, len(values))
-    return coo_array((values, tuple(ends.astype(assembly.index_type(*shape)))), shape=shape).tocsr()
+    rows, columns = ends.astype(assembly.index_type(*shape))
+    return assembly.from_entries(shape, rows, columns, values.copy()).tocsr()

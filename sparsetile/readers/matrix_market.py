@@ -1,17 +1,21 @@
-"""Matrix Market: matrices and vectors, as coordinates or as dense arrays."""
+"""Matrix Market: matrices and vectors, as coordinates or as dense arrays.
+
+SciPy's parser reads the entries of a clean file. Ours reads the others, to forgive or explain them.
+"""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.sparse import coo_array
+import scipy.io
 
 from sparsetile.readers import assembly, memory, tables
-from sparsetile.readers.errors import ContentError, quote
+from sparsetile.readers.errors import ContentError, UncleanError, quote
 from sparsetile.readers.text import Text
 
 _BANNER = re.compile(rb"%+[ \t]*matrixmarket\b", re.IGNORECASE)
+_FEWEST_FOR_SCIPY = 100_000  # entries: below it, ours is done before the check is compiled
 _NUMBERS_A_VALUE = {"real": 1, "double": 1, "integer": 1, "unsigned-integer": 1}
 _NUMBERS_A_VALUE |= {"complex": 2, "pattern": 0}
 _BANNER_WORDS = {
@@ -36,12 +40,74 @@ def recognises(start: bytes) -> bool:
 
 
 def read(text: Text) -> assembly.Matrix:
+    """For text that cannot be had a second time: it is kept in memory until it has proved clean."""
+    try:
+        return read_clean(text.copy())
+    except UncleanError:
+        return read_carefully(text)
+
+
+def read_clean(text: Text) -> assembly.Matrix:
     header = _read_header(text)
-    indices, values = _read_entries(text, header)
+    if header.indices == 1 or header.entries < _FEWEST_FOR_SCIPY:  # SciPy reads no sparse vector
+        return _assemble(header, *_read_entries(text, header))
+    feed = _Feed(text, header)
+    try:
+        stored = scipy.io.mmread(feed, spmatrix=False)
+    except (ValueError, OverflowError, RuntimeError):
+        raise feed.error or UncleanError from None
+    if feed.error or feed.entries != header.entries:
+        raise feed.error or UncleanError
+    if header.indices:
+        return _assemble(header, stored.coords, stored.data)
+    return _assemble(header, (), stored[:, 0])
+
+
+def read_carefully(text: Text) -> assembly.Matrix:
+    header = _read_header(text)
+    return _assemble(header, *_read_entries(text, header))
+
+
+class _Feed:
+    """The file that SciPy sees: a plain header, and then blocks for as long as they are clean."""
+
+    def __init__(self, text: Text, header: _Header) -> None:
+        self.entries = 0
+        self.error: BaseException | None = None
+        self._blocks = self._checked(text, header)
+
+    def read(self, _: int) -> bytes:
+        """SciPy takes a block of any size, and its threads parse one while we check the next."""
+        try:
+            return next(self._blocks, b"")
+        except BaseException as error:  # Ctrl-C too: none should pass through SciPy's C++
+            self.error = error
+            return b""
+
+    def _checked(self, text: Text, header: _Header) -> Iterator[bytes]:
+        from sparsetile.readers import cleanliness  # which loads LLVM
+
+        layout, sizes = "array", [header.entries, 1]
+        if header.indices:
+            layout, sizes = "coordinate", [*header.shape, header.entries]
+        field = ("pattern", "real", "complex")[header.numbers]
+        banner = f"%%MatrixMarket matrix {layout} {field} general"
+        yield f"{banner}\n{' '.join(map(str, sizes))}\n".encode()
+        for block in filter(None, text.uncounted_blocks()):
+            block = tables.without_comments(block)
+            count = cleanliness.count_clean_lines(block, header.indices, header.numbers)
+            if count is None or self.entries + count > header.entries:
+                raise UncleanError
+            self.entries += count
+            yield block
+
+
+def _assemble(
+    header: _Header, indices: Sequence[np.ndarray], values: np.ndarray
+) -> assembly.Matrix:
     if not header.indices:
         return _dense(values, header)
-    stored = coo_array((values, tuple(indices)), shape=header.shape).tocsr()
-    del indices, values
+    stored = assembly.from_entries(header.shape, indices[0], indices[1], values)
     return assembly.add_other_triangle(stored, header.symmetry, "write 'general' in the banner")
 
 
@@ -113,12 +179,13 @@ def _entries(text: Text, header: _Header) -> Iterator[tuple[slice, np.ndarray]]:
         )
 
 
-def _read_entries(text: Text, header: _Header) -> tuple[np.ndarray, np.ndarray]:
+def _read_entries(text: Text, header: _Header) -> tuple[list[np.ndarray], np.ndarray]:
     """The rows and columns, counted from zero, and the values."""
-    indices = np.zeros((2, header.entries), assembly.index_type(*header.shape))
+    indices = [np.zeros(header.entries, assembly.index_type(*header.shape)) for _ in range(2)]
     numbers = np.empty((header.entries, header.numbers))
     for place, table in _entries(text, header):
-        indices[: header.indices, place] = table[:, : header.indices].T - 1
+        for axis in range(header.indices):
+            indices[axis][place] = table[:, axis] - 1
         numbers[place] = table[:, header.indices :]
     if header.numbers == 0:
         return indices, np.ones(header.entries)

@@ -11,7 +11,7 @@ import numpy as np
 from sparsetile.readers.errors import ContentError
 from sparsetile.readers.streams import Stream
 
-BLOCK_BYTES = 2**21
+BLOCK_BYTES = 2**20
 _LONGEST_LINE = 2**28
 
 # UTF-32 comes first, as its little-endian mark starts with that of UTF-16.
@@ -46,9 +46,10 @@ class Text:
     def take(self, limit: int | None = None) -> bytes:
         """The next block of lines, at most `limit` of them; empty at the end."""
         block = self.peek()
-        count = block.count(b"\n")
+        is_end = np.frombuffer(block, np.uint8) == ord("\n")
+        count = int(np.count_nonzero(is_end))  # several times as fast as bytes.count
         if limit is not None and count > limit:
-            ends = np.flatnonzero(np.frombuffer(block, np.uint8) == ord("\n"))
+            ends = np.flatnonzero(is_end)
             block, count = block[: ends[limit - 1] + 1], limit
         self._at += len(block)
         self.line += count
@@ -58,6 +59,11 @@ class Text:
         """All that is left: the number of each block's first line, and the block."""
         while self._fill():
             yield self.line + 1, self.take()
+
+    def uncounted_blocks(self) -> Iterator[bytes]:
+        """All that is left, for a reader that has no use for the numbers of lines."""
+        yield self.peek()
+        yield from self._blocks
 
     def peek_line(self) -> bytes:
         """The next line, left unread; empty at the end."""
@@ -91,9 +97,10 @@ class Text:
         pending = bytearray()
         for block in blocks:
             # A carriage return at the very end may be the first half of a pair.
-            end = max(block.rfind(b"\n"), block.rfind(b"\r", 0, -1)) + 1
+            end = block.rfind(b"\n") + 1
+            end = block.rfind(b"\r", end, -1) + 1 or end
             if end:
-                yield _with_line_feeds(bytes(pending) + block[:end])
+                yield _with_line_feeds(b"".join((pending, memoryview(block)[:end])))
                 pending.clear()
             pending += block[end:]
             if len(pending) > _LONGEST_LINE:
@@ -106,6 +113,9 @@ class Text:
 def _with_line_feeds(block: bytes) -> bytes:
     if b"\r" not in block:
         return block
+    characters = np.frombuffer(block, np.uint8)
+    if block[-1:] == b"\n" and (characters[1:][characters[:-1] == ord("\r")] == ord("\n")).all():
+        return block.replace(b"\r", b"")  # much faster than replacing pairs
     return block.replace(b"\r\r\n", b"\n").replace(b"\r\n", b"\n").replace(b"\r", b"\n")
 
 
