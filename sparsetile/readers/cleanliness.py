@@ -30,7 +30,9 @@ def count_clean_lines(block: bytes, integers: int, reals: int) -> int | None:
     A decimal without any digit may pass, since SciPy refuses it. The block ends in a line feed.
     """
     words = len(block) // _WIDTH
-    count = _compiled(integers, reals)[0](block, words, block[words * _WIDTH :].ljust(_WIDTH))
+    # The engine is held during the call: a thread that compiled meanwhile may take its place.
+    function, _engine = _compiled(integers, reals)
+    count = function(block, words, block[words * _WIDTH :].ljust(_WIDTH))
     return count if count >= 0 else None
 
 
