@@ -72,9 +72,18 @@ def _read_stored(args: argparse.Namespace, flag: str, rows: int) -> assembly.Mat
     if stored.shape[0] == rows and stored.shape[1]:
         return sp.csr_array(stored) if sp.issparse(stored) else stored
     shape = (max(stored.shape),) if 1 in stored.shape else stored.shape
+    hint = "; if its first line counts the rows or numbers the columns, put a # before it"
+    hint *= _has_numeric_heading(stored, rows)
     if flag == "coords":
-        raise ValueError(f"{path}: it has {shape[0]:,} points for {rows:,} rows")
-    raise ValueError(f"{path}: it has shape {shape}, but the matrix has {rows} rows")
+        raise ValueError(f"{path}: it has {shape[0]:,} points for {rows:,} rows{hint}")
+    raise ValueError(f"{path}: it has shape {shape}, but the matrix has {rows} rows{hint}")
+
+
+def _has_numeric_heading(stored: assembly.Matrix, rows: int) -> bool:
+    """Or so it seems: a vector that is too long may also start with 0."""
+    if not isinstance(stored, np.ndarray) or len(stored) != rows + 1 or not stored.size:
+        return False
+    return bool(stored[0, 0] == rows or np.all(stored[0] == np.arange(stored.shape[1])))
 
 
 def _dense(stored: assembly.Matrix) -> np.ndarray:

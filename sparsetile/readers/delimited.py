@@ -28,6 +28,10 @@ _VALUE = re.compile(
 _NUMBERING = re.compile(
     r"(node|vertex|row|point|dof)?[ _]?(id|idx|index|no\.?|nr\.?|number)?|[in#]|unnamed: 0"
 )
+_PLACES = re.compile(r"(coord|position|location)\w*:?")
+_LABEL = rb'(?m)^(?![#%])("[^"\n]*"[,;\t ]|[^,;\t\n]*[,;\t])'
+# R's write.table quotes headings and labels, and gives the labels no heading at all.
+_R_TABLE = re.compile(rb'"[^"\n]+"(?:[,;\t ]"[^"\n]+")*\n"[^"\n]+"([,;\t ])[^"\n]+\n')
 
 
 @dataclass(frozen=True)
@@ -43,25 +47,41 @@ class Table:
     sizes: np.ndarray | None = None
     """A first line of whole numbers that is shorter or longer than the rows."""
 
+    @property
+    def is_headed_by_comment(self) -> bool:
+        """Then the headings may be mere prose, or describe a line of sizes."""
+        return self.preamble.rstrip().rpartition("\n")[2].lstrip().startswith(("#", "%"))
+
     def without_numbering(self) -> np.ndarray:
-        """The values, less a first column that is headed as the numbers of the rows."""
-        if len(self.headings) < 2 or not _NUMBERING.fullmatch(self.headings[0]):
+        """The values, less a column that is headed as the numbers of the rows."""
+        column = numbering_column(self.headings)
+        if column is None or len(self.headings) < 2:
             return self.values
-        numbers = self.values[:, 0].real
+        numbers = self.values[:, column].real
+        is_title = len(self.headings) == 2 and _PLACES.fullmatch(self.headings[1])
+        is_prose = self.is_headed_by_comment or column > 0
+        if is_title or (is_prose and not _may_be_labels(numbers)):
+            return self.values  # as under "node coordinates" or "# row major"
         order = np.argsort(numbers)
         if numbers[order[0]] not in (0, 1) or np.any(np.diff(numbers[order]) != 1):
             raise ContentError(
-                f"the column {self.headings[0]!r} does not number the rows one by one from 0 or 1; "
-                "remove it, or give it another heading if it holds values",
+                f"the column {self.headings[column]!r} does not number the rows one by one from 0 "
+                "or 1; remove it, or give it another heading if it holds values",
                 self.line,
             )
-        return self.values[order, 1:]
+        return np.delete(self.values[order], column, axis=1)
 
 
 @dataclass(frozen=True)
 class _Dialect:
     separators: bytes
     decimal_comma: bool = False
+
+
+def numbering_column(headings: list[str]) -> int | None:
+    """A single letter, or no heading at all, counts only in the first column."""
+    names = ((k, name) for k, name in enumerate(headings) if k == 0 or len(name) > 1)
+    return next((k for k, name in names if _NUMBERING.fullmatch(name)), None)
 
 
 def read(text: Text, is_matrix: bool = False) -> Table:
@@ -71,11 +91,12 @@ def read(text: Text, is_matrix: bool = False) -> Table:
     dialect, sizes, parts = None, None, list[np.ndarray]()
     for first_line, block in text.blocks():
         if labelled:
-            block = re.sub(rb'(?m)^(?![#%])("[^"\n]*"|[^,;\t\n]*)[,;\t]', b"", block)
+            block = re.sub(_LABEL, b"", block)
         block = _without_decoration(block)
         if not block.strip():
             continue
         dialect = dialect or _dialect_of(block, heading, is_matrix or labelled)
+        _check_tabs(block, first_line)
         block = _with_spaces(block, first_line, dialect)
         if is_matrix and not parts and sizes is None:
             sizes, block = _split_sizes(block)
@@ -92,6 +113,10 @@ def read(text: Text, is_matrix: bool = False) -> Table:
     return Table(values, line, preamble, headings * (len(headings) == values.shape[1]), sizes)
 
 
+def _may_be_labels(numbers: np.ndarray) -> bool:
+    return bool(np.all(numbers == np.floor(numbers))) and len(np.unique(numbers)) == len(numbers)
+
+
 def _read_preamble(text: Text) -> tuple[list[bytes], bool]:
     """The lines above the numbers, and whether the last one says that each row has a label."""
     above: list[bytes] = []
@@ -102,6 +127,8 @@ def _read_preamble(text: Text) -> tuple[list[bytes], bool]:
             above += [line] * (b"#" in line or b"%" in line)
             continue
         following = _cells(text.peek_line())
+        if len(following) == len(cells) + 1 and (r := _R_TABLE.match(line + text.peek_line())):
+            return [*above, b'""' + r[1] + line], True
         if _heads_labelled_rows(cells, following):
             return [*above, line], True
         if not _is_title(cells, len(following)):
@@ -140,7 +167,8 @@ def _heads_labelled_rows(cells: list[str], following: list[str]) -> bool:
 def _lacks_a_headed_cell(line: bytes, headings: list[str]) -> bool:
     """Empty cells at the end of a line are padding, unless they have headings."""
     places = 1 + max(map(line.count, b",;\t"))
-    return len(_cells(line)) < len(headings) == places and not any(map(_VALUE.fullmatch, headings))
+    is_short = sum(map(bool, _cells(line))) < sum(map(bool, headings))
+    return is_short and len(headings) == places and not any(map(_VALUE.fullmatch, headings))
 
 
 def _is_title(cells: list[str], next_width: int) -> bool:
@@ -177,6 +205,18 @@ def _dialect_of(block: bytes, heading: bytes, several_columns: bool) -> _Dialect
         return _Dialect(b";" if b";" in sample else b"\t", decimal_comma=not doubtful)
     headed = re.search(rb"\S,\S", heading) and heading.count(b",") == with_commas[0].count(b",")
     return _Dialect(b",;" if several_columns or headed else b";")
+
+
+def _check_tabs(block: bytes, first_line: int) -> None:
+    """Extra tabs only align, unless all lines have as many, with the gaps in different places."""
+    if b"\t" not in block or not (b"\t\t" in block or b"\t\n" in block):
+        return
+    lines = filter(bytes.strip, tables.shapes(block))
+    rows = {tuple(len(cell.split()) for cell in line.split(b"\t")) for line in lines}
+    if len(rows) > 1 and len(set(map(len, rows))) == 1 and max(map(max, rows)) == 1:
+        for number, line in enumerate(block.split(b"\n"), first_line):
+            if line.strip() and not all(map(bytes.strip, line.split(b"\t"))):
+                raise ContentError("a value is missing", number)
 
 
 def _with_spaces(block: bytes, first_line: int, dialect: _Dialect) -> bytes:

@@ -38,6 +38,7 @@ _LOOKALIKES = {
     rb"version https://git-lfs": "it is a Git LFS pointer; run `git lfs pull` to get the data",
     rb"\x28\xb5\x2f\xfd": "it is compressed with Zstandard; decompress it first",
     rb"\x89HDF": "it is an HDF5 file, but not a MAT v7.3 file",
+    rb"(?i)\*vertices\s+\d": "it is a Pajek network; save it as an edge list",
     rb"PAR1": "it is a Parquet file; save it as CSV",
     rb"\xd0\xcf\x11\xe0": "it is an Excel workbook or another Office file; save it as CSV",
     rb"\x80[\x02-\x05]": "it is a pickle, which is never loaded; save it as .npy or .npz",

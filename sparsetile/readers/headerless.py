@@ -27,6 +27,7 @@ _METIS = {"metis-graph": metis.read_graph, "metis-mesh": metis.read_mesh}
 _METIS_SUFFIXES = {".graph": "metis-graph", ".mgraph": "metis-graph", ".mesh": "metis-mesh"}
 _LISTINGS = {"edges": listings.edges, "triplets": listings.triplets, "dense": listings.dense}
 _IMAGINARY = re.compile(r"(?<![a-z])im(ag|aginary)?(?![a-z])")
+_DIAGONAL_ENTRY = re.compile(rb"^[ \t]*(\d+)[ \t]+\1[ \t]+\d+[ \t]*$", re.MULTILINE)
 _FEWEST_TELLING_TRIANGLES = 8
 
 
@@ -52,13 +53,23 @@ def read(text: Text, name: str, file_format: str | None) -> Matrix:
         table = _table(text.copy())
         formats = _readings(table)
     except ContentError as error:
+        if graph is not None and not _DIAGONAL_ENTRY.search(text.peek()):
+            return graph
         if graph is not None:
-            return graph
+            raise ContentError(
+                f"{error}; or else it is {_offer(['metis-mesh'])}", error.line
+            ) from None
         raise _neither(text, error, complaint) from None
-    if graph is not None and not _repeats_a_node(table):
-        if _is_surely_a_mesh(table):
-            return graph
-        formats.append("metis-mesh")
+    if graph is not None:
+        # Elements may be collapsed, but the diagonal of triplets repeats a node far more often.
+        repeats = (np.diff(np.sort(table.values, axis=1), axis=1) == 0).any(axis=1)
+        is_narrow = table.values.shape[1] <= 3
+        if not (repeats.any() if is_narrow else repeats.all()):
+            if _is_surely_a_mesh(table.values):
+                return graph
+            formats.append("metis-mesh")
+        elif repeats.mean() <= 0.1 and _is_surely_a_mesh(table.values[~repeats]):
+            formats.append("metis-mesh")
     if complaint and _METIS_SUFFIXES.get(suffix) == kind:
         raise ContentError(f"{complaint}; or else it is {_offer(formats)}", complaint.line)
     if suffix == ".mtx":
@@ -98,11 +109,8 @@ def _readings(table: Table) -> list[str]:
     rows, width = table.values.shape
     if width == 1:
         raise ContentError(f"one column is a vector, unless it is {_offer(['dense'])}", table.line)
-    if declared := listings.declared_kind(table):
-        further = listings.in_usual_order(table).headings[3:]
-        if declared == "triplets" and len(further) == 1 and not _IMAGINARY.search(further[0]):
-            return _list_formats(width)
-        return ["edges" if width == 2 else declared]
+    if declared := _declared_readings(table):
+        return declared
     if rows == 1 and table.sizes is None:  # more likely a vector, or a header and nothing else
         offer = _offer([*_list_formats(width), "dense"])
         raise ContentError(f"there is only one line of numbers; it could be {offer}", table.line)
@@ -122,7 +130,27 @@ def _readings(table: Table) -> list[str]:
     # Whole numbers that would leave most rows of a sparse matrix empty may well be values.
     is_thin = width == 3 and table.values[:, :2].real.max() > 2 * rows
     may_be_dense = is_square or rows < width or width == 4 or is_thin
-    return _with_or_without_size(table) + ["dense"] * bool(may_be_dense)
+    return _with_or_without_size(table, _list_formats(width)) + ["dense"] * bool(may_be_dense)
+
+
+def _declared_readings(table: Table) -> list[str]:
+    """What the headings or the comments say, if anything."""
+    rows, width = table.values.shape
+    kind, is_graph = listings.headed_kind(table), listings.is_called_a_graph(table)
+    if not (kind or is_graph) or rows == width > 4:
+        return []
+    if not kind and (width > 4 or (width > 2 and "matrix" in table.preamble.lower())):
+        # The comment may describe the graph of a dense matrix.
+        return ["edges", "dense"] if rows != width and listings.are_indices(table).all() else []
+    table = listings.in_usual_order(table)
+    width, further = table.values.shape[1], table.headings[3:]
+    formats = ["edges" if is_graph or kind == "edges" or width == 2 else "triplets"]
+    if formats == ["triplets"] and len(further) == 1 and not _IMAGINARY.search(further[0]):
+        return _list_formats(width)
+    counts_the_rest = rows - 1 in (table.values[0, -1], 2 * table.values[0, -1])
+    if table.sizes is None and table.is_headed_by_comment and counts_the_rest and width <= 3:
+        return _with_or_without_size(table, formats)
+    return formats
 
 
 def _list_formats(width: int) -> list[str]:
@@ -142,15 +170,15 @@ def _fitting(table: Table, formats: list[str]) -> list[str]:
     return [name for name in formats if name not in errors]
 
 
-def _with_or_without_size(table: Table) -> list[str]:
+def _with_or_without_size(table: Table, plain: list[str]) -> list[str]:
     """The first line may be an entry, or the size: of this file, or of one that was cut short."""
-    plain = _list_formats(table.values.shape[1])
     first, rest = table.values[0].real, table.values[1:, :2].real
     if len(first) == 4 or not len(rest) or first[-1] != np.floor(first[-1]):
         return plain
     bounds = first[:2] if len(first) == 3 else first[0]
     repeated = bool((rest == first[:2]).all(axis=1).any())
-    if np.any(rest > bounds) or not (first[-1] >= len(rest) or repeated):
+    is_count = first[-1] >= len(rest) or (len(first) == 2 and 2 * first[-1] == len(rest))
+    if np.any(rest > bounds) or not (is_count or repeated):
         return plain
     sized = [f"sized-{plain[0]}"]
     if repeated and len(first) == 3:
@@ -159,15 +187,9 @@ def _with_or_without_size(table: Table) -> list[str]:
     return sized + plain
 
 
-def _repeats_a_node(table: Table) -> bool:
-    """Larger elements may be collapsed on purpose, but not so that all have a node twice."""
-    repeats = (np.diff(np.sort(table.values, axis=1), axis=1) == 0).any(axis=1)
-    return bool(repeats.any() if table.values.shape[1] <= 3 else repeats.all())
-
-
-def _is_surely_a_mesh(table: Table) -> bool:
+def _is_surely_a_mesh(elements: np.ndarray) -> bool:
     """Triangles look like triplets, but they use every node, and meet in pairs at their sides."""
-    cells = table.values.astype(np.int64)
+    cells = elements.astype(np.int64)
     if len(np.unique(cells)) < cells.max():
         return False
     if cells.shape[1] != 3:

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from sparsetile.readers import assembly, memory
-from sparsetile.readers.delimited import Table
+from sparsetile.readers.delimited import Table, numbering_column
 from sparsetile.readers.errors import ContentError
 
 Reading = tuple[assembly.Matrix, str]
@@ -17,6 +17,9 @@ _ROW = re.compile(r"i|r|ia|rows?([ _]?(id|idx|ind|index))?")
 _COLUMN = re.compile(r"j|c|ja|col(umn)?s?([ _]?(id|idx|ind|index))?")
 _TAIL = re.compile(r"u|(from|source|src)\w*|(node|id|numeric_id|vertex)[ _]?1")
 _HEAD = re.compile(r"v|(to|target|dst|dest)\w*|(node|id|numeric_id|vertex)[ _]?2")
+# With one of these, the headings are those of a size line, or of the columns of a wider table.
+_NO_LISTING = re.compile(r"nnz|nz|entries|non-?zeros|(node|id|vertex)[ _]?3")
+_VALUES = re.compile(r"weights?|w|val(ue)?s?|data|re(al)?")
 # As SNAP and KONECT describe their files.
 _GRAPH = re.compile(r"\b(un)?directed\b|\bnodes:\s*\d|^%\s*a?sym\b", re.IGNORECASE | re.MULTILINE)
 _UNDIRECTED = re.compile(r"^\W*(undirected|sym)\b", re.IGNORECASE | re.MULTILINE)
@@ -25,22 +28,26 @@ _NODES = re.compile(r"\bnodes:\s*(\d{1,18})", re.IGNORECASE)
 _LARGEST_PLAIN_ID, _IDS_A_VERTEX = 2**20, 100
 
 
-def declared_kind(table: Table) -> str | None:
-    """The format, if the comments or the headings tell it."""
-    if _GRAPH.search(table.preamble) or _headed(table, _TAIL, _HEAD):
+def headed_kind(table: Table) -> str | None:
+    """The format, if the headings tell it."""
+    if _headed(table, _TAIL, _HEAD):
         return "edges"
     return "triplets" if _headed(table, _ROW, _COLUMN) else None
 
 
+def is_called_a_graph(table: Table) -> bool:
+    return _GRAPH.search(table.preamble) is not None
+
+
 def in_usual_order(table: Table) -> Table:
-    """With the row and the column first, wherever their headings put them."""
+    """With the row, the column and the value first, wherever their headings put them."""
     if not (found := _headed(table, _ROW, _COLUMN) or _headed(table, _TAIL, _HEAD)):
         return table
-    others = [k for k, name in enumerate(table.headings) if k not in found and name != "id"]
-    order = [*found, *others]
-    return replace(
-        table, values=table.values[:, order], headings=[table.headings[k] for k in order]
-    )
+    names = table.headings
+    others = [k for k in range(len(names)) if k not in found]
+    others = [k for k in others if names[k] != "id" and (k or numbering_column(names) != 0)]
+    order = [*found, *sorted(others, key=lambda k: not _VALUES.fullmatch(names[k]))]
+    return replace(table, values=table.values[:, order], headings=[names[k] for k in order])
 
 
 def are_indices(table: Table) -> np.ndarray:
@@ -121,6 +128,8 @@ def edges(table: Table) -> Reading:
 
 
 def _headed(table: Table, first: re.Pattern[str], second: re.Pattern[str]) -> list[int]:
+    if any(map(_NO_LISTING.fullmatch, table.headings)):
+        return []
     found = [
         [k for k, name in enumerate(table.headings) if p.fullmatch(name)] for p in (first, second)
     ]
@@ -151,7 +160,7 @@ def _shape(table: Table, ends: np.ndarray, square: bool) -> tuple[int, int]:
             return own
         case [m, n] if (m, n) == (rows, columns):
             return m, n
-        case [n, entries] if entries == count and n >= order:
+        case [n, entries] if count in (entries, 2 * entries) and n >= order:
             return n, n
         case [m, n] if m == n >= order:
             return m, n

@@ -22,12 +22,19 @@ _ERROR_CELL = (
     rb"#(?:[^\s,;#]+[!?]|(?i:n/?[avd])|[A-Z\x80-\xff]+/[A-Z\x80-\xff]+|YOK|BRAK|[A-Z]+_DATA)"
 )
 _CELL_END = rb'(?=[ \t]*(?:$|[,;"])|[ \t]+[-+.\d#])'
-_PERCENT_END = rb'[ "]*(?:$|[,;\t])|[-+.,;%\d \t"]*%[ \t"]*$'
+# One that is not known by name, such as #Error, shows by the numbers in the cells after it.
+_WORD_CELL = rb"#[A-Z\x80-\xff][^\d,;\t\n]*+[,;][-+.]?\d[-+.,;\deE]*+$"
 _NARROW_CELL = rb"#{3,16}(?:$|[,;\t ]+[-+.\d])"
+_NO_CELL = rb"(?!%s%s|%s|%s)" % (_ERROR_CELL, _CELL_END, _WORD_CELL, _NARROW_CELL)
+_PERCENT_END = rb'[ "]*(?:$|[,;\t])|[-+.,;%\d \t"]*%[ \t"]*$'
 # A mark starts a comment at the start of a line or after a space, but not in 50%, 50 % or 1.#INF.
+_PERCENT_COMMENT = rb"^[ \t]*%%.*|(?<=[ \t])%%(?!%s).*" % _PERCENT_END
+_HASH_COMMENT = rb'(?:(?<!\S)|(?<=\d)(?!#[A-Z]))%s#.*|^"# .*' % _NO_CELL
 _COMMENTS = {
-    ord("%"): rb"^[ \t]*%%.*|(?<=[ \t])%%(?!%s).*" % _PERCENT_END,
-    ord("#"): rb'(?<!\S)(?!%s%s|%s)#.*|(?:^"|(?<=\d))# .*' % (_ERROR_CELL, _CELL_END, _NARROW_CELL),
+    # In a format that defines its mark, words after it make a comment even next to a number.
+    b"%": _PERCENT_COMMENT + rb"|%[ \t%]*+[^-+.,;\d\s].*",
+    b"#": rb"#.*",
+    b"%#": _PERCENT_COMMENT + b"|" + _HASH_COMMENT,
 }
 
 
@@ -53,12 +60,11 @@ def convert(checked: bytes) -> np.ndarray:
 
 def without_comments(block: bytes, marks: bytes = b"%") -> bytes:
     """Comments are emptied, not removed, so that lines keep their numbers."""
-    patterns = [_COMMENTS[mark] for mark in marks if mark in block]
-    if not patterns:
+    if not any(mark in block for mark in marks):
         return block
     # Comments are mostly at the top, and the search is slow.
     end = block.find(b"\n", max(map(block.rfind, marks))) + 1 or len(block)
-    return re.sub(b"|".join(patterns), b"", block[:end], flags=re.MULTILINE) + block[end:]
+    return re.sub(_COMMENTS[marks], b"", block[:end], flags=re.MULTILINE) + block[end:]
 
 
 def parse_table(block: bytes, first_line: int, width: int) -> np.ndarray:

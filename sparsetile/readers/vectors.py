@@ -2,9 +2,11 @@
 
 import os
 import re
+from collections.abc import Iterable
 
 import numpy as np
 
+from sparsetile import progress
 from sparsetile.readers import assembly, delimited, files, matrix_market, numpy_files
 from sparsetile.readers.assembly import Matrix
 from sparsetile.readers.errors import ContentError, in_file
@@ -71,24 +73,32 @@ def _choose(
         return variables[names[0]].load()
     if len(variables) == 1:
         return next(iter(variables.values())).load()
+    # B and F are usually matrices, and a lone x or y is no set of points.
+    vectors = {
+        name: variable
+        for name, variable in variables.items()
+        if (variable.shape[0] != variable.shape[1] or name.rpartition(".")[2].islower())
+        and (role != "coords" or min(variable.shape) > 1 or _called(r"\w*coord\w*", [name]))
+    }
     for pattern in _NAMES[role or "rhs"]:
-        if len(names := _called(pattern, variables)) == 1:
+        if len(names := _called(pattern, vectors)) == 1:
             return variables[names[0]].load()
     others = [pattern for key in _NAMES if role not in (None, key) for pattern in _NAMES[key]]
     names = [
         name
-        for name, variable in variables.items()
+        for name, variable in vectors.items()
         if variable.shape[0] != variable.shape[1]
         and rows in (None, *variable.shape)
-        and not any(_called(pattern, {name: variable}) for pattern in others)
+        and not any(_called(pattern, [name]) for pattern in others)
     ]
     if len(names) != 1:
         raise ContentError(
             f"it holds {listed}" + "; choose an array with FILE:NAME" * bool(variables)
         )
+    progress.remark(f"of {listed}, the array {names[0]!r} is taken; FILE:NAME chooses another")
     return variables[names[0]].load()
 
 
-def _called(pattern: str, variables: dict[str, Variable]) -> list[str]:
+def _called(pattern: str, names: Iterable[str]) -> list[str]:
     """The struct that holds an array is left out of its name."""
-    return [name for name in variables if re.fullmatch(pattern, name.rpartition(".")[2], re.I)]
+    return [name for name in names if re.fullmatch(pattern, name.rpartition(".")[2], re.I)]

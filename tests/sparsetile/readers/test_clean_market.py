@@ -111,6 +111,17 @@ def test_an_oddity_far_into_a_file_is_forgiven_or_explained(save, tar):
         read_matrix(save(gzip.compress(content)[:-30]))
 
 
+def test_the_check_outlives_its_place_in_the_cache(monkeypatch):
+    """Two threads may compile at once, and the cache keeps the code of only one."""
+    monkeypatch.setattr(cleanliness, "_compiled", cleanliness._compiled.__wrapped__)
+    assert cleanliness.count_clean_lines(b"1 2\n" * 99, 2, 0) == 99
+
+
+def test_a_comment_may_touch_a_number(save):
+    content = "%%MatrixMarket matrix coordinate real general\n1 1 1%size\n1 1 4% the value\n"
+    assert read_matrix(save(content))[0, 0] == 4
+
+
 def test_ctrl_c_passes_through_scipy(save, monkeypatch):
     def interrupt(*_):
         raise KeyboardInterrupt

@@ -14,6 +14,7 @@ from sparsetile.readers import FormatError, read_matrix, text
 PATH = [[0, 1, 0], [0, 0, 1], [0, 0, 0]]
 BOTH_WAYS = [[0, 1, 0], [1, 0, 1], [0, 1, 0]]
 TRIANGLE = [[0, 1, 1], [0, 0, 1], [0, 0, 0]]
+STRIP = "".join(f"{k} {k + 1} {k + 2}\n" for k in range(1, 10))
 M = [[4, -1], [0, 2.5]]
 
 
@@ -47,6 +48,16 @@ M = [[4, -1], [0, 2.5]]
         ("2\n4 -1\n0 2.5\n", M),
         ("0,1,2\n4,-1,0\n-1,4,-1\n0,-1,4\n", [[4, -1, 0], [-1, 4, -1], [0, -1, 4]]),
         ("3 3\n2 3 % 1\n1 3 % 2\n1 2 % 3\n", 1 - np.eye(3)),
+        ("3 3%sizes\n2 3%\tfirst\n1 3\n1 2\n", 1 - np.eye(3)),
+        ("# rows cols nnz\n2 2 3\n1 1 4\n1 2 -1\n2 2 2.5\n", M),
+        ("rows,cols,entries\n2,2,3\n1,1,4\n1,2,-1\n2,2,2.5\n", M),
+        ("# row col value\n2 2 3\n1 1 4\n1 2 -1\n2 2 2.5\n", M),
+        ("row,col,value\n2,2,1\n1,1,4\n", [[4, 0], [0, 1]]),
+        ("index,row,col,value\n0,0,0,4\n1,0,1,-1\n2,1,1,2.5\n", M),
+        ("row,col,imag,real\n1,1,1,0\n2,2,0,1\n", [[1j, 0], [0, 1]]),
+        ("source,target,time,weight\n1,2,1400,2\n2,3,1500,2\n", 2 * np.array(PATH)),
+        ('"V1" "V2"\n"1" 4 -1\n"2" 0 2.5\n', M),
+        ("4\t\t-1\n0\t\t2.5\t\n", M),
     ],
 )
 def test_one_reading_fits(save, content, expected):
@@ -62,6 +73,10 @@ def test_one_reading_fits(save, content, expected):
         ("4\n1 2 9\n2 3 9\n3 4 7\n4 1 7\n", {"triplets": 4, "metis-mesh": 20}),
         ("4 3\n1 2\n2 3\n3 4\n", {"sized-edges": 3, "edges": 4}),
         ("3 3 3\n1 2 5\n2 1 5\n2 3 7\n", {"sized-triplets": 3, "triplets": 4}),
+        ("# Directed graph\n4 3\n1 2\n2 3\n3 4\n", {"sized-edges": 3, "edges": 4}),
+        ("4 2\n1 2\n2 1\n2 3\n3 2\n", {"sized-edges": 4, "edges": 5}),
+        ("# A directed graph\n1 2 1 7 7\n2 3 1 7 7\n", {"edges": 2, "dense": 10}),
+        (f"10\n{STRIP}1 1 2\n", {"triplets": 10, "metis-mesh": 38}),
         ("1 2 5 1400\n2 3 7 1500\n", {"triplets": 2, "edges": 2, "dense": 8}),
     ],
 )
@@ -82,6 +97,11 @@ def test_all_possible_readings_are_offered_and_work(save, content, entries):
         ("t", "3 3 7\n1 1 4\n2 2 4\n3 3 4\n", "could be triplets under a line with their size"),
         ("t", "row,col,value\n1,1,\n2,2,\n", "line 2: a value is missing"),
         ("t", "row,col,value,time\n1,1,4,7\n2,2,4,8\n", "could be triplets .* or an edge list"),
+        ("t", "1,1,4\n#Error,2,4\n3,3,4\n4,4,4\n", "line 2: '#Error' is not a number"),
+        ("t", "1,1,4\n#HIÁNYZIK,2,4\n3,3,4\n4,4,4\n", "line 2: '#HIÁNYZIK' is not a number"),
+        ("t", "4.5\t\t1\n1\t4.5\t\n\t1\t4.5\n", "line 1: a value is missing"),
+        ("t", "4\n1 1 4\n2 2 4\n3 3 4\n4 4\n", "line 5: expected 3 numbers.*--format metis-mesh"),
+        ("t", "*Vertices 5\n*Edges\n1 2\n2 3\n", "Pajek"),
         ("t", "1.5\n2.5\n", "one column is a vector"),
         ("t", "Dear all,\nsee below\n", "line 1: 'Dear all,' starts none of the known formats"),
         ("t", "%%MatrixMarkt matrix coordinate real symmetric\n1 1 1\n1 1 1\n", "banner starts"),
@@ -92,6 +112,15 @@ def test_all_possible_readings_are_offered_and_work(save, content, entries):
 def test_mistakes(save, name, content, message):
     with pytest.raises(FormatError, match=message):
         read_matrix(save(content, name))
+
+
+@pytest.mark.parametrize("n", [4, 6])
+@pytest.mark.parametrize("header", ["# adjacency matrix of an undirected graph", None])
+def test_an_adjacency_matrix_is_no_edge_list(save, header, n):
+    A, path = np.eye(n, k=1) + np.eye(n, k=-1), save("")
+    header = header or ",".join(f"node{k + 1}" for k in range(n))
+    np.savetxt(path, A, "%d", ",", header=header, comments="")
+    assert_array_equal(read_matrix(path).toarray(), A)
 
 
 @settings(derandomize=True, deadline=None, max_examples=60, database=None)
