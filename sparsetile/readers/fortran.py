@@ -16,6 +16,8 @@ _DESCRIPTOR = re.compile(
     rb"|(?P<repeat>[1-9]\d{0,3})?(?:(?P<open>\()|(?P<letter>E[SN]?|[IDFG])(?P<width>0?[1-9]\d?)"
     rb"(?:\.(?P<decimals>\d{1,2})(?:E\d(?![\d.]))?)?)|(?P<close>\))|,|:|BN|S[PS]?"
 )
+# What a writer printed between the fields, a reader has to skip.
+_LITERAL = re.compile(rb"'([ -&(-~]+)'|(?<=[(, ])1H([ -~])")
 _MOST_DESCRIPTORS, _LONGEST_FORMAT = 50_000, 200
 _INTEGER = re.compile(rb" *[-+]?\d+")
 # Old compilers wrote a blank for the plus of an exponent, and all drop the letter above 99.
@@ -69,7 +71,8 @@ def split_formats(line: bytes) -> list[bytes]:
 
 
 def parse_format(text: bytes, line: int) -> Format:
-    packed = b"".join(text.upper().split())[1:-1]
+    skipping = _LITERAL.sub(lambda found: b",%dX," % len(found[1] or found[2]), text.upper())
+    packed = b"".join(skipping.split())[1:-1]
     tokens = list(_DESCRIPTOR.finditer(packed))
     if sum(len(token[0]) for token in tokens) == len(packed) <= _LONGEST_FORMAT:
         items = _expand(iter(tokens))

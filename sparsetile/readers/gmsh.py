@@ -32,8 +32,8 @@ _NODE_COUNTS = np.array(
         *(61, 69, 1, 0, 0, 0, 0, 16),
     ]
 )
-_SECTION = re.compile(rb"\s*\$(\w+)[ \t\r]*\n")
-_VERSION = re.compile(rb"\s*([1-4](?:\.\d)?)\s+([01])\s+([48])[ \t\r]*\n")
+_SECTION = re.compile(rb"\s*\$(\w(?:[ -~]{0,99}[!-~])?)[ \t\r]*\n")
+_VERSION = re.compile(rb"\s*([1-4](?:\.\d*)?)\s+([01])\s+([48])[ \t\r]*\n")
 _NODES, _ELEMENTS = (b"nod", b"nodes", b"parametricnodes"), (b"elm", b"elements")
 _TRUNCATED = "the Gmsh mesh is truncated or damaged"
 
@@ -75,7 +75,7 @@ def _read_format(data: bytes, at: int) -> tuple[float, tuple[str, int] | None]:
 
 
 def _closing(data: bytes, at: int, name: bytes) -> re.Match[bytes]:
-    if found := re.compile(rb"\$(?i:End%s)\b" % name).search(data, at):
+    if found := re.compile(rb"\$(?i:End%s)(?!\w)" % re.escape(name)).search(data, at):
         return found
     raise ContentError(f"{_TRUNCATED}: ${name.decode()} is not closed")
 

@@ -1,5 +1,6 @@
 """A script: `mesh_worker.py MESH FORMAT RESULT CPU_SECONDS` saves a mesh's points and cells."""
 
+import contextlib
 import sys
 import traceback
 from typing import Any
@@ -22,6 +23,7 @@ _ABAQUS_TYPES |= {
 def _mend(meshio: Any) -> None:
     """Only points and cells are needed, so that nothing else should make a file fail."""
     meshio.abaqus._abaqus.abaqus_to_meshio_type |= _ABAQUS_TYPES
+    meshio._mesh.topological_dimension |= {"wedge15": 3, "pyramid13": 3}
     meshio.med._med._read_families = lambda _: {}  # it trips over a family without groups
 
 
@@ -30,7 +32,8 @@ def main(path: str, file_format: str, result: str, cpu_seconds: str) -> None:
 
     import meshio
 
-    _mend(meshio)
+    with contextlib.suppress(AttributeError):  # another version may keep them elsewhere
+        _mend(meshio)
     _, most = resource.getrlimit(resource.RLIMIT_CPU)
     if most == resource.RLIM_INFINITY or int(cpu_seconds) < most:
         spent = int(resource.getrusage(resource.RUSAGE_SELF).ru_utime)

@@ -47,20 +47,8 @@ _SUFFIXES = {
 }
 _OWN_READERS = {"gmsh": gmsh.read, "off": off.read}
 # What mesh generators also write. Some would pass for tables.
-_UNREAD_SUFFIXES = {
-    ".unv",
-    ".ply2",
-    ".node",
-    ".ele",
-    ".neu",
-    ".key",
-    ".p3d",
-    ".ir3",
-    ".diff",
-    ".geo",
-}
-_UNREAD_SUFFIXES |= {".wrl", ".x3d", ".exo", ".ugrid"}
-_ADVICE = "save it as Gmsh's .msh or as .vtk"
+_UNREAD_SUFFIX = re.compile(r"\.(unv|ply2|node|ele|neu|key|p3d|ir3|diff|geo|wrl|x3d|exo|ugrid)")
+_ADVICE = "save it as Gmsh's .msh"
 _START_BYTES = 2**14
 _BASE_CPU_SECONDS = 3
 _SLOWEST_BYTES_A_SECOND = 100_000
@@ -75,7 +63,7 @@ def format_of(start: bytes, name: str) -> str | None:
 
 
 def refuse_unread(name: str) -> None:
-    if (suffix := Path(name).suffix.lower()) in _UNREAD_SUFFIXES:
+    if _UNREAD_SUFFIX.fullmatch(suffix := Path(name).suffix.lower()):
         raise ContentError(
             f"{suffix} is a format of meshes that is not read: {_ADVICE}; "
             "or, if it holds a matrix, give --format"

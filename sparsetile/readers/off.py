@@ -17,13 +17,14 @@ def read(data: bytes) -> Contents:
     starts = np.cumsum(widths) - widths
     if not len(widths) or widths[0] < 2:
         raise ContentError("the header has no end: the numbers of points and faces are missing")
-    if not _are_counts(numbers[:2]) or numbers[:2].sum() != len(widths) - 1:
+    edges = numbers[2] if widths[0] > 2 else 0  # few programs list them
+    if not _are_counts(numbers[:2]) or len(widths) - 1 - numbers[:2].sum() not in (0, edges):
         raise ContentError(
             f"the header announces {numbers[0]:.15g} points and {numbers[1]:.15g} faces, "
             f"but {len(widths) - 1:,} lines follow"
         )
     nodes = int(numbers[0])
-    points, faces = slice(1, 1 + nodes), slice(1 + nodes, None)
+    points, faces = slice(1, 1 + nodes), slice(1 + nodes, 1 + nodes + int(numbers[1]))
     sizes = numbers[starts[faces]]
     if not len(sizes):
         raise ContentError("the OFF mesh has no faces")

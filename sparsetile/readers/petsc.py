@@ -49,14 +49,17 @@ def _integer_type(head: bytes) -> str | None:
 class _Numbers:
     def __init__(self, data: memoryview, integer: str, scalar: str) -> None:
         self.rest, self._integer, self._scalar = data, np.dtype(integer), np.dtype(scalar)
+        self._is_first = True
 
     def integers(self, count: int) -> np.ndarray:
         return self._take(count, self._integer)
 
     def scalars(self, count: int) -> np.ndarray:
         values = self._take(count, self._scalar)
-        if self._scalar.itemsize == 4 and _are_halves(values):
+        # Once an array is followed by another object, its type of scalar is proved.
+        if self._scalar.itemsize == 4 and self._is_first and not self.rest and _are_halves(values):
             raise ContentError(_CUT_SHORT)
+        self._is_first = False
         return values
 
     def _take(self, count: int, dtype: np.dtype) -> np.ndarray:

@@ -124,6 +124,11 @@ def test_petsc(save, integer, scalar, A, dense):
     assert_array_equal(read_vector(path), B[:, 0])
 
 
+def test_petsc_singles_with_a_first_guess_of_zeros(save):
+    zeros = np.array([1211214, 4], ">i4").tobytes() + bytes(16)
+    assert_array_equal(read_matrix(save(petsc(">i4", ">f4", DENSE) + zeros)).toarray(), DENSE)
+
+
 def test_a_petsc_file_that_is_cut_short(save):
     whole = petsc(">i4", ">f8", DENSE)
     for length in set(range(4, len(whole))) - {len(whole) - 32}:  # where the matrix ends

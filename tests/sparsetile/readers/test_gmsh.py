@@ -48,6 +48,12 @@ MESHES = {
         ParametricNodes="4\n" + NODES.format(" 2 1 0.5 0.5"),
         Elements="3\n1 15 2 0 1 9\n2 2 5 0 1 2 1 -2 9 2 5\n3 2 2 0 1 2 4 5",
     ),
+    "2 as Netgen spells it, with a foreign section": msh(
+        "2.000000 0 8",
+        **{"My (notes)": "none"},
+        Nodes="4\n" + NODES.format(""),
+        Elements="2\n1 2 2 1 1 9 2 5\n2 2 2 1 1 2 4 5",
+    ),
     "2.2 binary": binary_22(),
     "3": msh("3 0 8", Nodes="4\n" + NODES.format(" 0"), Elements="2\n1 2 1 3 9 2 5\n2 2 1 3 2 4 5"),
     "4.0": msh(
@@ -112,6 +118,17 @@ def test_second_order_abaqus(save):
     nodes = "".join(f"{k}, {k}, 0, 0\n" for k in range(1, 7))
     deck = f"*NODE\n{nodes}*ELEMENT, type=CPS6, ELSET=Surface1\n1, 1, 2, 3, 4, 5, 6\n"
     assert read_matrix(save(deck, "m.inp")).nnz == 30
+
+
+def test_wedges_of_second_order(save):
+    pytest.importorskip("meshio")
+    nodes = "".join(f"{k}, {k}, 0, 0\n" for k in range(1, 16))
+    deck = f"*NODE\n{nodes}*ELEMENT, type=C3D15\n1, {', '.join(map(str, range(1, 16)))}\n"
+    assert read_matrix(save(deck, "m.inp")).nnz == 15 * 14
+
+
+def test_off_may_list_its_edges(save):
+    assert read_matrix(save("OFF\n3 1 3\n0 0 0\n1 0 0\n0 1 0\n3 0 1 2\n0 1\n1 2\n2 0\n")).nnz == 6
 
 
 def test_a_valid_file_beyond_meshio_is_not_called_damaged(save):
