@@ -36,6 +36,8 @@ exit codes:
 def main(argv: Sequence[str] | None = None) -> int:
     """Run one command and return its exit code."""
     arguments = list(sys.argv[1:] if argv is None else argv)
+    if sys.stderr is None:  # it is closed, and `print` would fall back on standard output
+        sys.stderr = open(os.devnull, "w")  # noqa: SIM115
     try:
         code = _run(arguments)
         sys.stdout.flush()  # so that a closed pipe shows here, and not while Python shuts down

@@ -1,12 +1,15 @@
 """Writing a file completely or not at all."""
 
 import contextlib
+import errno
 import os
 import shutil
 import sys
 from collections.abc import Iterator
 from pathlib import Path
 from typing import BinaryIO
+
+_OUT_OF_ROOM = errno.ENOSPC, errno.EDQUOT, errno.EFBIG
 
 
 @contextlib.contextmanager
@@ -37,7 +40,7 @@ def write_atomically(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
             os.fsync(file.fileno())
         os.replace(draft, target)
     except OSError as error:
-        if error.filename is not None and str(error.filename) == str(draft):
+        if error.errno in _OUT_OF_ROOM or str(error.filename) == str(draft):
             raise OSError(error.errno, error.strerror, os.fspath(path)) from None
         raise
     finally:

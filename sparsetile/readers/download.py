@@ -173,6 +173,8 @@ def _no_connection(reason: object, route: _Route, timeout: float) -> Exception:
         )
     if isinstance(reason, ssl.SSLError):
         return _TransientError(f"no secure connection to {route}: {reason.reason or reason}")
+    if str(reason).startswith("Tunnel connection failed"):  # a proxy has answered
+        return _TransientError(f"no connection to {route}: {reason}")
     if isinstance(reason, socket.gaierror):
         cause = f"the name of {route} is not found"
     elif isinstance(reason, TimeoutError):

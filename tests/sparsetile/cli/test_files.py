@@ -96,6 +96,24 @@ def test_a_conclusion_about_a_file_is_said(shell):
     assert shell(f"{line} --quiet").err == ""
 
 
+def test_a_guess_among_arrays_is_said(shell):
+    np.savez("w.npz", x=np.ones(400), load=np.ones(400))
+    assert "the array 'load' is taken" in shell("partition A.mtx --parts 2 --weights w.npz").err
+
+
+@pytest.mark.parametrize(("first", "is_explained"), [(0, True), (400, True), (7, False)])
+def test_a_vector_under_a_number_is_explained(shell, first, is_explained):
+    np.savetxt("b.csv", [first, *np.ones(400)])
+    run = shell("solve A.mtx --rhs b.csv")
+    assert run.code == 2 and ("put a # before it" in run.err) == is_explained
+
+
+def test_json_stays_alone_without_standard_error(shell, monkeypatch):
+    monkeypatch.setattr(sys, "stderr", None)
+    assert "No such file" in shell("solve ./absent --json").json["error"]
+    sys.stderr.close()
+
+
 def test_a_wide_sparse_right_hand_side_stays_sparse(grid, shell, monkeypatch):
     monkeypatch.setattr(assembly, "_FEW_VALUES", 1000)
     b = sp.eye_array(400, 50, format="csc")

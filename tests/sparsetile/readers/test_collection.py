@@ -167,6 +167,16 @@ def test_an_error_names_the_proxy(server, monkeypatch, no_real_collection):
     assert "secret" not in str(caught.value)
 
 
+def test_a_proxy_that_refuses_is_not_blamed_on_being_offline(server, monkeypatch):
+    site = f"127.0.0.1:{server.server_port}"  # it answers 501 to CONNECT
+    monkeypatch.setenv("no_proxy", "")
+    monkeypatch.setenv("https_proxy", f"http://{site}")
+    monkeypatch.setenv("SPARSETILE_COLLECTION_URL", f"https://{site}")
+    with pytest.raises(DownloadError, match="Tunnel connection failed: 501") as caught:
+        read_matrix("Boeing/pwtk")
+    assert "offline" not in str(caught.value)
+
+
 def test_an_unknown_host(server, monkeypatch):
     def unknown(*_):
         raise socket.gaierror(socket.EAI_NONAME, "Name or service not known")

@@ -1,5 +1,6 @@
 """Vectors in and out, and writing all or nothing."""
 
+import errno
 import os
 
 import numpy as np
@@ -59,6 +60,9 @@ def test_other_programs_read_what_we_write(tmp_path):
         '"","x"\n"a",1\n"b",2\n"c",3',
         "node,b\n2,2\n1,1\n3,3",
         "1,0;2,0;3,0",
+        "b,node\n2,2\n1,1\n3,3",
+        '"x"\n"1" 1\n"2" 2\n"3" 3',
+        "1#one\n2#two\n3",
     ],
 )
 def test_plain_text(save, content):
@@ -97,6 +101,8 @@ def test_plain_text(save, content):
         ("Force, N\n1,5\n2,5\n", "line 2: '1,5' is not a number"),
         ("node,b\n1,0.5\n7,0.5\n", "'node' does not number the rows"),
         ("%%MatrixMarket matrix array real general\n1 1\n50%\n", "line 3: '50%' is not"),
+        ("x\ty\tz\n1\t\t2\n3\t\t4\n", "line 2: a value is missing"),
+        ("# id x\n1 0.5\n7 0.5\n", "'id' does not number the rows"),
         ("# nothing\n", "no numbers"),
         ("\0\0\1", "binary"),
     ],
@@ -104,6 +110,20 @@ def test_plain_text(save, content):
 def test_doubtful_text_is_refused(save, content, message):
     with pytest.raises(FormatError, match=message):
         read_vector(save(content))
+
+
+@pytest.mark.parametrize(
+    ("title", "first"),
+    [
+        ("# node coordinates", 0),
+        ("Point positions", 0.5),
+        ("# row major", 0.5),
+        ("# grid point", 0),
+    ],
+)
+def test_a_title_is_not_taken_for_a_column_of_row_numbers(save, title, first):
+    path = save(f"{title}\n{first} 0.5\n1 0.5\n")
+    assert_array_equal(read_vector(path), [[first, 0.5], [1, 0.5]])
 
 
 @pytest.mark.parametrize(("name", "x"), [("x.mat", [1]), ("x.txt", ["a"]), ("x.txt", 1.0)])
@@ -140,6 +160,24 @@ def test_named_arrays(tmp_path, name, write):
         read_columns(path, "coords", 3)
     with pytest.raises(FormatError, match="no one array named 'y'"):
         read_vector(f"{path}:y")
+
+
+def test_a_name_alone_does_not_make_an_array_the_right_one(tmp_path):
+    path, v = tmp_path / "v.npz", np.arange(3.0)
+    np.savez(path, B=np.eye(3), rhs=v, nodes=v, pos=np.ones((3, 2)))
+    assert_array_equal(read_columns(path, "rhs", 3).ravel(), v)
+    assert_array_equal(read_columns(path, "coords", 3), np.ones((3, 2)))
+    np.savez(path, x=v, y=v)
+    with pytest.raises(FormatError, match="choose an array"):
+        read_columns(path, "coords", 3)
+
+
+def test_a_full_disk_is_named_and_keeps_the_old_file(tmp_path):
+    (tmp_path / "x").write_text("old")
+    with pytest.raises(OSError) as caught, write_atomically(tmp_path / "x"):
+        raise OSError(errno.ENOSPC, "No space left on device")
+    assert caught.value.filename == str(tmp_path / "x")
+    assert [path.read_text() for path in tmp_path.iterdir()] == ["old"]
 
 
 def test_an_interrupted_write_keeps_the_old_file(tmp_path):
