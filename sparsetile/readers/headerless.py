@@ -54,7 +54,7 @@ def read(text: Text, name: str, file_format: str | None) -> Matrix:
         formats = _readings(table)
     except ContentError as error:
         if graph is not None and not _DIAGONAL_ENTRY.search(text.peek()):
-            return graph
+            return _said(graph, FORMATS["metis-mesh"], name)
         if graph is not None:
             raise ContentError(
                 f"{error}; or else it is {_offer(['metis-mesh'])}", error.line
@@ -66,7 +66,7 @@ def read(text: Text, name: str, file_format: str | None) -> Matrix:
         is_narrow = table.values.shape[1] <= 3
         if not (repeats.any() if is_narrow else repeats.all()):
             if _is_surely_a_mesh(table.values):
-                return graph
+                return _said(graph, FORMATS["metis-mesh"], name)
             formats.append("metis-mesh")
         elif repeats.mean() <= 0.1 and _is_surely_a_mesh(table.values[~repeats]):
             formats.append("metis-mesh")
@@ -83,7 +83,10 @@ def read(text: Text, name: str, file_format: str | None) -> Matrix:
             f"the numbers have no header that names a format, and could be {_offer(formats)}",
             table.line,
         )
-    matrix, conclusion = _as(formats[0], table)
+    return _said(*_as(formats[0], table), name)
+
+
+def _said(matrix: Matrix, conclusion: str, name: str) -> Matrix:
     progress.remark(f"{name} is read as {conclusion}")
     return matrix
 
@@ -193,7 +196,7 @@ def _is_surely_a_mesh(elements: np.ndarray) -> bool:
     if len(np.unique(cells)) < cells.max():
         return False
     if cells.shape[1] != 3:
-        return not np.any(cells[:, 0] == cells[:, 1])
+        return cells.shape[1] > 3 and not np.any(cells[:, 0] == cells[:, 1])
     sides = np.sort(cells, axis=1)[:, [[0, 1], [0, 2], [1, 2]]] @ [cells.max() + 1, 1]
     _, side, uses = np.unique(sides.ravel(), return_inverse=True, return_counts=True)
     fit_together = uses.max() == 2 and (uses[side].reshape(-1, 3).max(axis=1) == 2).all()

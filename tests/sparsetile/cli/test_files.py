@@ -94,6 +94,8 @@ def test_a_conclusion_about_a_file_is_said(shell):
     line = "partition g.txt --method uniform --parts 2"
     assert "g.txt is read as an edge list, counted from 0" in shell(line).err
     assert shell(f"{line} --quiet").err == ""
+    Path("g.txt").write_text("2\n1 2 3\n2 3 4\n")
+    assert "g.txt is read as a METIS mesh" in shell(line).err
 
 
 def test_a_guess_among_arrays_is_said(shell):

@@ -74,6 +74,7 @@ def test_one_reading_fits(save, content, expected):
         ("4 3\n1 2\n2 3\n3 4\n", {"sized-edges": 3, "edges": 4}),
         ("3 3 3\n1 2 5\n2 1 5\n2 3 7\n", {"sized-triplets": 3, "triplets": 4}),
         ("# Directed graph\n4 3\n1 2\n2 3\n3 4\n", {"sized-edges": 3, "edges": 4}),
+        ("3\n1 2\n2 3\n3 4\n", {"edges": 3, "metis-mesh": 6}),
         ("4 2\n1 2\n2 1\n2 3\n3 2\n", {"sized-edges": 4, "edges": 5}),
         ("# A directed graph\n1 2 1 7 7\n2 3 1 7 7\n", {"edges": 2, "dense": 10}),
         (f"10\n{STRIP}1 1 2\n", {"triplets": 10, "metis-mesh": 38}),
