@@ -13,6 +13,9 @@ from sparsetile.kernels.formulas import (
     DIVIDE,
     EQUAL,
     EXIT,
+    IS_FINITE,
+    IS_INF,
+    IS_NAN,
     LARGEST,
     LESS,
     LESS_EQUAL,
@@ -24,6 +27,7 @@ from sparsetile.kernels.formulas import (
     NEGATE,
     NOT,
     NOT_EQUAL,
+    POWER,
     ROOT,
     SINGLE,
     SMALLEST,
@@ -42,6 +46,8 @@ def _applied(operation: int, a: float, b: float) -> float:
         return a * b
     if operation == DIVIDE:
         return a / b
+    if operation == POWER:
+        return a**b  # the C library's `pow`, as in Python and for NumPy's scalars
     if operation == NEGATE:
         return -a
     if operation == ABSOLUTE:
@@ -52,6 +58,12 @@ def _applied(operation: int, a: float, b: float) -> float:
         return np.float64(np.float32(a))
     if operation == NOT:
         return np.float64(a == 0)
+    if operation == IS_NAN:
+        return np.float64(np.isnan(a))
+    if operation == IS_INF:
+        return np.float64(np.isinf(a))
+    if operation == IS_FINITE:
+        return np.float64(np.isfinite(a))
     if operation == LESS:
         return np.float64(a < b)
     if operation == LESS_EQUAL:
@@ -69,7 +81,7 @@ def _applied(operation: int, a: float, b: float) -> float:
 
 @inlined
 def _total(operation: int, partials: Any, count: int) -> float:
-    """It leaves partials from which any order gives that total, so that Python finds the same."""
+    """Combine the partials, and overwrite them so that Python's own reduction gives these bits."""
     total = np.float64(partials[0])
     if operation == SUM:
         lost = 0.0  # to rounding, by Knuth's two-sum

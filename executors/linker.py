@@ -100,7 +100,7 @@ class Linker:
         self.kept: list[Any] = [self.inspection]
         self.scratch_bytes = convention.SCRATCH_HEADER
         self.first_output = 0
-        """The number of its host."""
+        """The number of the first host that is an output. The loaded ones come before it."""
 
     def step(self, step: Step) -> None:
         first = len(self.operations)

@@ -37,6 +37,7 @@ class Exited(Exception):
     """A job has ended early, at this exit of its formulas."""
 
     def __init__(self, number: int) -> None:
+        super().__init__(number)
         self.number = number
 
 

@@ -69,7 +69,10 @@ class SharedMemory(Target):
         return anchors or [host for host in hosts if host is not None]
 
     def protect(self, work: Work) -> Work:
-        """A job that fails, or that Ctrl-C ends, must have written no array that the user has."""
+        """Choose the outputs that the tiles write themselves.
+
+        A job that fails, or that Ctrl-C ends, must have written no array that the user has seen.
+        """
         if not work.outputs:
             return work
         made = {value for call in work.calls for value in call.outputs if value}

@@ -13,10 +13,11 @@ from sparsetile.kernels.chain import Call, Value
 
 CONSTANT, SUM, LARGEST, SMALLEST = range(4)
 """The operand of a constant is its number. A total has its call's, then the bytes of a partial."""
-COPY, SINGLE, NEGATE, ABSOLUTE, ROOT, NOT, ADD, SUBTRACT, MULTIPLY, DIVIDE = range(4, 14)
-LESS, LESS_EQUAL, EQUAL, NOT_EQUAL, MAX, MIN, MAXIMUM, MINIMUM = range(14, 22)
+COPY, SINGLE, NEGATE, ABSOLUTE, ROOT, NOT, IS_NAN, IS_INF, IS_FINITE = range(4, 13)
+ADD, SUBTRACT, MULTIPLY, DIVIDE, POWER = range(13, 18)
+LESS, LESS_EQUAL, EQUAL, NOT_EQUAL, MAX, MIN, MAXIMUM, MINIMUM = range(18, 26)
 """Their operands are formulas. `MAX` and `MIN` are Python's; the other two, NumPy's."""
-EXIT = 22
+EXIT = 26
 TOTALS = {"sum": SUM, "maximum": LARGEST, "minimum": SMALLEST}
 
 COMPUTED = float("nan")

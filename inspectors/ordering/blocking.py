@@ -134,7 +134,7 @@ def blocking_of(
     return Blocking(
         numberings,
         block_batches,
-        np.atleast_2d(coordinates).astype(np.int32),
+        coordinates.astype(np.int32),
         whole.section,
         sequences,
         directional,

@@ -1,6 +1,7 @@
 """Which operations on pending scalars a job can do for itself, with the bits that Python gives."""
 
 import functools
+import itertools
 import math
 import operator
 from typing import Any
@@ -19,6 +20,9 @@ _UNARY: dict[int, tuple[Any, ...]] = {
     f.ABSOLUTE: (abs, np.absolute, np.fabs, math.fabs),
     f.ROOT: (np.sqrt, math.sqrt),
     f.NOT: (operator.not_,),
+    f.IS_NAN: (np.isnan, math.isnan),
+    f.IS_INF: (np.isinf, math.isinf),
+    f.IS_FINITE: (np.isfinite, math.isfinite),
 }
 _MIRRORED = operator.gt, np.greater, operator.ge, np.greater_equal
 _BINARY: dict[int, tuple[Any, ...]] = {
@@ -26,6 +30,7 @@ _BINARY: dict[int, tuple[Any, ...]] = {
     f.SUBTRACT: (operator.sub, np.subtract),
     f.MULTIPLY: (operator.mul, np.multiply),
     f.DIVIDE: (operator.truediv, np.divide),
+    f.POWER: (operator.pow, pow),  # not `np.power`, which rounds otherwise on some processors
     f.LESS: (operator.lt, np.less, *_MIRRORED[:2]),
     f.LESS_EQUAL: (operator.le, np.less_equal, *_MIRRORED[2:]),
     f.EQUAL: (operator.eq, np.equal),
@@ -69,17 +74,29 @@ def give_formula(formulas: f.Formulas, result: Pending, function: Any, args: Any
 
 
 @functools.cache
-def _rule(function: Any, *kinds: Any) -> tuple[int, bool, type] | None:
-    """The operation, whether it is in single precision, and the type of its result."""
+def _rule(function: Any, *kinds: Any) -> tuple[int, bool, Any] | None:
+    """The operation, whether it is in single precision, and the `kind` of its result."""
     operation = _OPERATIONS[function, len(kinds)]
-    if not all(kind in NAME_OF_CLASS and np.dtype(kind).kind != "c" for kind in kinds):
+    choices = (kind if type(kind) is frozenset else [kind] for kind in kinds)
+    results, precisions = set(), set()
+    for types in itertools.product(*choices):
+        if not _is_exact(operation, types):
+            return None
+        samples = [each(1) for each in types]
+        result = type(function(*samples))
+        # Python's `max` returns either operand as it is.
+        results |= {*types} if operation in (f.MAX, f.MIN) else {result}
+        precisions.add(result if result in REALS else np.result_type(*samples).type)
+    is_single = np.float32 in precisions
+    if (np.float32 in results and len(results) > 1) or (is_single and len(precisions) > 1):
         return None
-    if operation == f.NOT:
-        return operation, False, bool
-    # Python's `max` returns either operand as it is, so its type would depend on their values.
-    if {*kinds}.isdisjoint(REALS) or (operation in (f.MAX, f.MIN) and len({*kinds}) > 1):
-        return None
-    samples = [kind(1) for kind in kinds]
-    result = type(function(*samples))
-    precision = result if result in REALS else np.result_type(*samples).type
-    return operation, precision is np.float32, result
+    return operation, is_single, results.pop() if len(results) == 1 else frozenset(results)
+
+
+def _is_exact(operation: int, types: tuple[Any, ...]) -> bool:
+    """Whether arithmetic in doubles gives what Python does for operands of these types."""
+    if not all(each in NAME_OF_CLASS and np.dtype(each).kind != "c" for each in types):
+        return False
+    if operation == f.POWER:  # Python makes a complex number of a negative float's root
+        return types in ((np.float64, int), (np.float64, float), (float, int))
+    return operation == f.NOT or not {*types}.isdisjoint(REALS)

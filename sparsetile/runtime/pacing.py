@@ -2,7 +2,7 @@
 
 import math
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any
 
 from sparsetile.executors.pace import LEAST_STRETCH_COST, Pace
@@ -123,9 +123,9 @@ class Forecast:
 
     def __init__(self) -> None:
         self.iteration = math.inf
-        self._sides: dict[str, deque[tuple[int, Any, Any]]] = {}
+        self._sides: dict[Hashable, deque[tuple[int, Any, Any]]] = {}
 
-    def note(self, place: str, iteration: int, left: Any, right: Any) -> None:
+    def note(self, place: Hashable, iteration: int, left: Any, right: Any) -> None:
         # Two iterations apart, because many methods gain more in every other one.
         self._sides.setdefault(place, deque(maxlen=3)).append((iteration, left, right))
 

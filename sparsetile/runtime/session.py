@@ -22,7 +22,8 @@ from sparsetile.runtime.queue import CallQueue
 from sparsetile.runtime.speculation import Pending, attempted, resolved
 
 _MOST_VECTORS = 128
-# Each exposed array keeps a buffer out of use until the queue has run.
+# An exposed array keeps a buffer out of use, unless the job that makes it can also write it. That
+# is only so in a sync, and if no scalar waits for the queue.
 _MOST_NEWLY_EXPOSED, _MOST_EXPOSED = 16, 64
 _COMPARISONS = {operator.lt, operator.le, operator.gt, operator.ge}
 
@@ -118,7 +119,7 @@ class Session:
         """Call it once the queue has run. If it raises, the statement runs as plain Python."""
         queue, self.memory.reads.is_complete = self._queue, False
         if function in _COMPARISONS and not queue.stretch.is_shallow:
-            queue.forecast.note(self.where, queue.stretch.iteration, *args)
+            queue.forecast.note(self.statement, queue.stretch.iteration, *args)
         if may_raise and queue.bet is None:
             position = self.statement, self.rounds, self.frame
             queue.bet = queue.speculation.open_bet(len(queue.calls)) or queue.checkpoint(position)
@@ -180,7 +181,9 @@ class Session:
         elif self._queue.is_full():
             self.settle()
             return self.dry
-        elif len(memory.exposed) > self._exposed_before + _MOST_NEWLY_EXPOSED:
+        elif len(memory.exposed) > self._exposed_before + _MOST_NEWLY_EXPOSED and (
+            self._queue.speculation.deferred or not self.has_all_rows
+        ):
             self.settle()
         return False
 

@@ -40,7 +40,7 @@ class Pending:
         self.known = False
         self.value: Any = None
         self.kind: Any = None
-        """The type of its value, if it has a `formula` among those of the queue."""
+        """If it has a `formula` among those of the queue: its type, or a set of possible types."""
 
 
 def resolved(value: Any) -> Any:
@@ -86,8 +86,9 @@ class Speculation:
         self.formulas = Formulas()
         self.exits: list[Checkpoint] = []
         """The guesses that the job tests for itself, and ends at."""
-        self.has_guesses = self.has_blind_guesses = False
-        """Whether there are any, and any others."""
+        self.has_guesses = False
+        self.has_blind_guesses = False
+        """Whether some guess is not among the `exits`, so that the job runs on past it."""
         self.output_error: Exception | None = None
         self._undo: list[tuple[Any, ...]] = []
         self._holds_stores = self._has_output = False

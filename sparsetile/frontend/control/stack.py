@@ -10,7 +10,15 @@ from sparsetile.frontend import resolving
 from sparsetile.frontend.control.flow import Handler, flow_graph
 from sparsetile.frontend.control.rounding import may_round_otherwise
 from sparsetile.frontend.control.splitting import CannotSplit, Splitter, holds
-from sparsetile.frontend.control.statements import Exits, Forget, Statement, Test, test_of
+from sparsetile.frontend.control.statements import (
+    Exits,
+    Forget,
+    Statement,
+    Test,
+    parts_of,
+    test_of,
+    tests_in_turn,
+)
 from sparsetile.frontend.interpreter import binding, entering
 from sparsetile.frontend.interpreter.callees import Callee, Enter, Opaque, Split
 from sparsetile.frontend.interpreter.frame import Caller, Frame
@@ -73,23 +81,10 @@ def _split(frame: Frame, statement: Statement, call: Any) -> Statement | None:
     if not isinstance(statement, Test):
         pieces, exits = splitter.statements(node), statement.exits
         return flow_graph(scope, pieces, exits._replace(after=forgetting(exits.after)))
-    yes, no, is_exit, is_negated = (
-        statement.if_true,
-        statement.exits.after,
-        statement.is_exit,
-        False,
-    )
-    inner: Any = node
-    while isinstance(inner, ast.UnaryOp) and isinstance(inner.op, ast.Not):
-        inner, is_negated = inner.operand, not is_negated
-    if isinstance(inner, ast.BoolOp):
-        # One test after the other, so that each can still be run ahead of.
-        needs_all, first = isinstance(inner.op, ast.And) != is_negated, None
-        for value in reversed(inner.values):
-            test = ast.copy_location(ast.UnaryOp(ast.Not(), value), value) if is_negated else value
-            sides = (first or yes, no) if needs_all else (yes, first or no)
-            first = test_of(scope, test, *sides, is_exit and not (needs_all and first))
-        return first
+    yes, no, is_exit = statement.if_true, statement.exits.after, statement.is_exit
+    test: Any = node
+    if parts_of(test)[0]:
+        return tests_in_turn(scope, test, yes, no, is_exit)
     rest = splitter.without_call(node)
     last = test_of(scope, rest, forgetting(yes), forgetting(no), is_exit)
     return flow_graph(scope, splitter.before, Exits(last))

@@ -144,7 +144,10 @@ class Test(Statement):
 
 
 def test_of(scope: Scope, node: ast.expr, if_true: Any, if_false: Any, is_exit: bool) -> Statement:
-    """`(norm := ...) < tol` becomes an assignment and a test."""
+    """An exit on `a or b` becomes two tests; `(norm := ...) < tol`, an assignment and a test."""
+    parts, needs_all = parts_of(node)
+    if is_exit and parts and not needs_all:
+        return tests_in_turn(scope, node, if_true, if_false, is_exit)
     if not contains(node, ast.NamedExpr):
         return Test(scope, node, if_true, if_false, is_exit)
     holder = parent = ast.Expr(copy.deepcopy(node))
@@ -156,6 +159,29 @@ def test_of(scope: Scope, node: ast.expr, if_true: Any, if_false: Any, is_exit: 
     setattr(parent, field, ast.copy_location(ast.Name(first.target.id, ast.Load()), first))
     assignment = ast.copy_location(ast.Assign([first.target], first.value), first)
     return Simple(scope, assignment, Exits(Test(scope, holder.value, if_true, if_false, is_exit)))
+
+
+def parts_of(test: ast.expr) -> tuple[list[ast.expr], bool]:
+    """The tests that an `and` or an `or` is made of, if it is one, and whether all must hold."""
+    match test:
+        case ast.BoolOp(op, parts):
+            return parts, isinstance(op, ast.And)
+        case ast.UnaryOp(ast.Not(), operand):
+            parts, needs_all = parts_of(operand)
+            return [*map(negated, parts)], not needs_all
+    return [], False
+
+
+def tests_in_turn(
+    scope: Scope, node: ast.expr, if_true: Any, if_false: Any, is_exit: bool
+) -> Statement:
+    """A test for each of its parts, so that each can be run ahead of, and evaluated by a job."""
+    parts, needs_all = parts_of(node)
+    first = test_of(scope, parts[-1], if_true, if_false, is_exit)
+    for part in reversed(parts[:-1]):
+        yes, no = (first, if_false) if needs_all else (if_true, first)
+        first = test_of(scope, part, yes, no, is_exit and not needs_all)
+    return first
 
 
 def negated(test: ast.expr) -> ast.expr:

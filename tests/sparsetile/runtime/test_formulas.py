@@ -121,16 +121,16 @@ BINARY = operator.add, operator.sub, operator.mul, operator.truediv, max, min, n
 REALS = st.floats() | st.floats(-4, 4)
 
 
-@settings(max_examples=150, deadline=None, derandomize=True)
+@settings(max_examples=250, deadline=None, derandomize=True)
 @given(REALS, REALS, st.tuples(*[st.sampled_from([float, np.float64, np.float32])] * 2), st.data())
 def test_a_kernel_gets_the_very_scalar_that_python_finds(a, b, kinds, data):
-    function = data.draw(st.sampled_from([*BINARY, np.minimum, mixed]))
+    function = data.draw(st.sampled_from([*BINARY, np.minimum, mixed, powered, guarded]))
     x, second = standard("x"), np.zeros(len(standard("x")))
     second[7] = b
     args = standard("S"), x, np.full(len(x), a), second, kinds, function, np.zeros(len(x))
     try:
         expected, *_ = outcome(filled.py_func, args)
-    except (ZeroDivisionError, ValueError) as error:
+    except (ArithmeticError, ValueError) as error:
         with pytest.raises(type(error)):
             outcome(filled, args)
         return
@@ -141,6 +141,37 @@ def test_a_kernel_gets_the_very_scalar_that_python_finds(a, b, kinds, data):
 
 def mixed(a, b):
     return -np.sqrt(abs(a) + 0.1) / 3 + math.sqrt(b) * np.float32(0.3)
+
+
+def powered(a, b):
+    return abs(a) ** 0.5 + b**2 - a**-3
+
+
+def guarded(a, b):
+    return np.float32(0.3) * min(a, 0.1) / max(b, 1) + a * np.isinf(b) - b * math.isfinite(a)
+
+
+def spelled_otherwise(S, b, x, log, tolerance, most):
+    step, size = 0, math.inf
+    while size > tolerance and step < most:
+        r = b - S @ x
+        squared = np.linalg.norm(r) ** 2
+        alpha = squared / max(r @ (S @ r), 1e-300)
+        if not np.isfinite(alpha) or math.isnan(squared):
+            break
+        x += alpha * r
+        step, size = step + 1, squared**0.5
+    return step, size, alpha
+
+
+@TIERS
+@pytest.mark.parametrize(("tolerance", "most", "scale"), [(0.1, 99, 1), (0, 14, 1), (0, 9, np.nan)])
+def test_powers_guards_and_compound_tests_stay_in_the_job(jobs, options, tolerance, most, scale):
+    args = arguments(tolerance, most)
+    args[1] *= scale
+    expected = outcome(spelled_otherwise, args)
+    assert_same(outcome(sparse_tile(spelled_otherwise, **options), args), expected)
+    assert len(jobs) <= 4 and (expected[0][0] > 8 or scale != 1)
 
 
 @pytest.mark.parametrize("damage", ["dropped", "early", "inside a pass"])
@@ -173,6 +204,20 @@ def test_powers_are_stored_from_inside_the_tiles():
     operations = [operation for step in launch.steps for operation in step.operations]
     assert sum(operation.output is not None for operation in operations) == 10
     assert len({slot for operation in operations for slot in operation.slots}) < 10
+
+
+def test_a_long_list_of_powers_needs_no_more_buffers():
+    def listed(A, x):
+        found = [x]
+        for _ in range(64):
+            found.append(A @ found[-1])
+        return found
+
+    tiled, args = sparse_tile(listed, **TILED), [standard("A"), standard("x")]
+    assert_same(outcome(tiled, args), outcome(listed, args))
+    (launch,) = tiled.plan(*args)._traced().launches
+    assert len({slot for step in launch.steps for op in step.operations for slot in op.slots}) < 5
+    assert tiled.report().depth == 32
 
 
 def test_but_not_where_a_loop_may_fail():
