@@ -1,7 +1,7 @@
 """The loops of the Krylov methods. Each solves `A x = r` from `x = 0`, for an `r` of about norm 1.
 
 `M` applies the preconditioner. Each returns `x` and why it ended, and `krylov_runs.py` judges that.
-Their only branches on sums are exit tests of one comparison each, which the workers evaluate.
+Their only branches on sums are exit tests, which the workers evaluate.
 `abs(a) + 1 / abs(a)` is finite unless `a` is zero, infinite or NaN.
 """
 
