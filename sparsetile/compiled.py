@@ -9,6 +9,7 @@ from sparsetile.executors.log import Log
 from sparsetile.frontend.following import follow
 from sparsetile.frontend.rewrite import rewritten
 from sparsetile.frontend.source import source_of
+from sparsetile.kernels.backend.switch import JIT_IS_DISABLED, is_jit_disabled
 from sparsetile.options import Options
 from sparsetile.runtime.context import Context
 from sparsetile.runtime.snapshot import Snapshot
@@ -51,6 +52,9 @@ class Compiled:
 
     def call(self, options: Options, args: Any, keywords: Any, last: list[Any]) -> Any:
         """The call's journal goes into `last`."""
+        if is_jit_disabled():
+            last[0] = Journal(reason=JIT_IS_DISABLED)
+            return self.function(*args, **keywords)
         function, arguments = self.refreshed(), (*args, *keywords.values())
         key = survey = None
         if self._verdicts is not None:

@@ -13,6 +13,7 @@ from sparsetile.inspectors.balancers import METHODS
 from sparsetile.inspectors.checking.checker import Checker
 from sparsetile.inspectors.tiling.affinity import shared_bytes, with_affinity
 from sparsetile.inspectors.tiling.schedule import Schedule
+from sparsetile.kernels.backend.switch import is_jit_disabled
 from sparsetile.kernels.formats.fingerprint import fingerprint
 from sparsetile.kernels.formats.storage import StoredMatrix
 from sparsetile.options import Options
@@ -80,6 +81,8 @@ class Plan:
         object
             What the function returns.
         """
+        if is_jit_disabled():
+            return self._compiled.function(*self._bound, *args, **keywords)
         function = self._compiled.refreshed()
         if self._compiled.regions is not self._context.regions:
             self._prepare(self._options)

@@ -8,7 +8,7 @@ import functools
 import hashlib
 import linecache
 import os
-import pickle
+import re
 import sys
 import threading
 from collections.abc import Callable, Iterator
@@ -18,16 +18,25 @@ from typing import Any
 import llvmlite
 import numba
 import numpy as np
-from numba.core import caching, compiler, serialize
-from numba.core.compiler_lock import global_compiler_lock
-from numba.core.runtime import rtsys
 
-from sparsetile.kernels.support import cache
+from sparsetile.kernels.backend.numba_internals import (
+    global_compiler_lock,
+    no_alias_options,
+    use_disk_cache,
+)
+from sparsetile.kernels.backend.switch import Uncompiled, is_jit_disabled
+
+_CHANGES_NO_CODE = re.compile("THREAD|CACHE|CUDA|DUMP|WARN|COLOR|HELP|TRACEBACKS|DISABLE_JIT")
 
 
 def compiled(function: Callable[..., Any]) -> Any:
     """Compile `function` on first use. Division follows NumPy: by zero, it gives infinity."""
     return _cached(_njit(function, nogil=True))
+
+
+def portable(function: Callable[..., Any]) -> Any:
+    """As `compiled`, for a function that means the same in Python, where it runs without numba."""
+    return function if is_jit_disabled() else compiled(function)
 
 
 def parallel(function: Callable[..., Any]) -> Any:
@@ -52,48 +61,38 @@ def subroutine(function: Callable[..., Any]) -> Any:
 
 def unaliased(function: Callable[..., Any]) -> Any:
     """An inlined helper that never reads through one pointer what it wrote through another."""
-    return _njit(function, forceinline=True, no_cpython_wrapper=True, pipeline_class=_NoAlias)
+    return _njit(function, forceinline=True, no_cpython_wrapper=True, **no_alias_options())
 
 
 def _njit(function: Callable[..., Any], **options: Any) -> Any:
     # Now, because the files may have been replaced by the time of the first call.
     for name in (function.__module__, *_files_of_compiled(function.__globals__), __name__):
         _text_digest(name)
+    if is_jit_disabled():
+        return Uncompiled(function)
     return numba.njit(error_model="numpy", no_cfunc_wrapper=True, **options)(function)
 
 
 def _cached(dispatcher: Any) -> Any:
-    dispatcher._cache = _CodeCache(dispatcher.py_func)
+    use_disk_cache(dispatcher, functools.partial(_entry_name, dispatcher.py_func))
     return dispatcher
 
 
-class _NoAlias(compiler.Compiler):
-    def define_pipelines(self) -> Any:
-        self.state.flags.noalias = True
-        return super().define_pipelines()
+def _entry_name(function: Callable[..., Any], signature: Any, target: Any) -> str:
+    versions = sys.version, numba.__version__, llvmlite.__version__, np.__version__
+    key = str(signature), target, versions, _settings(), _sources(function.__module__)
+    digest = hashlib.sha256(repr((function.__qualname__, key)).encode()).hexdigest()
+    return f"{function.__name__}-{digest[:32]}"
 
 
-class _CodeCache(caching.NullCache):
-    def __init__(self, function: Callable[..., Any]) -> None:
-        self._function = function
-
-    def load_overload(self, signature: Any, context: Any) -> Any:
-        payload = cache.load(self._entry(signature, context.codegen()))
-        if payload is None:
-            return None
-        rtsys.initialize(context)  # all that loading needs of `refresh`, which takes half a second
-        return compiler.CompileResult._rebuild(context, *pickle.loads(payload))
-
-    def save_overload(self, signature: Any, result: Any) -> None:
-        if not result.library.has_dynamic_globals:
-            cache.store(self._entry(signature, result.codegen), serialize.dumps(result._reduce()))
-
-    def _entry(self, signature: Any, codegen: Any) -> str:
-        versions = sys.version, numba.__version__, np.__version__, numba.config.BOUNDSCHECK
-        target = codegen.magic_tuple(), llvmlite.__version__
-        key = str(signature), target, versions, _sources(self._function.__module__)
-        digest = hashlib.sha256(repr((self._function.__qualname__, key)).encode()).hexdigest()
-        return f"{self._function.__name__}-{digest[:32]}"
+def _settings() -> list[tuple[str, Any]]:
+    """Those of numba that may change the code. One that we have never heard of counts too."""
+    return sorted(
+        (name, value)
+        for name, value in vars(numba.config).items()
+        if name.isupper() and isinstance(value, int | float | str | tuple | None)
+        if not _CHANGES_NO_CODE.search(name)
+    )
 
 
 @functools.cache
@@ -117,7 +116,7 @@ def _files_of_compiled(members: dict[str, Any]) -> Iterator[str]:
         if type(value) is ModuleType and value.__name__.startswith(f"{__package__}."):
             yield value.__name__  # its functions may be called through it
         if type(value).__module__.startswith("numba."):
-            definition = getattr(value, "py_func", None) or getattr(value, "_defn", None)
+            definition = getattr(value, "py_func", None) or getattr(value, "__wrapped__", None)
             if definition is not None:
                 yield definition.__module__
 

@@ -8,7 +8,9 @@ import types
 from typing import Any
 
 import numba
-from numba.core.compiler_lock import global_compiler_lock
+
+from sparsetile.kernels.backend.numba_internals import global_compiler_lock, start_of
+from sparsetile.kernels.backend.switch import require_jit
 
 _SIGNATURE = (numba.int64,) * 4
 
@@ -16,10 +18,10 @@ _SIGNATURE = (numba.int64,) * 4
 @functools.cache
 def address_of(function: Any) -> int:
     """Where a `@kernel` function starts. `intrinsics.call` can call it for good."""
+    require_jit("a kernel")
     with global_compiler_lock:
         function.compile(_SIGNATURE)
-        result = function.overloads[_SIGNATURE]
-        return int(result.library.get_pointer_to_function(result.fndesc.llvm_func_name))
+        return start_of(function.overloads[_SIGNATURE])
 
 
 @functools.cache

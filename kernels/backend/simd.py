@@ -127,3 +127,13 @@ def matches(_: Any, array: Any, start: Any, value: Any) -> Any:
         return builder.zext(builder.bitcast(equal, ir.IntType(SEARCH_LANES)), INT64)
 
     return types.int64(array, types.int64, types.int64), emit
+
+
+@intrinsic
+def trailing_zeros(_: Any, bits: Any) -> Any:
+    """The place of the lowest bit that is set, as in the result of `matches`."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.cttz(args[0], ir.Constant(ir.IntType(1), 0))
+
+    return bits(bits), emit

@@ -8,9 +8,8 @@ import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from llvmlite import ir
-from numba import types
-from numba.core.registry import cpu_target
+from llvmlite import binding, ir
+from numba import config, types
 from numba.extending import models, register_model
 
 LANES = 8
@@ -33,7 +32,10 @@ class _Model(models.PrimitiveModel):
 @functools.cache
 def registers() -> tuple[int, int]:
     """How many vector registers the target has, and the bytes of one."""
-    triple, _, features = cpu_target.target_context.codegen().magic_tuple()
+    triple, features = binding.get_process_triple(), config.CPU_FEATURES
+    if features is None:  # they are the host's, and only AVX matters here
+        has_avx = triple.startswith("x86") and config.ENABLE_AVX
+        features = binding.get_host_cpu_features().flatten() if has_avx else ""
     if "+avx512f" in features:
         return 32, 64
     return (16, 32 if "+avx" in features else 16) if triple.startswith("x86") else (32, 16)

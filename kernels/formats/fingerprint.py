@@ -6,6 +6,7 @@ from collections.abc import Hashable
 import numpy as np
 
 from sparsetile.kernels.backend.jit import compiled
+from sparsetile.kernels.backend.switch import is_jit_disabled
 from sparsetile.kernels.support.threads import on_threads, threads_for
 
 _KEPT_WHOLE = 2048
@@ -17,7 +18,7 @@ _ODD = np.uint64(0x9E3779B97F4A7C15)
 
 
 def fingerprint(array: np.ndarray, threads: int) -> Hashable:
-    if array.nbytes <= _KEPT_WHOLE:
+    if array.nbytes <= _KEPT_WHOLE or is_jit_disabled():
         return array.dtype, array.shape, array.tobytes()
     raw = np.ascontiguousarray(array).reshape(-1).view(np.uint8)
     whole = len(raw) & -8

@@ -4,11 +4,11 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from numba.cpython.unsafe.numbers import trailing_zeros
 
 from sparsetile.kernels.backend.intrinsics import prefetch
 from sparsetile.kernels.backend.jit import compiled, inlined
-from sparsetile.kernels.backend.simd import SEARCH_LANES, matches
+from sparsetile.kernels.backend.simd import SEARCH_LANES, matches, trailing_zeros
+from sparsetile.kernels.backend.switch import is_jit_disabled
 from sparsetile.kernels.formats.validation import check_offsets
 from sparsetile.kernels.support.threads import on_threads, threads_for
 
@@ -70,8 +70,26 @@ def diagonal(
         indices = indices.astype(np.int32)
     values, found = np.empty(rows, data.dtype), np.empty(rows, bool)
     arrays = (frozen(np.ascontiguousarray(array)) for array in (indptr, indices, data))
+    if is_jit_disabled():
+        return _diagonal_in_numpy(indptr, indices, data, duplicates)
     threads = threads_for(len(data), threads)
     on_threads(threads, _find_diagonal, *arrays, int(duplicates), values, found)
+    return values, found
+
+
+def _diagonal_in_numpy(
+    indptr: np.ndarray, indices: np.ndarray, data: np.ndarray, duplicates: int
+) -> tuple[np.ndarray, np.ndarray]:
+    rows, used = len(indptr) - 1, slice(indptr[0], indptr[-1])
+    row_of_entries = np.arange(rows).repeat(np.diff(indptr).astype(np.int64))
+    is_diagonal = indices[used] == row_of_entries
+    places, entries = row_of_entries[is_diagonal], data[used][is_diagonal]
+    values, found = np.zeros(rows, data.dtype), np.bincount(places, minlength=rows) > 0
+    if duplicates == SUMMED:
+        np.add.at(values, places, entries)
+    else:
+        order = 1 if duplicates == LAST else -1
+        values[places[::order]] = entries[::order]
     return values, found
 
 

@@ -11,6 +11,7 @@ from typing import Any, NoReturn
 
 from sparsetile import __version__
 from sparsetile.cli.output import only_json, print_json
+from sparsetile.kernels.backend.switch import JitDisabled
 
 # Each names a module here that defines SUMMARY, EXAMPLE, add_arguments(parser) and run(args).
 COMMANDS: list[str] = [
@@ -64,7 +65,7 @@ def _run(arguments: list[str]) -> int:
         return stop.code
     except BrokenPipeError:
         raise
-    except (ValueError, OSError, ImportError, MemoryError) as error:
+    except (ValueError, OSError, ImportError, MemoryError, JitDisabled) as error:
         return _report(error, as_json="--json" in arguments)
 
 

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 from sparsetile.cli import flags
 from sparsetile.cli.destinations import check_destinations, write_picture
 from sparsetile.cli.output import complain, describe_matrix, print_json, print_table
+from sparsetile.kernels.backend.switch import require_jit
 from sparsetile.progress import Progress
 
 if TYPE_CHECKING:
@@ -56,6 +57,7 @@ def run(args: argparse.Namespace) -> int:
         raise ValueError("--format needs FILE")
     if args.tune_seconds is not None and not args.tune:
         raise ValueError("--tune-seconds needs --tune")
+    require_jit("bench")
     flags.checked_options(args)
     check_destinations(args)
     from sparsetile.cli.inputs import read_matrix_file

@@ -6,6 +6,7 @@ from dataclasses import replace
 from sparsetile.cli import flags
 from sparsetile.cli.destinations import check_destinations, write_picture
 from sparsetile.cli.output import complain, describe_matrix, print_json
+from sparsetile.kernels.backend.switch import require_jit
 from sparsetile.progress import Progress
 
 SUMMARY = "Show how the Jacobi loop is laid out and tiled on a matrix, in figures and pictures."
@@ -37,6 +38,7 @@ def run(args: argparse.Namespace) -> int:
     flags.checked_options(args)
     check_destinations(args)
     _check_panels(args)
+    require_jit("inspect")
     from sparsetile.cli.inputs import read_matrix_file
     from sparsetile.cli.operands import stable_arguments
     from sparsetile.solvers.loops import richardson

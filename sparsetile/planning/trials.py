@@ -18,6 +18,7 @@ from sparsetile.executors.journal import Journal, Note
 from sparsetile.executors.log import Limit, Log, TrialOver
 from sparsetile.frontend.interpreter.frame import DryRunOver
 from sparsetile.frontend.source import Source
+from sparsetile.kernels.backend.switch import JIT_IS_DISABLED, is_jit_disabled
 from sparsetile.options import Options
 from sparsetile.planning.replicas.copier import Replicas
 from sparsetile.planning.replicas.withheld import TrialStopped
@@ -42,6 +43,8 @@ class Trials:
         self, options: Options, limit: Limit | None = None, snapshot: Snapshot | None = None
     ) -> tuple[Log, Replicas]:
         """Without a limit, the run is dry: its loops are inspected and linked, but not run."""
+        if is_jit_disabled():
+            return Log(reason=JIT_IS_DISABLED), Replicas(shares_matrices=False)
         try:
             log, replicas = self._run(options, limit, snapshot, Replicas(shares_matrices=True))
             if not log.met_read_only:

@@ -9,8 +9,10 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from sparsetile.kernels.backend.switch import is_jit_disabled
 from sparsetile.kernels.formats.fingerprint import fingerprint
 from sparsetile.kernels.formats.matrices import ARRAY_NAMES, Source, matrix_of
+from sparsetile.kernels.formats.validation import checked_matrix
 from sparsetile.kernels.ir.scalar_types import NAME_OF_DTYPE
 from sparsetile.kernels.support.threads import available_cpus
 from sparsetile.runtime.inert import overrides_scipy
@@ -28,6 +30,8 @@ def square(A: Any) -> Any:
         raise ValueError(f"A must be square, but its shape is {A.shape}")
     if A.dtype not in NAME_OF_DTYPE:
         raise TypeError(f"a matrix of {A.dtype} is not supported: convert it with astype")
+    if sp.issparse(A) and is_jit_disabled():
+        checked_matrix(A)  # SciPy's products will run, which would crash on a bad index
     return A
 
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from sparsetile.kernels.backend.jit import compiled
+from sparsetile.kernels.backend.jit import portable
 from sparsetile.kernels.formats import patterns
 from sparsetile.kernels.formats.validation import check_offsets, checked_arrays
 from sparsetile.kernels.support.threads import available_cpus
@@ -80,7 +80,7 @@ def block_diagonal(blocks: np.ndarray) -> sp.csr_array:
     return sp.csr_array(arrays, shape=(count * size, count * size))
 
 
-@compiled
+@portable
 def _gather_blocks(
     indptr: np.ndarray, indices: np.ndarray, data: np.ndarray, block_rows: np.ndarray
 ) -> None:

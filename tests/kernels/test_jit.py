@@ -4,7 +4,9 @@ import importlib
 import linecache
 import sys
 
+import numba
 import pytest
+from numba.core.compiler import CompileResult
 from sample_loops import output_of, start_script
 
 from sparsetile.kernels.backend import jit
@@ -80,6 +82,35 @@ def test_a_damaged_entry_is_rebuilt(folder):
     (entry,) = (folder / "code").iterdir()
     entry.write_bytes(entry.read_bytes()[:-100])
     assert [result_and_hit(), result_and_hit()] == [(21, False), (21, True)]
+
+
+@pytest.mark.parametrize(
+    ("setting", "value", "is_hit"),
+    [
+        ("LOOP_VECTORIZE", 0, False),
+        ("NEVER_HEARD_OF", "x", False),
+        ("THREADING_LAYER", "tbb", True),
+    ],
+)
+def test_numba_s_settings_count_if_they_may_change_code(
+    folder, monkeypatch, setting, value, is_hit
+):
+    result_and_hit()
+    monkeypatch.setattr(numba.config, setting, value, raising=False)
+    assert result_and_hit() == (21, is_hit)
+
+
+def test_unoptimised_code_is_not_served_to_others(folder):
+    edit(folder / "jit_main.py", "scaled(x)", "2 * x")  # unoptimised calls are never stored
+    output_of(start_script(folder, "from jit_main import answer; answer(10)", NUMBA_OPT="0"))
+    assert len([*(folder / "code").iterdir()]) == 1
+    assert result_and_hit() == (21, False)
+
+
+@pytest.mark.parametrize("name", ["_reduce", "_rebuild"])
+def test_a_numba_with_other_private_names_only_loses_the_cache(folder, monkeypatch, name):
+    monkeypatch.delattr(CompileResult, name)
+    assert [result_and_hit(), result_and_hit()] == [(21, False), (21, False)]
 
 
 def test_processes_fill_one_cache_at_once(folder):

@@ -26,6 +26,7 @@ from sparsetile.frontend.loops.scalars import as_type
 from sparsetile.frontend.loops.variables import Unit
 from sparsetile.frontend.source import codes_in
 from sparsetile.kernels import ir
+from sparsetile.kernels.backend import numba_internals
 from sparsetile.kernels.ir import scalar_types as types
 from sparsetile.kernels.ir.refusals import NeedsPython, NotTileable
 
@@ -71,21 +72,18 @@ class Overload:
 
     def called(self, unit: Unit, args: list[Any]) -> ir.Expr:
         has_loop = _has_loop(self.dispatcher, {})
-        library, name = self.result.library, self.result.fndesc.llvm_func_name
-        address = unit.extra_scalar(Address(library.get_pointer_to_function(name)))
+        address = unit.extra_scalar(Address(numba_internals.start_of(self.result)))
         result = _name_of(self.result.signature.return_type)
         return ir.JittedCall(result, address, tuple(self.converted(args)), has_loop)  # type: ignore[arg-type]
 
     def frozen(self, name: str) -> Any:
         """A global or a variable of the closure, as it was when numba compiled."""
-        blocks = getattr(self.result.type_annotation, "blocks", None)
-        for step in (step for block in (blocks or {}).values() for step in block.body):
-            read = getattr(step, "value", None)
-            if type(read).__name__ in ("Global", "FreeVar") and read.name == name:  # type: ignore[union-attr]
-                return read.value  # type: ignore[union-attr]
+        frozen = numba_internals.frozen_values(self.result)
+        if frozen and name in frozen:
+            return frozen[name]
         value = _names_of(self.dispatcher.py_func).get(name)
-        # With blocks, numba has pruned the branch. Without, the code came from its disk cache.
-        return value if blocks else self._if_steady(value, name)
+        # Either the code came from numba's disk cache, or numba has pruned the branch.
+        return self._if_steady(value, name) if frozen is None else value
 
     def member(self, module: ModuleType, name: str) -> Any:
         value = getattr(module, name, None)
@@ -98,7 +96,7 @@ class Overload:
             if isinstance(folded, ir.Constant):  # literal indices and bounds must stay literal
                 return folded
         given = [_numba_type(arg.type) for arg in args]
-        found = self.dispatcher.typingctx.resolve_function_type(function, given, {})
+        found = numba_internals.signature_of_call(self.dispatcher, function, given)
         if found is None:
             raise NeedsPython(f"numba has no {name} for the types in {self.name}")
         result = _name_of(found.return_type)
@@ -146,7 +144,7 @@ def overload_for(unit: Unit, dispatcher: Any, args: list[Value]) -> Overload:
     given = [_type_of_argument(unit, arg) for arg in args]
     name = dispatcher.py_func.__name__
     try:
-        found = dispatcher.typingctx.resolve_function_type(numba.typeof(dispatcher), given, {})
+        found = numba_internals.signature_of_call(dispatcher, numba.typeof(dispatcher), given)
     except (NumbaError, TypeError):
         found = None
     if (
@@ -163,9 +161,8 @@ def unified(value: ir.Expr) -> ir.Expr:
     """numba gives a variable one type that covers all that it may hold."""
     if not types.is_union(value.type):
         return value
-    context = numba.core.registry.cpu_target.typing_context
     kinds = map(_numba_type, types.alternatives(value.type))
-    return as_type(value, _name_of(context.unify_types(*kinds)))
+    return as_type(value, _name_of(numba_internals.common_type(*kinds)))
 
 
 def strong(value: ir.Expr) -> ir.Expr:
