@@ -6,11 +6,19 @@ import sysconfig
 from types import CodeType, FunctionType, MethodType
 from typing import Any, NamedTuple
 
+import scipy.sparse as sp
+
+from sparsetile.frontend.introspection import FRAME_READERS
+from sparsetile.runtime.inert import is_of_sparse_matrices
+
 _STANDARD_LIBRARY = sysconfig.get_path("stdlib"), "<frozen "
 # Their Python is a thin layer over machine code. We know what it means, or it is a graph break.
-_OPAQUE = "numpy.", "numba.", "llvmlite.", "scipy.sparse._", "sparsetile.", "tqdm."
-_EXCEPT = "scipy.sparse._sputils.", "sparsetile.solvers.loops."
-_LOOKS_AT_FRAMES = {"locals", "vars", "dir", "eval", "exec", "_getframe", "currentframe"}
+_OPAQUE = "numpy.", "numba.", "llvmlite.", "sparsetile.", "tqdm."
+_EXCEPT = (
+    f"{sp.get_index_dtype.__module__}.",  # small helpers, which SciPy's solvers call on vectors
+    "sparsetile.solvers.loops.",
+    "sparsetile.frontend.interpreter.operator_methods.",
+)
 _MOST_WRAPPERS = 8
 
 
@@ -106,6 +114,7 @@ def _is_open(code: CodeType, module: str) -> bool:
     path = code.co_filename
     if path.startswith(_STANDARD_LIBRARY) and "-packages" not in path:
         return False
-    is_opaque = module.startswith(_OPAQUE) and not module.startswith(_EXCEPT)
-    looks_at_frames = _LOOKS_AT_FRAMES.intersection(code.co_names)
+    is_library = module.startswith(_OPAQUE) or is_of_sparse_matrices(module)
+    is_opaque = is_library and not module.startswith(_EXCEPT)
+    looks_at_frames = FRAME_READERS.intersection(code.co_names)
     return not (is_opaque or looks_at_frames or {"inspect", "stack"} <= {*code.co_names})

@@ -6,6 +6,7 @@ from types import CodeType, FunctionType
 from typing import Any
 
 from sparsetile.frontend.effects import Effects
+from sparsetile.frontend.introspection import WithoutOurNames, looks_at_frame
 from sparsetile.frontend.region import Region
 from sparsetile.frontend.source import Source, contains, multiplies_matrices, names_in
 
@@ -45,6 +46,9 @@ def rewritten_code(source: Source, is_followed: bool = False) -> tuple[CodeType,
     function, tree = source.function, copy.deepcopy(source.tree)
     rewriter = _Rewriter(source, is_followed)
     tree.body = rewriter.block(tree.body)
+    if rewriter.looks_at_frame:
+        hiding = WithoutOurNames(rewriter.own | rewriter.free, function.__globals__)
+        tree.body = [*map(hiding.visit, tree.body)]
     tree.body = [*rewriter.declarations(), *tree.body]
     tree.decorator_list, tree.returns = [], None
     tree.args.kwonlyargs.append(ast.arg(CONTEXT))
@@ -76,7 +80,7 @@ class _Undeclared(ast.NodeTransformer):
         return node
 
     visit_Nonlocal = visit_Global
-    visit_AsyncFunctionDef = visit_ClassDef = visit_Lambda = visit_FunctionDef
+    visit_AsyncFunctionDef = visit_ClassDef = visit_Lambda = visit_TypeAlias = visit_FunctionDef
     visit_GeneratorExp = visit_ListComp = visit_SetComp = visit_DictComp = visit_FunctionDef
 
 
@@ -87,7 +91,7 @@ class _Rewriter(_Undeclared):
         self.regions: list[Region] = []
         self.is_before_region = False
         """Whether no array can change between the statement at hand and a region."""
-        self.own = {*code.co_varnames, *code.co_cellvars}
+        self.own = set(source.variables)
         self.free = set(code.co_freevars)
         self.globals = (
             {
@@ -99,13 +103,14 @@ class _Rewriter(_Undeclared):
             - self.own
             - self.free
         )
+        self.looks_at_frame = looks_at_frame(*source.tree.body)
         self.effects = Effects(source.function.__globals__, self.own | self.free)
 
     def declarations(self) -> list[ast.stmt]:
         """Keep each name in its scope, although the statements that settled it have moved out."""
         lines = [f"global {name}" for name in sorted(self.globals)]
         lines += [f"nonlocal {name}" for name in sorted(self.free)]
-        lines += [f"if False: {name} = None" for name in sorted(self.own) if name.isidentifier()]
+        lines += [f"if False: {name} = None" for name in sorted(self.own)]
         return _parsed("\n".join(lines), self.source.tree)
 
     def block(self, body: list[ast.stmt]) -> list[ast.stmt]:
@@ -175,6 +180,8 @@ class _Rewriter(_Undeclared):
                 ast.copy_location(ast.Name(_SEGMENT, ast.Load()), loop),
             )
         mentioned = names_in(*body) | {n for s in body for n in _bound_without_name_nodes(s)}
+        if looks_at_frame(*body):
+            mentioned |= self.own | self.free
         names = sorted(mentioned & {*self.own, *self.free, _SEGMENT})
         run = _parsed(_RUN.format(number=len(self.regions), names=", ".join(names)), body[0])
         run[0].body = [_Undeclared().visit(s) for s in copy.deepcopy(body)]  # type: ignore[attr-defined]
@@ -191,7 +198,7 @@ class _Rewriter(_Undeclared):
         counts = isinstance(loop.iter, ast.Call) and names_in(loop.iter.func) == {"range"}
         unseen = self.own - names_in(self.source.tree, context=ast.Load)
         is_private = isinstance(loop.target, ast.Name) and loop.target.id in unseen
-        return counts and is_private and not leaves
+        return counts and is_private and not (leaves or self.looks_at_frame)
 
     def visit_Call(self, node: ast.Call) -> ast.AST:
         is_library = self.effects.is_library(node.func)

@@ -16,8 +16,11 @@ from types import CodeType, FunctionType
 from typing import Any
 
 from sparsetile.errors import TilingError
+from sparsetile.frontend.introspection import looks_at_frame
 
 _UNSUPPORTED = inspect.CO_GENERATOR | inspect.CO_COROUTINE | inspect.CO_ASYNC_GENERATOR
+# `type Name = value`, of Python 3.12. Its value is computed on demand, like a lambda's.
+TYPE_ALIAS: Any = getattr(ast, "TypeAlias", ())
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,6 +44,22 @@ class Source:
         outer.body[0].body = [tree]
         return inner_code(inner_code(self.compiled(outer), "outer"), tree.name)
 
+    @functools.cached_property
+    def variables(self) -> tuple[str, ...]:
+        """The function's own, parameters first.
+
+        Since Python 3.12, its code also lists those of its comprehensions. A generator still keeps
+        its own, so the compiler is asked again with generators in their place.
+        """
+        code = self.function.__code__
+        names = dict.fromkeys(filter(str.isidentifier, code.co_varnames + code.co_cellvars))
+        clauses = (node for node in nodes_in(self.tree) if isinstance(node, ast.comprehension))
+        doubtful = names_in(*(clause.target for clause in clauses)) & names.keys()
+        if doubtful:
+            scoped = self.code_of(_AsGenerators().visit(copy.deepcopy(self.tree)))
+            doubtful -= {*scoped.co_varnames, *scoped.co_cellvars}
+        return tuple(name for name in names if name not in doubtful)
+
     def text(self, node: ast.AST) -> str:
         number = getattr(node, "lineno", self.tree.lineno) - self.function.__code__.co_firstlineno
         return self.lines[number].strip()
@@ -51,6 +70,16 @@ class Source:
     def error(self, node: ast.AST, reason: str, remedy: str) -> TilingError:
         line = getattr(node, "lineno", self.tree.lineno)
         return TilingError(reason, remedy, self.file, line, self.text(node))
+
+
+class _AsGenerators(ast.NodeTransformer):
+    def visit_ListComp(self, node: Any) -> ast.AST:
+        self.generic_visit(node)
+        items = [node.key, node.value] if isinstance(node, ast.DictComp) else [node.elt]
+        generator = ast.GeneratorExp(ast.Tuple(items, ast.Load()), node.generators)
+        return ast.Call(ast.Name("list", ast.Load()), [generator], [])
+
+    visit_SetComp = visit_DictComp = visit_ListComp
 
 
 def source_of(function: FunctionType) -> Source:
@@ -81,6 +110,7 @@ def source_of(function: FunctionType) -> Source:
         reason = f"the file no longer holds the source of {name} where it was defined"
         raise TilingError(reason, "reload the module", code.co_filename, code.co_firstlineno)
     ast.increment_lineno(tree, code.co_firstlineno - 1 - indented)
+    vars(tree)["type_params"] = []  # to the function, they are free variables like any others
     source = Source(function, tree, lines)
     if not _compiles_to(source, code):
         reason = f"the file of {name} has been edited since it was imported"
@@ -243,7 +273,7 @@ def comprehension_in(node: ast.AST) -> ast.ListComp | ast.GeneratorExp | None:
     scopes = [
         n for n in ast.walk(found) if isinstance(n, ast.comprehension | ast.Lambda | ast.NamedExpr)
     ]
-    return found if len(scopes) == 1 else None
+    return found if len(scopes) == 1 and not looks_at_frame(found) else None
 
 
 def calls_unknown(node: ast.AST) -> bool:

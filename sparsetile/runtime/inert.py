@@ -82,6 +82,12 @@ def is_known_matrix_class(kind: type) -> bool:
     return kind.__module__.partition(".")[0] in ("scipy", "sparsetile")
 
 
+def is_of_sparse_matrices(module: str) -> bool:
+    """Whether it is a module of `scipy.sparse` itself, and not of its solvers or graph methods."""
+    is_subpackage = module.startswith(("scipy.sparse.linalg", "scipy.sparse.csgraph"))
+    return module.startswith("scipy.sparse.") and not is_subpackage
+
+
 def overrides_scipy(kind: type) -> bool:
     """Whether a subclass of a SciPy matrix replaces something, and so may have its own product."""
     known = [base for base in kind.__mro__ if is_known_matrix_class(base)]
@@ -97,7 +103,7 @@ def is_inert(value: Any, attributes: tuple[str, ...] = (), depth: int = 2) -> bo
         return not value.dtype.hasobject
     if kind in _INERT and not (kind is type and attributes):
         return True
-    if kind.__module__.startswith("scipy.sparse._") or isinstance(value, np.dtype):
+    if is_of_sparse_matrices(kind.__module__) or isinstance(value, np.dtype):
         return True
     if attributes:
         if kind is list and attributes == ("append",):

@@ -11,6 +11,7 @@ from typing import Any
 from sparsetile.errors import CompilerBugWarning
 from sparsetile.frontend.interpreter.callees import Split
 from sparsetile.frontend.interpreter.frame import SELDOM, DryRunOver, Frame, Scope
+from sparsetile.frontend.introspection import WithoutOurNames
 from sparsetile.frontend.source import contains, multiplies_matrices, names_in
 from sparsetile.kernels.ir.refusals import NotTileable, OutOfDate
 from sparsetile.runtime.cells import UNBOUND, contents
@@ -132,6 +133,9 @@ class Plain:
             ast.copy_location(part, node)
         statement = (
             ast.copy_location(ast.Return(node), node) if isinstance(node, ast.expr) else node
+        )
+        statement = WithoutOurNames(scope.cell_of, scope.source.function.__globals__).visit(
+            statement
         )
         module.body[0].body[0].body[-2].body[0] = _Embed().visit(statement)
         code = scope.source.compiled(module)

@@ -115,7 +115,8 @@ def leave(session: Session) -> Statement | None:
 
 def _pop(session: Session) -> Caller:
     frame, variables = session.frame, session.variables
-    for name in frame.function.__code__.co_cellvars:  # an inner function may outlast the call
+    # An inner function may outlast the call.
+    for name in frame.scope.cell_of.keys() & frame.function.__code__.co_cellvars:
         if binding.is_deferred(contents(cell := frame.cells[frame.scope.cell_of[name]])):
             variables.borrow(cell)
     variables.stack = variables.stack[:-2]

@@ -94,7 +94,7 @@ def _callee_of(function: FunctionType) -> Callee:
     bare.__module__, bare.__defaults__ = function.__module__, (None,) * code.co_argcount
     keywords = code.co_varnames[code.co_argcount :][: code.co_kwonlyargcount]
     bare.__kwdefaults__ = dict.fromkeys(keywords)
-    own = tuple(filter(str.isidentifier, dict.fromkeys(code.co_varnames + code.co_cellvars)))
+    own = source.variables
     names = [*own, *code.co_freevars]
     declared = (n for n in ast.walk(source.tree) if isinstance(n, ast.Global))
     global_names = {name for node in declared for name in node.names} - {*names}

@@ -3,23 +3,37 @@
 import functools
 import sys
 from collections.abc import Callable
+from types import ModuleType
 from typing import Any
 
 import numpy as np
+import scipy
 import scipy.sparse as sp
 
-from sparsetile.frontend.interpreter import arrays, matrices, views
+from sparsetile.frontend.interpreter import arrays, entering, matrices, operator_methods, views
 from sparsetile.frontend.interpreter.callees import Opaque
 from sparsetile.frontend.interpreter.frame import Frame
 from sparsetile.frontend.interpreter.lookups import is_constant
 from sparsetile.frontend.interpreter.terms import Term
 from sparsetile.kernels.formats.matrices import ARRAY_NAMES
+from sparsetile.runtime.inert import is_stored_attribute, own_attributes
 from sparsetile.runtime.speculation import attempted
 
 _MODULE = "scipy.sparse.linalg"
 _PRODUCTS = "matvec", "dot", "__matmul__", "__mul__", "__call__"
 _HOOKS = *_PRODUCTS, "matmat", "_matvec", "_matmat"
 _ALL_HOOKS = *_HOOKS, "rmatvec", "_rmatvec", "adjoint", "_adjoint"
+_HAS_BATCHES = np.lib.NumpyVersion(scipy.__version__) >= "1.18.0.dev0"
+# For each method: its stand-in, the operator's axis that meets the array, and the array's axes.
+_STAND_INS = {
+    "__matmul__": (operator_methods.matmul, 1, (1, 2)),
+    "dot": (operator_methods.dot, 1, (1, 2)),
+    "matvec": (operator_methods.matvec, 1, (1,)),
+    "rmatvec": (operator_methods.rmatvec, 0, (1,)),
+    "matmat": (operator_methods.matmat, 1, (2,)),
+    "rmatmat": (operator_methods.rmatmat, 0, (2,)),
+    "_matmat": (operator_methods.by_one_column, 1, (2,)),
+}
 
 
 @functools.cache
@@ -48,6 +62,8 @@ def _shortcuts_of(kind: Any) -> dict[Any, Callable[..., Any]]:
     if not (issubclass(kind, _of_a_matrix()) and inherits(_of_a_matrix(), _HOOKS)):
         return {}
     adjoint = {base.rmatvec: _adjoint} if inherits(base, ("rmatvec", "_rmatvec")) else {}
+    if adjoint and _HAS_BATCHES:  # wrappers now call the hook itself, with a vector
+        adjoint[base._rmatvec] = _adjoint
     return dict.fromkeys(products, _multiply) | adjoint
 
 
@@ -56,9 +72,34 @@ def _same(self: Any, x: Any) -> Any:
 
 
 def product(frame: Frame, function: Any, operator: Any, x: Any) -> Any:
-    """`function(operator, x)`, or None if there is no shortcut."""
+    """`function(operator, x)`, or None if there is no shortcut. It may enter a stand-in."""
+    if type(x) not in arrays.ARRAYS:
+        return None
+    found = _by_shortcut(frame, function, operator, x)
+    if found is None and _HAS_BATCHES and _MODULE in sys.modules:
+        _enter_stand_in(frame, function, operator, x)
+    return found
+
+
+def _enter_stand_in(frame: Frame, function: Any, operator: Any, x: Any) -> None:
+    name, base = getattr(function, "__name__", ""), sys.modules[_MODULE].LinearOperator
+    if name not in _STAND_INS or function is not getattr(base, name):
+        return
+    libraries = (value for value in own_attributes(operator).values() if type(value) is ModuleType)
+    is_for_numpy = any(library.__name__.endswith("numpy") for library in libraries)
+    if not (is_for_numpy and is_stored_attribute(operator, "shape")):
+        return
+    frame.memory.reads.is_complete = False
+    stand_in, axis, axes = _STAND_INS[name]
+    own, shape = frame.memory.attribute(operator, "shape"), arrays.shape_of(x)
+    fits = type(own) is tuple and len(own) == 2 and len(shape) in axes and shape[0] == own[axis]
+    if fits and (stand_in is not operator_methods.by_one_column or shape[1] == 1):
+        entering.enter(frame, stand_in, [operator, x], {}, name)
+
+
+def _by_shortcut(frame: Frame, function: Any, operator: Any, x: Any) -> Any:
     kind: Any = type(operator)
-    shortcut = type(x) in arrays.ARRAYS and _shortcuts_of(kind).get(function)
+    shortcut = _shortcuts_of(kind).get(function)
     if not shortcut or not vars(operator).keys().isdisjoint(_ALL_HOOKS):
         return None
     frame.memory.reads.is_complete = False  # a replay would not look for such hooks
@@ -117,7 +158,7 @@ def constructed(frame: Frame, kind: Any, args: list[Any], given: dict[str, Any])
         elif callable(value):
             is_harmless = given.get("dtype") is not None
         else:
-            is_harmless = is_constant(value) or isinstance(value, np.dtype)
+            is_harmless = is_constant(value) or isinstance(value, np.dtype | ModuleType)
         if not is_harmless:
             raise Opaque("it makes a LinearOperator that may run code")
     return attempted(functools.partial(kind, **given), *args)

@@ -60,7 +60,7 @@ def attribute(frame: Frame, base: Any, name: str) -> Any:
     if matrices.is_matrix(base):
         if name == "T":
             return matrices.transposed(base)
-        if name in ("data", "rows", "_dict") and isinstance(base, _PYTHON_FORMATS):
+        if (name in ("data", "rows") or name[0] == "_") and isinstance(base, _PYTHON_FORMATS):
             raise NotTileable(f"it reads the entries of a {base.format} matrix")  # we hold a copy
         if name in _MATRIX_ATTRIBUTES and kind is not matrices.Operator:
             return frame.memory.attribute(base, name)

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 from sparsetile.frontend.loops.headers import is_range
-from sparsetile.frontend.source import names_in, nodes_in, subscripts_in
+from sparsetile.frontend.source import TYPE_ALIAS, names_in, nodes_in, subscripts_in
 
 _BUILT_INS = vars(builtins)
 _MODULES = "np", "numpy", "math"
@@ -157,7 +157,7 @@ def captured_elsewhere(function: ast.FunctionDef, loop: ast.For) -> set[str]:
         if isinstance(inner, ast.Lambda) or inner.decorator_list or inner.name in elsewhere:
             own = {node.arg for node in nodes_in(inner) if isinstance(node, ast.arg)}
             captured |= names_in(inner) - names_in(inner, context=ast.Store) - own
-    return captured
+    return captured | names_in(*(node.value for node in nodes if isinstance(node, TYPE_ALIAS)))
 
 
 def _uses(function: ast.FunctionDef) -> Iterator[tuple[ast.Name, tuple[Any, Any], bool]]:

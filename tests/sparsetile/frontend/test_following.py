@@ -9,6 +9,7 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
+import scipy
 import scipy.sparse as sp
 from language import TILED, N, arguments_of, assert_same, compare, outcome, program, standard
 from scipy.sparse.linalg import LinearOperator, aslinearoperator, cg
@@ -267,7 +268,9 @@ def test_linear_operators_lead_to_their_matrices(number):
             x += 0.01 * (op * x.reshape(-1, 1))[:, 0]
         return x
 
-    compare(run)
+    # Since SciPy 1.18, a power starts with a copy that only plain Python can make.
+    is_partly_plain = number == 5 and np.lib.NumpyVersion(scipy.__version__) >= "1.18.0"
+    compare(run, untiled=None if is_partly_plain else False)
 
 
 @program(depth=3)
