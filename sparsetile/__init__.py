@@ -44,11 +44,14 @@ _MODULE_OF = {
 
 
 def __getattr__(name: str) -> _Any:
-    if name in ("solvers", "mpi"):
-        return _importlib.import_module(f"{__name__}.{name}")
-    if name not in _MODULE_OF:
+    is_module = name in ("solvers", "mpi")
+    if not is_module and name not in _MODULE_OF:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(_importlib.import_module(f"{__name__}.{_MODULE_OF[name]}"), name)
+    try:
+        module = _importlib.import_module(f"{__name__}.{_MODULE_OF.get(name, name)}")
+    except AttributeError as error:  # Python would drop it, and say that we lack the name
+        raise ImportError(f"importing {__name__}.{name} fails with {error!r}") from error
+    return module if is_module else getattr(module, name)
 
 
 def __dir__() -> list[str]:

@@ -9,6 +9,7 @@ import numpy as np
 
 from sparsetile.inspectors.balancers.greedy import greedy
 from sparsetile.inspectors.balancers.problem import TOLERANCE, Problem, integer_weights
+from sparsetile.inspectors.partitioners.metis import pymetis_for
 from sparsetile.kernels.support.extras import require
 
 # Mt-KaHyPar's seed and memory pool are global.
@@ -17,7 +18,7 @@ _LOCK = threading.Lock()
 
 def metis(problem: Problem) -> np.ndarray:
     """Recursive bisection by METIS, with no repair."""
-    pymetis = require("pymetis", "metis", 'balancing by "metis"')
+    pymetis = pymetis_for('balancing by "metis"')
     if problem.is_packing:
         return greedy(problem)
     _, owner = pymetis.part_graph(

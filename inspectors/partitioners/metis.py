@@ -1,5 +1,7 @@
 """METIS's multilevel k-way partitioning, through the optional pymetis."""
 
+from types import ModuleType
+
 import numpy as np
 
 from sparsetile.inspectors.graph import Graph
@@ -15,9 +17,13 @@ def metis(graph: Graph, parts: int, seed: int, threads: int) -> np.ndarray:
     return fill_empty_parts(labels, weights, parts)
 
 
+def pymetis_for(purpose: str) -> ModuleType:
+    return require("pymetis", "metis", purpose, having="zero_copy_dtype")
+
+
 def metis_input(graph: Graph) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
     """`indptr`, `indices` and weights as METIS wants them: its own integers, and no self-loops."""
-    integer = require("pymetis", "metis", "the 'metis' partitioner").zero_copy_dtype()
+    integer = pymetis_for("the 'metis' partitioner").zero_copy_dtype()
     rows = np.arange(graph.size, dtype=np.int32).repeat(np.diff(graph.indptr))
     is_loop = graph.indices == rows
     loops_before = np.flatnonzero(is_loop).searchsorted(graph.indptr)
@@ -31,7 +37,7 @@ def metis_input(graph: Graph) -> tuple[np.ndarray, np.ndarray, np.ndarray | None
 def call_metis(
     indptr: np.ndarray, indices: np.ndarray, weights: np.ndarray | None, parts: int, seed: int
 ) -> np.ndarray:
-    pymetis = require("pymetis", "metis", "the 'metis' partitioner")
+    pymetis = pymetis_for("the 'metis' partitioner")
     adjacency, options = pymetis.CSRAdjacency(indptr, indices), pymetis.Options(seed=seed)
     found = pymetis.part_graph(parts, adjacency, vweights=weights, recursive=False, options=options)
     return np.asarray(found.vertex_part)

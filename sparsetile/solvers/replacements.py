@@ -145,6 +145,8 @@ class Level:
         if name.startswith("block_"):
             return self._by_blocks(getattr(smoothers, name.removeprefix("block_")), key, **given)
         uses_omega = name in ("sor", "gauss_seidel") and given.get("omega", 1) != 1
+        if uses_omega and not _relaxes_each_row():
+            raise Irreplaceable("before version 5.3, pyamg's SOR is a damped Gauss-Seidel sweep")
         if uses_omega and (given.get("sweep") == "symmetric" or A.format == "bsr"):
             raise Irreplaceable("pyamg ignores omega in symmetric sweeps and on BSR matrices")
         built = getattr(smoothers, name)(A, **given)
@@ -171,6 +173,13 @@ class Level:
             self._divided = key, divided
         ones = np.ones(A.shape[0], np.finfo(A.dtype).dtype)
         return _sweeps(by_rows(divided, **given), ones, diagonals.block_diagonal(blocks))
+
+
+def _relaxes_each_row() -> bool:
+    """Whether pyamg's `sor` is SOR. It is since `gauss_seidel` takes the factor."""
+    from pyamg.relaxation.relaxation import gauss_seidel
+
+    return "omega" in inspect.signature(gauss_seidel).parameters
 
 
 def _sweeps(built: smoothers.Smoother, diagonal: Any = None, divider: Any = None) -> Sweeps:

@@ -117,6 +117,13 @@ def test_what_has_no_equal_stays_and_is_named(smoother, message):
     assert [level.presmoother for level in ml.levels[:-1]] == before
 
 
+def test_the_sor_of_an_old_pyamg_stays(monkeypatch):
+    ml = poisson(("sor", {"omega": 1.2}))
+    monkeypatch.setattr(relaxation, "gauss_seidel", lambda A, x, b, iterations, sweep: None)
+    with pytest.warns(UserWarning, match="damped Gauss-Seidel"):
+        solvers.accelerate(ml)
+
+
 def test_a_users_own_smoother_is_not_taken_for_pyamgs_of_that_name():
     def chebyshev(A, x, b):
         relaxation.gauss_seidel(A, x, b)
