@@ -36,10 +36,8 @@ _NOTHING_TO_GAIN = "an earlier call with such arguments found nothing to queue"
 
 
 class Region:
-    def __init__(
-        self, source: Source, body: list[ast.stmt], names: list[str], global_names: set[str]
-    ) -> None:
-        self.scope, self.body = Scope(source, body, names, global_names), body
+    def __init__(self, source: Source, body: list[ast.stmt], names: list[str]) -> None:
+        self.scope, self.body = Scope(source, body, names), body
         self.is_last = False
         self._losing = Verdicts()
         """The kinds of values on which plain Python is faster, each with the reason."""

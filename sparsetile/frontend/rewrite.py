@@ -93,22 +93,12 @@ class _Rewriter(_Undeclared):
         """Whether no array can change between the statement at hand and a region."""
         self.own = set(source.variables)
         self.free = set(code.co_freevars)
-        self.globals = (
-            {
-                name
-                for node in ast.walk(source.tree)
-                if isinstance(node, ast.Global)
-                for name in node.names
-            }
-            - self.own
-            - self.free
-        )
         self.looks_at_frame = looks_at_frame(*source.tree.body)
         self.effects = Effects(source.function.__globals__, self.own | self.free)
 
     def declarations(self) -> list[ast.stmt]:
         """Keep each name in its scope, although the statements that settled it have moved out."""
-        lines = [f"global {name}" for name in sorted(self.globals)]
+        lines = [f"global {name}" for name in sorted(self.source.global_names)]
         lines += [f"nonlocal {name}" for name in sorted(self.free)]
         lines += [f"if False: {name} = None" for name in sorted(self.own)]
         return _parsed("\n".join(lines), self.source.tree)
@@ -185,7 +175,7 @@ class _Rewriter(_Undeclared):
         names = sorted(mentioned & {*self.own, *self.free, _SEGMENT})
         run = _parsed(_RUN.format(number=len(self.regions), names=", ".join(names)), body[0])
         run[0].body = [_Undeclared().visit(s) for s in copy.deepcopy(body)]  # type: ignore[attr-defined]
-        self.regions.append(Region(self.source, body, names, self.globals))
+        self.regions.append(Region(self.source, body, names))
         if iterations is None:
             return run
         (segments,) = _parsed(f"for {_SEGMENT} in {CONTEXT}.segments(): pass", loop)

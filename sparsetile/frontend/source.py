@@ -34,6 +34,13 @@ class Source:
     def file(self) -> str:
         return self.function.__code__.co_filename
 
+    @functools.cached_property
+    def global_names(self) -> set[str]:
+        """The names that it declares `global`."""
+        code = self.function.__code__
+        declared = {name for n in nodes_in(self.tree) if type(n) is ast.Global for name in n.names}
+        return declared.difference(self.variables, code.co_freevars)
+
     def compiled(self, module: ast.Module) -> CodeType:
         flags = self.function.__code__.co_flags & __future__.annotations.compiler_flag
         return compile(ast.fix_missing_locations(module), self.file, "exec", flags)

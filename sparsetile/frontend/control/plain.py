@@ -123,7 +123,7 @@ class Plain:
     def _compile(self) -> CodeType:
         scope, node = self.scope, copy.deepcopy(self.node)
         declarations = [f"nonlocal {name}" for name in scope.cell_of]
-        declarations += [f"global {name}" for name in scope.global_names]
+        declarations += [f"global {name}" for name in scope.source.global_names]
         module: Any = ast.parse(
             _WRAPPER.format(
                 names=", ".join(scope.cell_of), declarations="; ".join([*declarations, "pass"])

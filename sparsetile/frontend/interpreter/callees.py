@@ -1,6 +1,5 @@
 """Functions in Python, as statements and explicit loops call them."""
 
-import ast
 import contextlib
 import inspect
 import weakref
@@ -96,10 +95,8 @@ def _callee_of(function: FunctionType) -> Callee:
     bare.__kwdefaults__ = dict.fromkeys(keywords)
     own = source.variables
     names = [*own, *code.co_freevars]
-    declared = (n for n in ast.walk(source.tree) if isinstance(n, ast.Global))
-    global_names = {name for node in declared for name in node.names} - {*names}
     closure = range(len(own), len(names))
-    scope = Scope(replace(source, function=bare), source.tree.body, names, global_names, closure)
+    scope = Scope(replace(source, function=bare), source.tree.body, names, closure)
     return Callee(scope, inspect.signature(bare), own)
 
 

@@ -117,14 +117,9 @@ class Frame:
 
 class Scope:
     def __init__(
-        self,
-        source: Source,
-        body: list[ast.stmt],
-        names: list[str],
-        global_names: set[str],
-        closure: range | None = None,
+        self, source: Source, body: list[ast.stmt], names: list[str], closure: range | None = None
     ) -> None:
-        self.source, self.global_names = source, global_names
+        self.source = source
         self.cell_of = {name: number for number, name in enumerate(names)}
         self.is_called, self.closure = closure is not None, closure or range(0)
         """In a called function: the cells that are those of its closure."""

@@ -260,7 +260,7 @@ class LoopSite:
             *kinds.captured_elsewhere(source.tree, node),
         } & self.temporaries
         shared |= {*self.temporaries, *self.reductions} - self.scope.cell_of.keys()
-        shared |= {self.variable} & self.scope.global_names
+        shared |= {self.variable} & source.global_names
         for name in sorted(shared | kinds.read_after(source.tree, node, self.temporaries)):
             reason = f"`{name}` is set by the iterations, and used after the loop"
             remedy = "store it in an array; or only add to it, or write m = max(m, value)"
