@@ -8,7 +8,7 @@ from typing import Any
 from sparsetile.frontend.effects import Effects
 from sparsetile.frontend.introspection import WithoutOurNames, looks_at_frame
 from sparsetile.frontend.region import Region
-from sparsetile.frontend.source import Source, contains, multiplies_matrices, names_in
+from sparsetile.frontend.source import Source, contains, multiplies_matrices, names_in, parsed
 
 CONTEXT = "_sparsetile_"
 _SEGMENT, _VALUE = "_sparsetile_segment", "_sparsetile_value"
@@ -101,7 +101,7 @@ class _Rewriter(_Undeclared):
         lines = [f"global {name}" for name in sorted(self.source.global_names)]
         lines += [f"nonlocal {name}" for name in sorted(self.free)]
         lines += [f"if False: {name} = None" for name in sorted(self.own)]
-        return _parsed("\n".join(lines), self.source.tree)
+        return parsed("\n".join(lines), self.source.tree)
 
     def block(self, body: list[ast.stmt]) -> list[ast.stmt]:
         """The statements from the first loop to the last make one region."""
@@ -134,9 +134,9 @@ class _Rewriter(_Undeclared):
         lines = [f"{CONTEXT}.changes.{call}" for call in self.effects.writes(node)]
         lines += [_IF_BOUND.format(call) for call in self.effects.uses(node)]
         if self.is_before_region or not lines:
-            return _parsed("\n".join(lines), node)
-        (guard,) = _parsed(f"if {CONTEXT}.snapshot: pass", node)  # only a plan trusts an old hash
-        guard.body = _parsed("\n".join(lines), node)  # type: ignore[attr-defined]
+            return parsed("\n".join(lines), node)
+        (guard,) = parsed(f"if {CONTEXT}.snapshot: pass", node)  # only a plan trusts an old hash
+        guard.body = parsed("\n".join(lines), node)
         return [guard]
 
     def statement(self, node: ast.stmt, has_loop: bool) -> list[ast.stmt]:
@@ -159,8 +159,8 @@ class _Rewriter(_Undeclared):
     def region(self, body: list[ast.stmt]) -> list[ast.stmt]:
         if isinstance(last := body[-1], ast.Return) and last.value:
             # Its product is then queued like any other, and the region can be replayed.
-            (assignment, result) = _parsed(f"{_VALUE} = 0; return {_VALUE}", last)
-            assignment.value = last.value  # type: ignore[attr-defined]
+            (assignment, result) = parsed(f"{_VALUE} = 0; return {_VALUE}", last)
+            assignment.value = last.value
             self.own.add(_VALUE)
             return [*self.region([*body[:-1], assignment]), result]
         loop, iterations = body[0], None
@@ -173,13 +173,13 @@ class _Rewriter(_Undeclared):
         if looks_at_frame(*body):
             mentioned |= self.own | self.free
         names = sorted(mentioned & {*self.own, *self.free, _SEGMENT})
-        run = _parsed(_RUN.format(number=len(self.regions), names=", ".join(names)), body[0])
-        run[0].body = [_Undeclared().visit(s) for s in copy.deepcopy(body)]  # type: ignore[attr-defined]
+        run = parsed(_RUN.format(number=len(self.regions), names=", ".join(names)), body[0])
+        run[0].body = [_Undeclared().visit(s) for s in copy.deepcopy(body)]
         self.regions.append(Region(self.source, body, names))
         if iterations is None:
             return run
-        (segments,) = _parsed(f"for {_SEGMENT} in {CONTEXT}.segments(): pass", loop)
-        segments.iter.args, segments.body = [iterations], run  # type: ignore[attr-defined]
+        (segments,) = parsed(f"for {_SEGMENT} in {CONTEXT}.segments(): pass", loop)
+        segments.iter.args, segments.body = [iterations], run
         return [*self.announced(iterations), segments]
 
     def only_repeats(self, loop: ast.For) -> bool:
@@ -215,7 +215,7 @@ class _Rewriter(_Undeclared):
 
 
 def _expression(text: str, place: ast.AST) -> ast.expr:
-    return _parsed(text, place)[0].value  # type: ignore[attr-defined]
+    return parsed(text, place)[0].value
 
 
 _INTERPRETED = ast.For, ast.While, ast.If, ast.Assign, ast.AugAssign, ast.Return, ast.Expr
@@ -225,13 +225,6 @@ _COMPOUND = ast.If, ast.With, ast.Try, ast.TryStar, ast.Match
 def _head(statement: ast.stmt) -> ast.AST:
     """What may be evaluated before the region that starts with this statement."""
     return statement.iter if isinstance(statement, ast.For) else ast.Constant(None)
-
-
-def _parsed(text: str, place: ast.AST) -> list[ast.stmt]:
-    module = ast.parse(text)
-    for node in ast.walk(module):
-        ast.copy_location(node, place)
-    return module.body
 
 
 def _bound_without_name_nodes(statement: ast.stmt) -> set[str]:

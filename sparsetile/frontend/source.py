@@ -41,15 +41,15 @@ class Source:
         declared = {name for n in nodes_in(self.tree) if type(n) is ast.Global for name in n.names}
         return declared.difference(self.variables, code.co_freevars)
 
-    def compiled(self, module: ast.Module) -> CodeType:
-        flags = self.function.__code__.co_flags & __future__.annotations.compiler_flag
-        return compile(ast.fix_missing_locations(module), self.file, "exec", flags)
-
-    def code_of(self, tree: ast.FunctionDef) -> CodeType:
-        """A definition, compiled with the same free variables as the function."""
-        outer: Any = ast.parse(f"def outer({', '.join(self.function.__code__.co_freevars)}): pass")
-        outer.body[0].body = [tree]
-        return inner_code(inner_code(self.compiled(outer), "outer"), tree.name)
+    def code_of(self, tree: ast.FunctionDef | ast.Lambda, free: Any = None) -> CodeType:
+        """A definition, compiled with these free variables, or else with the function's."""
+        code = self.function.__code__
+        names = ", ".join(code.co_freevars if free is None else free)
+        outer: Any = ast.parse(f"def outer({names}): pass")
+        outer.body[0].body = [ast.Expr(tree) if isinstance(tree, ast.Lambda) else tree]
+        flags = code.co_flags & __future__.annotations.compiler_flag
+        module = compile(ast.fix_missing_locations(outer), self.file, "exec", flags)
+        return _inner_code(_inner_code(module, "outer"), getattr(tree, "name", "<lambda>"))
 
     @functools.cached_property
     def variables(self) -> tuple[str, ...]:
@@ -173,7 +173,7 @@ def _compiles_to(source: Source, code: CodeType) -> bool:
         return False
 
 
-def inner_code(code: CodeType, name: str) -> CodeType:
+def _inner_code(code: CodeType, name: str) -> CodeType:
     """The last of that name: a lambda's defaults, which come first, may be lambdas too."""
     return [c for c in code.co_consts if isinstance(c, CodeType) and c.co_name == name][-1]
 
@@ -223,6 +223,14 @@ def _spell_out_method(tree: ast.FunctionDef, qualified_name: str) -> None:
             case ast.Call(ast.Name("super"), []) if parameters:
                 names = "__class__", parameters[0].arg
                 node.args = [ast.copy_location(ast.Name(n, ast.Load()), node) for n in names]
+
+
+def parsed(text: str, place: ast.AST) -> list[Any]:
+    """The statements of a text, as if all of it stood at this place in the source."""
+    statements = ast.parse(text).body
+    for node in nodes_in(*statements):
+        ast.copy_location(node, place)
+    return statements
 
 
 def nodes_in(*roots: ast.AST) -> list[ast.AST]:

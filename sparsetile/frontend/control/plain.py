@@ -12,7 +12,7 @@ from sparsetile.errors import CompilerBugWarning
 from sparsetile.frontend.interpreter.callees import Split
 from sparsetile.frontend.interpreter.frame import SELDOM, DryRunOver, Frame, Scope
 from sparsetile.frontend.introspection import WithoutOurNames
-from sparsetile.frontend.source import contains, multiplies_matrices, names_in
+from sparsetile.frontend.source import contains, multiplies_matrices, names_in, parsed
 from sparsetile.kernels.ir.refusals import NotTileable, OutOfDate
 from sparsetile.runtime.cells import UNBOUND, contents
 from sparsetile.runtime.session import Session
@@ -23,15 +23,14 @@ UNTILED = "runs untiled, as plain Python"
 # A statement that is refused twice in a row goes straight to plain Python, with a try now and then.
 _RETRIED_EVERY = 16
 _WRAPPER = """\
-def outer({names}):
-    def plain(_sparsetile_argument):
-        {declarations}
-        for _sparsetile_once in (0,):
-            pass
-            return None
-        else:
-            return "continue"
-        return "break"
+def plain(_sparsetile_argument):
+    {declarations}
+    for _sparsetile_once in (0,):
+        pass
+        return None
+    else:
+        return "continue"
+    return "break"
 """
 
 
@@ -124,23 +123,15 @@ class Plain:
         scope, node = self.scope, copy.deepcopy(self.node)
         declarations = [f"nonlocal {name}" for name in scope.cell_of]
         declarations += [f"global {name}" for name in scope.source.global_names]
-        module: Any = ast.parse(
-            _WRAPPER.format(
-                names=", ".join(scope.cell_of), declarations="; ".join([*declarations, "pass"])
-            )
-        )
-        for part in ast.walk(module):
-            ast.copy_location(part, node)
+        (tree,) = parsed(_WRAPPER.format(declarations="; ".join([*declarations, "pass"])), node)
         statement = (
             ast.copy_location(ast.Return(node), node) if isinstance(node, ast.expr) else node
         )
         statement = WithoutOurNames(scope.cell_of, scope.source.function.__globals__).visit(
             statement
         )
-        module.body[0].body[0].body[-2].body[0] = _Embed().visit(statement)
-        code = scope.source.compiled(module)
-        for _ in range(2):
-            code = next(constant for constant in code.co_consts if isinstance(constant, CodeType))
+        tree.body[-2].body[0] = _Embed().visit(statement)
+        code = scope.source.code_of(tree, scope.cell_of)
         return code.replace(co_name=scope.source.function.__name__)
 
 

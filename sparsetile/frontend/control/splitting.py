@@ -13,7 +13,7 @@ from typing import Any
 from sparsetile.frontend.interpreter import arrays
 from sparsetile.frontend.interpreter.expressions import evaluator
 from sparsetile.frontend.interpreter.frame import Frame
-from sparsetile.frontend.source import comprehension_in, names_in
+from sparsetile.frontend.source import comprehension_in, names_in, parsed
 from sparsetile.kernels.ir.refusals import NotTileable
 
 _HOLDERS = ast.keyword, ast.Slice, ast.FormattedValue
@@ -98,9 +98,7 @@ class Splitter:
     def _unfolded(self, node: Any, found: Any) -> ast.Name:
         """A comprehension as a loop, with temporaries for its variables."""
         if found is not node and isinstance(found, ast.ListComp):  # it is whole before it is summed
-            each: Any = ast.parse("(item for item in _)", mode="eval").body
-            for part in ast.walk(each):
-                ast.copy_location(part, node)
+            each = parsed("(item for item in _)", node)[0].value
             each.generators[0].iter = self._unfolded(found, found)
             found = each
         result, (clause,) = self._temporary(node), found.generators
@@ -112,10 +110,8 @@ class Splitter:
             if isinstance(name, ast.Name):
                 name.id = own.get(name.id, name.id)
         kind = ast.unparse(node.func) if isinstance(node, ast.Call) else "list"
-        start, loop = ast.parse(_UNFOLDED[kind].format(result=result.id)).body
-        for part in (*ast.walk(start), *ast.walk(loop)):
-            ast.copy_location(part, node)
-        body = [_Filled(item).visit(each) for each in loop.body]  # type: ignore[attr-defined]
+        start, loop = parsed(_UNFOLDED[kind].format(result=result.id), node)
+        body = [_Filled(item).visit(each) for each in loop.body]
         for test in reversed(tests):
             body = [ast.copy_location(ast.If(test, body, []), node)]
         self.before += (

@@ -18,7 +18,7 @@ from sparsetile.frontend.interpreter.frame import Frame, Scope
 from sparsetile.frontend.interpreter.lookups import CONSTANTS, is_constant
 from sparsetile.frontend.interpreter.operations import BY_FUNCTION, operation
 from sparsetile.frontend.resolving import member_of
-from sparsetile.frontend.source import comprehension_in, inner_code
+from sparsetile.frontend.source import comprehension_in
 from sparsetile.kernels.ir.refusals import NeedsPython, NotTileable
 from sparsetile.runtime.speculation import Pending, attempted
 
@@ -219,11 +219,8 @@ def _dictionary(starred: list[bool], frame: Frame, *parts: Any) -> dict[Any, Any
 def _lambda(scope: Scope, node: ast.Lambda) -> Evaluator:
     @functools.cache
     def code() -> Any:
-        outer: Any = ast.parse(f"def outer({', '.join(scope.cell_of)}): return")
-        outer.body[0].body[0].value = node
-        found = inner_code(inner_code(scope.source.compiled(outer), "outer"), "<lambda>")
         name = f"{scope.source.function.__code__.co_qualname}.<locals>.<lambda>"
-        return found.replace(co_qualname=name)
+        return scope.source.code_of(node, scope.cell_of).replace(co_qualname=name)
 
     def make(frame: Frame) -> FunctionType:
         frame.memory.reads.is_complete = False
