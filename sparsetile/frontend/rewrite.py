@@ -5,6 +5,7 @@ import copy
 from types import CodeType, FunctionType
 from typing import Any
 
+from sparsetile.frontend.control.plain import Undeclared
 from sparsetile.frontend.effects import Effects
 from sparsetile.frontend.introspection import WithoutOurNames, looks_at_frame
 from sparsetile.frontend.region import Region
@@ -70,21 +71,7 @@ def _renamed(code: Any, old: str, new: str) -> Any:
     return code.replace(co_qualname=_renamed(code.co_qualname, old, new), co_consts=constants)
 
 
-class _Undeclared(ast.NodeTransformer):
-    """Drops `global` and `nonlocal`, which move to the top. Inner scopes stay as they are."""
-
-    def visit_Global(self, node: ast.stmt) -> ast.AST:
-        return ast.copy_location(ast.Pass(), node)
-
-    def visit_FunctionDef(self, node: ast.AST) -> ast.AST:
-        return node
-
-    visit_Nonlocal = visit_Global
-    visit_AsyncFunctionDef = visit_ClassDef = visit_Lambda = visit_TypeAlias = visit_FunctionDef
-    visit_GeneratorExp = visit_ListComp = visit_SetComp = visit_DictComp = visit_FunctionDef
-
-
-class _Rewriter(_Undeclared):
+class _Rewriter(Undeclared):
     def __init__(self, source: Source, is_followed: bool) -> None:
         self.is_followed = is_followed
         self.source, code = source, source.function.__code__
@@ -174,7 +161,7 @@ class _Rewriter(_Undeclared):
             mentioned |= self.own | self.free
         names = sorted(mentioned & {*self.own, *self.free, _SEGMENT})
         run = parsed(_RUN.format(number=len(self.regions), names=", ".join(names)), body[0])
-        run[0].body = [_Undeclared().visit(s) for s in copy.deepcopy(body)]
+        run[0].body = [Undeclared().visit(s) for s in copy.deepcopy(body)]
         self.regions.append(Region(self.source, body, names))
         if iterations is None:
             return run

@@ -173,7 +173,21 @@ def attempt(frame: Frame, fast: Callable[[Frame], Any], plain: Plain) -> Any:
         del reason
 
 
-class _Embed(ast.NodeTransformer):
+class Undeclared(ast.NodeTransformer):
+    """Drops `global` and `nonlocal`, which move to the top. Inner scopes stay as they are."""
+
+    def visit_Global(self, node: ast.stmt) -> ast.AST:
+        return ast.copy_location(ast.Pass(), node)
+
+    def visit_FunctionDef(self, node: ast.AST) -> ast.AST:
+        return node
+
+    visit_Nonlocal = visit_Global
+    visit_AsyncFunctionDef = visit_ClassDef = visit_Lambda = visit_TypeAlias = visit_FunctionDef
+    visit_GeneratorExp = visit_ListComp = visit_SetComp = visit_DictComp = visit_FunctionDef
+
+
+class _Embed(Undeclared):
     """Make a statement fit the wrapper, whose variables are all nonlocal."""
 
     def visit_Return(self, node: ast.Return) -> ast.AST:
@@ -183,13 +197,3 @@ class _Embed(ast.NodeTransformer):
     def visit_AnnAssign(self, node: ast.AnnAssign) -> ast.AST:
         plain = ast.Pass() if node.value is None else ast.Assign([node.target], node.value)
         return ast.copy_location(plain, node)
-
-    def visit_Global(self, node: ast.AST) -> ast.AST:
-        return ast.copy_location(ast.Pass(), node)
-
-    visit_Nonlocal = visit_Global
-
-    def visit_FunctionDef(self, node: ast.AST) -> ast.AST:
-        return node
-
-    visit_AsyncFunctionDef = visit_ClassDef = visit_FunctionDef
