@@ -110,7 +110,7 @@ def infer(loop: ir.Loop) -> Accesses:
         Map(
             index,
             set_,
-            _level(index),
+            level_of(index),
             certain=any(element.certain for element in users),
             written=any(id(element) in stores for element in users),
             carried=any(element.array in carried for element in users),
@@ -179,14 +179,15 @@ def _renumbered_elements(loop: ir.Loop, nodes: list[ir.Node]) -> list[ir.Element
     return [n for n in nodes if isinstance(n, ir.Element) and not loop.arrays[n.array].table]
 
 
-def _level(index: ir.Expr) -> int:
+def level_of(index: ir.Expr) -> int:
+    """Of the innermost loop whose variable it depends on."""
     return max((n.level for n in ir.walk(index) if isinstance(n, ir.Counter)), default=0)
 
 
 def _listed_levels(loop: ir.Loop, inner: dict[int, ir.For], parents: dict[int, int]) -> set[int]:
     listed = set()
     for element in _renumbered_elements(loop, evaluated(loop, set(), *loop.body)):
-        level = _level(element.index)
+        level = level_of(element.index)
         while level in inner:
             listed.add(level)
             level = parents[level]

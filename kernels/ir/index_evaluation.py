@@ -14,8 +14,6 @@ _FUNCTIONS: dict[str, Callable[..., Any]] = {
     **dict.fromkeys({"cast", "narrow", *ir.CHECKS} - {"like_math"}, lambda value, *_: value),
     "whole_power": np.power,
     "power": lambda base, exponent: np.power(base, np.maximum(exponent, 0)),
-    "real": np.real,
-    "imag": np.imag,
     "max": np.maximum,
     "min": np.minimum,
 }

@@ -32,8 +32,7 @@ def assign(at: Lowering, target: ast.expr, value: Value | Several) -> Nodes:
     if isinstance(value, Several):
         return assign_all(at, target.elts, value.values)  # type: ignore[attr-defined]
     if isinstance(target, ast.Name):
-        is_number = isinstance(value, ir.Expr)
-        return at.variables.bind(target.id, operand(at, value) if is_number else value)
+        return at.variables.bind(target.id, at.variables.current(value))
     if isinstance(target, ast.Tuple | ast.List):
         count = len(places(at, value).items)
         parts = [subscript(at, value, [constant(k)]) for k in range(count)]

@@ -54,8 +54,7 @@ def _related(at: Lowering, op: ast.AST, left: Value, right: Value) -> Value:
         else:
             found = calls.call(at, any, [operate(at, ast.Eq(), right, left)], {})
     elif isinstance(op, ast.Is | ast.IsNot) and optionals.NONE in (left, right):
-        other = left if right == optionals.NONE else right
-        found = optionals.is_none(operand(at, other) if isinstance(other, ir.Expr) else other)
+        found = optionals.is_none(at.variables.current(left if right == optionals.NONE else right))
     else:
         raise CannotLower("`is` only works with None, and `in` with a number", "compare with ==")
     return found if isinstance(op, ast.In | ast.Is) else scalars.negation(found)  # type: ignore[arg-type]

@@ -50,10 +50,6 @@ def call(at: Lowering, node: ast.Call, function: Any, args: Any, keywords: Any) 
         return lower(at, node, function, args, keywords)
 
 
-def _current(at: Lowering, given: dict[str, Any]) -> dict[str, Value]:
-    return {k: at.variables.current(v) if isinstance(v, ir.Expr) else v for k, v in given.items()}
-
-
 def _python(at: Lowering, node: ast.Call, helper: Helper, args: Any, keywords: Any) -> Any:
     form, first_default = helper.form, helper.first + len(helper.form.inputs.operands)
     defaults = {
@@ -73,7 +69,7 @@ def _python(at: Lowering, node: ast.Call, helper: Helper, args: Any, keywords: A
         OUTER + name: at.captured(name) for h in reached for name in sorted(h.form.captured)
     }
     inputs = [value for h in reached for value in _operands_of(at, h)]
-    given = _current(at, given)
+    given = {name: at.variables.current(value) for name, value in given.items()}
     # A function of the kernel takes and returns only numbers.
     if (
         any(isinstance(v, View | Optional) for v in (*inputs, *given.values(), *captured.values()))
@@ -121,7 +117,7 @@ def _under_numba(at: Lowering, node: ast.Call, dispatcher: Any, args: Any, keywo
     ):
         raise NeedsPython(f"{function.__name__} has a default that is not a number")
     given = {k: v if isinstance(v, Value) else constant(v) for k, v in bound.arguments.items()}
-    given = _current(at, given)
+    given = {name: at.variables.current(value) for name, value in given.items()}
     given = {
         name: optionals.required(value) if isinstance(value, Optional) else value
         for name, value in given.items()
@@ -242,7 +238,7 @@ def _as_result(at: Lowering, value: Any, prefix: str) -> Any:
     first = value.items.flat[0] if isinstance(value, Row) and value.kind is Kind.VIEW else None
     if isinstance(first, ir.Local) and first.name.partition("_of_")[2].startswith(prefix):
         return Row(rows.mapped(at.variables.current, value.items))
-    return at.variables.current(value) if isinstance(value, ir.Expr) else value
+    return at.variables.current(value)
 
 
 def _check_effects(source: Source, nodes: list[ir.Node], may_write: bool, names: set[str]) -> None:

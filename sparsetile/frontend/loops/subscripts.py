@@ -20,6 +20,7 @@ from sparsetile.frontend.loops.scalars import as_type, constant, uncast
 from sparsetile.frontend.loops.state import Lowering
 from sparsetile.frontend.loops.variables import SetSize
 from sparsetile.kernels import ir
+from sparsetile.kernels.ir import accesses
 from sparsetile.kernels.ir import scalar_types as types
 from sparsetile.runtime.speculation import attempted
 
@@ -80,8 +81,7 @@ def element(at: Lowering, view: View, index: ir.Expr) -> ir.Element | View:
         if types.is_union(inner := index.args[0].type) or not types.is_integer(inner):
             break
         index = index.args[0]
-    levels = [node.level for node in ir.walk(index) if isinstance(node, ir.Counter)]
-    certain = at.certain and max(levels, default=0) == at.level
+    certain = at.certain and accesses.level_of(index) == at.level
     return ir.Element(array.type, view.slot, index, indices[1:], certain)
 
 
@@ -100,7 +100,7 @@ def operand(at: Lowering, value: Value) -> ir.Expr | Row | Span:
     if isinstance(value, View | Row):
         row = places(at, value)
         return Row(rows.mapped(at.variables.current, row.items), row.kind)
-    return at.variables.current(value) if isinstance(value, ir.Expr) else value
+    return at.variables.current(value)
 
 
 def _row(at: Lowering, parts: list[Any], kind: Kind) -> Row:

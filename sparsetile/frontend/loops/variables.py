@@ -123,8 +123,8 @@ class Variables:
         number = value if name in self.types else scalars.constant(0)
         return optionals.optional(number, self.number(_flag(name)))
 
-    def current(self, place: ir.Expr) -> ir.Expr:
-        """What an item of a row holds now."""
+    def current(self, place: Any) -> Any:
+        """What an item of a row holds now. Any other value stays as it is."""
         return self.number(place.name) if isinstance(place, ir.Local) else place
 
     def bind(self, name: str, value: Value) -> list[ir.Node]:
