@@ -102,24 +102,24 @@ class Report:
         return asdict(self)
 
     def _rows(self) -> list[tuple[str, str]]:
-        threads = _counted(self.threads, "thread")
+        threads = counted(self.threads, "thread")
         rows = [("executor", f"{self.executor} on {threads}: {self.reason}")]
         rows += [("tier", self.tier)] * (self.tier != PLAIN)
         if self.blocks and self.tier == PACKED:
             sets = ", ".join(f"{size:,}" for size in self.sets)
             seed = f", seeded by {self.partitioner}" if self.partitioner else ""
             stages = ", ".join(f"{name} {1e3 * took:,.1f}" for name, took in self.stages.items())
-            path = f"{self.critical_path:,} of {_counted(self.tasks, 'task')}"
+            path = f"{self.critical_path:,} of {counted(self.tasks, 'task')}"
             rows += [
                 (
                     "data",
-                    f"{_size(self.data_bytes)} in {_counted(self.blocks, 'block')}; sets of {sets}",
+                    f"{_size(self.data_bytes)} in {counted(self.blocks, 'block')}; sets of {sets}",
                 ),
                 *(("layout", layout) for layout in self.layouts),
                 ("tiles", f"{self.tiles:,} of {_size(self.bytes_per_tile)} a step{seed}"),
                 (
                     "depth",
-                    f"{_counted(self.depth, 'iteration')}, in {_counted(self.steps, 'step')}",
+                    f"{counted(self.depth, 'iteration')}, in {counted(self.steps, 'step')}",
                 ),
                 ("critical path", f"{path}; parallelism {self.parallelism:,.1f}"),
                 ("stages (ms)", stages),
@@ -162,7 +162,7 @@ class _ReportOfCall(Report):
 def _text_of(note: dict[str, Any]) -> str:
     lines = [note["source"], note["remark"]]
     if note["count"]:
-        lines.append(f"{_counted(note['count'], 'graph break')}. Instead: {note['remedy']}")
+        lines.append(f"{counted(note['count'], 'graph break')}. Instead: {note['remedy']}")
     return "\n".join(lines)
 
 
@@ -231,7 +231,7 @@ def _figures(outline: Outline) -> dict[str, Any]:
     }
 
 
-def _counted(count: int, noun: str) -> str:
+def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'s' * (count != 1)}"
 
 

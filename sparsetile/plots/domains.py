@@ -8,8 +8,9 @@ from matplotlib.axes import Axes
 from matplotlib.colors import to_rgb
 from scipy.spatial import KDTree
 
-from sparsetile.plots.style import INK, count_along, counted, label, sample
+from sparsetile.plots.style import INK, count_along, label, sample
 from sparsetile.plots.tiles import Tiles
+from sparsetile.report import counted
 
 _PIXELS = 220
 _MOST_ENTRIES = 1_000_000

@@ -7,8 +7,9 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 
 from sparsetile.inspectors.tiling.steps import Step
-from sparsetile.plots.style import COLUMNS, FAINT, INK, count_along, counted, label, sample
+from sparsetile.plots.style import COLUMNS, FAINT, INK, count_along, label, sample
 from sparsetile.plots.tiles import Excerpt
+from sparsetile.report import counted
 
 _MOST_NAMED_STEPS = 16
 _MOST_TASKS = 20_000

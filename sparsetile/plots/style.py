@@ -51,10 +51,6 @@ def count_along(axes: Axes, *names: str) -> None:
         axis.set_major_formatter(EngFormatter(sep=""))
 
 
-def counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'s' * (count != 1)}"
-
-
 def sample(count: int, most: int) -> np.ndarray:
     """All indices below `count`, or about `most` of them: at random, since a stride makes bands."""
     if count <= most:
