@@ -5,7 +5,7 @@ explicit loop also skips the ghosts whose inputs no longer hold, for those could
 """
 
 import functools
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
 from sparsetile.kernels import ir
@@ -35,7 +35,7 @@ def local_loop(kernel: Kernel, roles: tuple[str | None, ...], is_short: bool) ->
     if any(mode & accesses.FAR_WRITE for mode in uses.modes) and not is_short:
         raise NotLocal("it writes to other rows than its own")
     rewriter = _Rewriter(loop, roles)
-    body = rewriter.nodes(loop.body)
+    body = rewriter.node(loop.body)
     rows, reach = (ir.Scalar("int", len(loop.scalars) + k) for k in range(2))
     tests = [] if loop.active is None else [rewriter.node(loop.active)]
     if is_short:
@@ -75,11 +75,10 @@ class _Rewriter:
         self.level = ir.Apply("int", "cast", (ir.Element("uint8", len(roles), ir.OWN_INDEX),))
         self.row_loops: set[int] = set()
 
-    def nodes(self, nodes: tuple[Any, ...]) -> tuple[Any, ...]:
-        return tuple(self.node(node) if isinstance(node, ir.Node) else node for node in nodes)
-
     def node(self, node: Any) -> Any:
         match node:
+            case tuple():
+                return tuple(map(self.node, node))
             case ir.Counter(_, 0):
                 self.needs_numbers = True
                 number = ir.Element("int64", len(self.roles) + 1, ir.OWN_INDEX)
@@ -89,7 +88,7 @@ class _Rewriter:
             case ir.For(level, start, stop, 1, body) if self.are_row_ends(start, stop):
                 self.row_loops.add(level)
                 start, stop = (ir.Apply("int", "cast", (_bare(end),)) for end in (start, stop))
-                return replace(node, start=start, stop=stop, body=self.nodes(body))
+                return replace(node, start=start, stop=stop, body=self.node(body))
             case ir.Apply(_, "subtract", (stop, start)) if self.are_row_ends(start, stop):
                 ends = (ir.Apply("int", "cast", (_bare(end),)) for end in (stop, start))
                 return replace(node, args=tuple(ends))
@@ -98,19 +97,17 @@ class _Rewriter:
             case ir.Reduce():
                 is_own = ir.Apply("bool", "equal", (self.level, ir.Constant("int", 0)))
                 return ir.If(is_own, (replace(node, value=self.node(node.value)),))
-        parts = {
-            name: self.nodes(part) if isinstance(part, tuple) else self.node(part)
-            for name, part in vars(node).items()
-            if isinstance(part, tuple | ir.Node)
-        }
-        return replace(node, **parts)
+            case ir.Node():
+                parts = {part.name: self.node(getattr(node, part.name)) for part in fields(node)}
+                return replace(node, **parts)
+        return node
 
     def element(self, node: ir.Element) -> ir.Element:
         if role := self.roles[node.array]:
             if not self.is_entry(node, role):
                 raise NotLocal(f"it reads the matrix's {role} outside the row at hand")
             return node
-        rest = self.nodes(node.rest)
+        rest = self.node(node.rest)
         if self.loop.arrays[node.array].table:
             return replace(node, index=self.node(node.index), rest=rest)
         if node.index != ir.OWN_INDEX and not self.is_entry(_bare(node.index), "indices"):

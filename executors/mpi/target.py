@@ -131,14 +131,15 @@ class Ranks(Target):
         return Job(sizes, chain.slot_of, (graphs, program))
 
     def share_failure(self, error: Exception) -> None:
-        self._meet("prepares some loops", error)
+        collectively(self.team.meet, "prepares some loops", error)
 
     def launch(self, job: Job, work: Work, entry: Any, buffers: list[Buffer]) -> None:
         (schedule, program), is_dry = job.code, self.environment.is_dry
         if work.calls:
             calls, totals = self._whole.calls, Totals(work.calls)
             what = f"runs {len(calls)} loops up to {calls[-1].where}"
-            self._meet(f"{what} (their operands hash to {_digest(calls, schedule):08x})")
+            what += f" (their operands hash to {_digest(calls, schedule):08x})"
+            collectively(self.team.meet, what)
             shares = totals.made_up()
             if not is_dry:
                 with self.team.in_lockstep():
@@ -182,19 +183,13 @@ class Ranks(Target):
     def may_rerun(self, call: Call) -> bool:
         return call.kernel.elementwise
 
-    def _meet(self, what: str, error: Exception | None = None) -> None:
-        """A rank that is missing has left the function, so there is nothing to run again."""
-        try:
-            self.team.meet(what, error)
-        except Exception as shared:
-            raise Abort(shared) from None
-
     def _halo_for(self, calls: list[Call], start_over: Callable[[], None]) -> Halo:
         used = (matrix for call in calls for matrix in self.checked[call].matrices)
         matrices = list(dict.fromkeys([*self._matrices, *used]))
         if self.halo is None or len(matrices) > len(self._matrices):
             depth = self.environment.tiling.depth
-            self._meet(f"needs the halo of {len(matrices)} matrices, with depth={depth}")
+            what = f"needs the halo of {len(matrices)} matrices, with depth={depth}"
+            collectively(self.team.meet, what)
             with self.team.in_lockstep():
                 start_over()
                 halo = self.halo = halo_of(self.distribution, matrices, depth)
@@ -241,6 +236,14 @@ class Ranks(Target):
                 meter.compute_seconds += computing
                 meter.wait_seconds += waiting
         return failure
+
+
+def collectively(function: Callable[..., Any], *args: Any) -> Any:
+    """A rank that is missing has left the function, so an error is no reason to try again."""
+    try:
+        return function(*args)
+    except Exception as error:
+        raise Abort(error) from None
 
 
 def _is_whole(array: Any) -> bool:

@@ -18,7 +18,7 @@ from sparsetile.executors.interrupts import Abort, Interrupts
 from sparsetile.executors.mpi.calls import CheckedCall
 from sparsetile.executors.mpi.distribution import Distribution
 from sparsetile.executors.mpi.loops import NotLocal, local_loop
-from sparsetile.executors.mpi.target import Ranks
+from sparsetile.executors.mpi.target import Ranks, collectively
 from sparsetile.executors.mpi.team import row_bytes
 from sparsetile.executors.program import Fault
 from sparsetile.kernels import ir
@@ -144,13 +144,13 @@ class RankOperands(Operands):
     def scipy_matrix(self, matrix: Any, transposed: bool) -> Matrix:
         if not isinstance(matrix, DistributedMatrix):
             raise NotTileable("the matrix is not distributed")
-        return self._whole(_collectively(matrix.transpose) if transposed else matrix)
+        return self._whole(collectively(matrix.transpose) if transposed else matrix)
 
     def csr_matrix(self, arrays: tuple[np.ndarray, ...], shape: Any, kept: int) -> Matrix:
         matrix = self._owner(arrays)
         if kept & LOWER and kept & UPPER:
             return replace(self._whole(matrix), skips_diagonal=not kept & DIAGONAL)
-        return self._whole(_collectively(matrix._part, kept))
+        return self._whole(collectively(matrix._part, kept))
 
     def diagonal(self, arrays: tuple[np.ndarray, ...], rows: int, summed: bool) -> Any:
         self.context.check(matrix := self._owner(arrays))
@@ -308,14 +308,6 @@ def _checked(call: Call, rows: int, csr_array_of: Callable[[Any], CsrArray | Non
     roles = tuple(arrays[k].name if k in arrays else None for k in range(len(loop.arrays)))
     owners = [matrix.owner for matrix in call.matrices] + [a.matrix for a in arrays.values()]
     return CheckedCall(local_loop(call.kernel, roles, call.size < rows), arrays, owners)
-
-
-def _collectively(function: Callable[..., Any], *args: Any) -> Any:
-    """The front end would take an error for a reason to try again in plain Python."""
-    try:
-        return function(*args)
-    except Exception as error:
-        raise Abort(error) from None
 
 
 def _nowhere() -> NoReturn:
