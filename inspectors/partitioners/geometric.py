@@ -28,9 +28,9 @@ def centerpoint(points: np.ndarray) -> np.ndarray:
 
 def lift(points: np.ndarray) -> np.ndarray:
     """The stereographic image of the points, on the unit sphere one dimension up."""
-    lifted = np.empty((len(points), points.shape[1] + 1))
-    _lift(points, lifted)
-    return lifted
+    square = sum(axis * axis for axis in points.T)
+    # Stored axis by axis, for NumPy is slow along short rows.
+    return (np.array([*(2 * points).T, square - 1]) / (square + 1)).T
 
 
 def recentre(lifted: np.ndarray, centre: np.ndarray) -> None:
@@ -38,7 +38,10 @@ def recentre(lifted: np.ndarray, centre: np.ndarray) -> None:
 
     One Moebius map does what a rotation and a dilation do in the paper, up to a rotation.
     """
-    _slide(lifted, centre / (1 + np.sqrt(max(1 - centre @ centre, 1e-12))))
+    origin = centre / (1 + np.sqrt(max(1 - centre @ centre, 1e-12)))
+    lifted -= origin
+    lifted *= (1 - origin @ origin) / (np.square(lifted).sum(axis=1, keepdims=True) + 1e-300)
+    lifted -= origin
 
 
 def _across_best_sphere(subgraph: Subgraph) -> np.ndarray:
@@ -52,7 +55,7 @@ def _across_best_sphere(subgraph: Subgraph) -> np.ndarray:
     recentre(lifted, centerpoint(lifted[below.searchsorted(rng.random(count) * below[-1])]))
 
     # A plane is a sphere too, but random circles would seldom come near one.
-    features = np.hstack((lifted, points))
+    features = np.ascontiguousarray(np.hstack((lifted, points)))
     on_sphere = np.arange(features.shape[1]) <= dimensions
     directions = np.zeros((_SPHERES + _PLANES, features.shape[1]))
     directions[:_SPHERES, on_sphere] = _normals(lifted[subgraph.sample], _SPHERES, rng)
@@ -73,31 +76,6 @@ def _normals(points: np.ndarray, count: int, rng: np.random.Generator) -> np.nda
     """Random unit vectors that lean towards the long axis of the points, either way along it."""
     normals = rng.standard_normal((count, points.shape[1])) @ np.einsum("vi,vj->ij", points, points)
     return normals / np.linalg.norm(normals, axis=1, keepdims=True).clip(1e-150)
-
-
-@compiled
-def _lift(points: np.ndarray, lifted: np.ndarray) -> None:
-    for row in range(len(points)):
-        square = 0.0
-        for axis in range(points.shape[1]):
-            square += points[row, axis] * points[row, axis]
-        for axis in range(points.shape[1]):
-            lifted[row, axis] = 2 * points[row, axis] / (square + 1)
-        lifted[row, points.shape[1]] = (square - 1) / (square + 1)
-
-
-@compiled
-def _slide(lifted: np.ndarray, origin: np.ndarray) -> None:
-    depth = 1.0
-    for value in origin:
-        depth -= value * value
-    for row in range(len(lifted)):
-        square = 1e-300
-        for axis in range(len(origin)):
-            lifted[row, axis] -= origin[axis]
-            square += lifted[row, axis] * lifted[row, axis]
-        for axis in range(len(origin)):
-            lifted[row, axis] = lifted[row, axis] * (depth / square) - origin[axis]
 
 
 @compiled
