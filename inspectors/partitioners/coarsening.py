@@ -67,19 +67,6 @@ def contract(level: Level, clumps: np.ndarray, weights: np.ndarray, threads: int
     return Level(indptr.cumsum(dtype=np.uint32), indices, strengths, weights)
 
 
-def project(labels: np.ndarray, clumps: np.ndarray) -> np.ndarray:
-    """`labels[clumps]`, without the 64-bit copy of the indices that NumPy would make."""
-    finer = np.empty_like(clumps)
-    _gather(labels, clumps, finer)
-    return finer
-
-
-@compiled
-def _gather(labels: np.ndarray, clumps: np.ndarray, finer: np.ndarray) -> None:
-    for vertex in range(len(clumps)):
-        finer[vertex] = labels[clumps[vertex]]
-
-
 @compiled
 def _clump(
     level: Level,

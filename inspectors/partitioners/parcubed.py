@@ -14,7 +14,6 @@ from sparsetile.inspectors.partitioners.coarsening import (
     Level,
     coarsen,
     level_of,
-    project,
 )
 from sparsetile.inspectors.partitioners.folding import HEAVIEST_PART, fold_by_adjacency
 from sparsetile.inspectors.partitioners.heap import Heap, drop_top, new_heap, push
@@ -49,7 +48,7 @@ def parcubed(graph: Graph, parts: int, seed: int, threads: int) -> np.ndarray:
     loads = np.bincount(labels, level.weights)
     refine(level, labels, loads, limit, threads)
     for level, clumps in reversed(finer):
-        labels = project(labels, clumps)
+        labels = labels.take(clumps)
         refine(level, labels, loads, limit, threads)
     return labels.view(np.int32)
 
