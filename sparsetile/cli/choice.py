@@ -89,6 +89,10 @@ class Chooser:
     def _spectrum(self) -> spectrum.Spectrum:
         return self._estimate()
 
+    @property
+    def _ceiling(self) -> float:
+        return spectrum.gershgorin_bound(self._A, self._inverse)
+
     @functools.cached_property
     def _is_hermitian(self) -> bool:
         """The spectrum tells that of the matrix divided by the signs of its diagonal."""
@@ -101,19 +105,20 @@ class Chooser:
     def _polynomial(self) -> Polynomial:
         found = preconditioners.fitted_to(self._spectrum, Polynomial(self._A, self._inverse), None)
         if self._args.mpi:  # the ranks cannot work it out later
-            return replace(found, ceiling=spectrum.gershgorin_bound(self._A, self._inverse))
+            return replace(found, ceiling=self._ceiling)
         return found
 
     def _omega(self) -> float:
         if self._args.omega != "auto":
             return self._args.omega or 1.0
         if self._args.method == "jacobi":
-            return parameters.jacobi_damping(self._estimate(steps=_STEPS_FOR_DAMPING))
+            return parameters.jacobi_damping(
+                self._estimate(steps=_STEPS_FOR_DAMPING), self._ceiling
+            )
         return parameters.over_relaxation(self._estimate(steps=_STEPS_FOR_OVER_RELAXATION))
 
     def _bounds(self) -> Polynomial:
-        found = self._estimate(steps=_STEPS_FOR_DAMPING)
-        ceiling = spectrum.gershgorin_bound(self._A, self._inverse)
+        found, ceiling = self._estimate(steps=_STEPS_FOR_DAMPING), self._ceiling
         upper = min(max(found.upper, 1.0), ceiling)  # the mean of the eigenvalues is 1
         lower = min(found.lowest, 0.99 * upper) if found.is_positive else upper / 100
         return Polynomial(None, None, lower=lower, upper=upper, ceiling=ceiling)
@@ -133,7 +138,9 @@ class Chooser:
         best = args.preconditioner or ("jacobi" if zeros or is_mixed else "polynomial")
         choices = []
         if is_hermitian and best != "ilu":  # CG often solves an indefinite system too
-            choices.append(replace(self._krylov("cg", best), needs_definite=may_be_definite))
+            # Only the diagonal in the preconditioner gives a negative matrix positive steps.
+            needs_definite = may_be_definite and bool(best != "none" or signs[0] > 0)
+            choices.append(replace(self._krylov("cg", best), needs_definite=needs_definite))
         choices.append(self._krylov("bicgstab", best))
         if args.preconditioner is None and choices[-1].degree:  # the polynomial may be at fault
             choices.append(self._krylov("bicgstab", best := "jacobi"))

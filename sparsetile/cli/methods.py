@@ -8,10 +8,8 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
-from scipy.sparse.csgraph import structural_rank
-from scipy.sparse.linalg import spilu
 
-from sparsetile.cli import flags, iteration
+from sparsetile.cli import factors, flags, iteration
 from sparsetile.cli.choice import KRYLOV, Choice
 from sparsetile.cli.iteration import Outcome
 from sparsetile.plan import Plan
@@ -23,7 +21,6 @@ from sparsetile.solvers.krylov_runs import Method, norm_of
 from sparsetile.solvers.preconditioners import Polynomial
 
 _RESTART = 40
-_DROP_TOLERANCE, _FILL_FACTOR = 1e-8, 20
 # Between two looks at a Krylov method, each of which is a graph break.
 _ENTRIES_BETWEEN_VISITS, _MOST_PRODUCTS_BETWEEN_VISITS = 2**31, 500
 
@@ -136,7 +133,7 @@ def _krylov(
     reason = None
     if choice.preconditioner == "ilu":
         progress.show("factorizing")
-        if (M := _incomplete_lu(A, operands.x.dtype)) is None:
+        if (M := factors.incomplete_lu(A, operands.x.dtype)) is None:
             reason = "the incomplete factors are singular"
     setup, started = time.perf_counter() - started, time.perf_counter()
     method = Method(choice.method, _RESTART, needs_definite=choice.needs_definite)
@@ -173,7 +170,7 @@ def _watch(
 ) -> None:
     A, norms = operands.A, monitor.norms
     products = method.products(
-        _FILL_FACTOR if choice.preconditioner == "ilu" else choice.degree or 0
+        factors.FILL_FACTOR if choice.preconditioner == "ilu" else choice.degree or 0
     )
 
     def visit(_: Any) -> bool:
@@ -191,14 +188,3 @@ def _reason(ending: str, monitor: Monitor, choice: Choice) -> str | None:
     if ending == BREAKDOWN:
         return "it broke down"
     return "the residual has stopped falling" if len(monitor.norms) < monitor.limit else None
-
-
-def _incomplete_lu(A: Any, dtype: np.dtype[Any]) -> Callable[[np.ndarray], np.ndarray] | None:
-    A = A.astype(dtype).tocsc()
-    A.eliminate_zeros()
-    if structural_rank(A) < A.shape[0]:  # SuperLU is not safe on such a pattern
-        return None
-    try:
-        return spilu(A, drop_tol=_DROP_TOLERANCE, fill_factor=_FILL_FACTOR).solve
-    except RuntimeError:
-        return None

@@ -10,11 +10,14 @@ from sparsetile.solvers.spectrum import Spectrum
 _BELOW_THE_ESTIMATE, _GREATEST_FALL = 0.8, 100
 
 
-def jacobi_damping(found: Spectrum) -> float:
-    """The `omega` for which the slowest error shrinks fastest. 1, if none makes all shrink."""
+def jacobi_damping(found: Spectrum, ceiling: float) -> float:
+    """The `omega` for which the slowest error shrinks fastest. 1, if none makes all shrink.
+
+    No eigenvalue is above `ceiling`.
+    """
     if not found.is_positive:
         return 1.0
-    values = np.append(found.ritz_values, found.upper)
+    values = np.append(found.ritz_values, min(found.upper, ceiling))
     most = (2 * values.real / abs(values) ** 2).min()
     omegas = most * np.linspace(0, 1, 200)[1:-1]
     return float(omegas[abs(1 - np.outer(omegas, values)).max(axis=1).argmin()])

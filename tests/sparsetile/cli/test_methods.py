@@ -8,9 +8,11 @@ import pyamg
 import pytest
 import scipy.sparse as sp
 from launcher import launch, needs_mpi
+from scipy.sparse.csgraph import structural_rank
 from support import DATA, needs_data
 
 from sparsetile import read_problem
+from sparsetile.cli.factors import has_transversal
 
 
 def laplacian(side=20):
@@ -59,6 +61,7 @@ def test_omega_auto(shell):
     A = sp.kron(laplacian(4), 1 + np.eye(4))  # the scaled matrix has eigenvalues up to 4.5
     assert solved(shell, A, "").json["status"] == "diverged"
     assert solved(shell, A, "--omega auto").code == 0
+    assert 0.98 < solved(shell, laplacian(), "--omega auto").json["omega"] <= 1  # 1 is the best
     run = solved(shell, laplacian(), "--method gauss-seidel --omega auto")
     assert run.json["omega"] == pytest.approx(2 / (1 + np.sin(np.pi / 21)), rel=1e-3)
     assert run.code == 0 and run.json["iterations"] < 150
@@ -102,6 +105,11 @@ def test_auto_says_what_it_saw_and_moves_on(shell, A, structure, first, last):
     assert run.err.count("; trying ") == len(tried) - 1
 
 
+def test_auto_keeps_cg_for_a_negative_matrix_without_a_preconditioner(shell):
+    run = solved(shell, -laplacian(), "--method auto --preconditioner none")
+    assert run.code == 0 and [each["method"] for each in run.json["attempts"]] == ["cg"]
+
+
 def test_auto_admits_that_there_is_no_solution_and_draws_each_attempt(shell):
     A = sp.block_diag([laplacian(4), sp.csr_array((1, 1))])
     run = solved(shell, A, "--method auto --max-iterations 50 --plot r.svg")
@@ -110,6 +118,13 @@ def test_auto_admits_that_there_is_no_solution_and_draws_each_attempt(shell):
     with open("r.svg") as picture:
         text = picture.read()
     assert all(f"{name} with" in text for name in ("cg", "bicgstab", "gmres"))
+
+
+def test_a_transversal_is_a_full_structural_rank():
+    rng = np.random.default_rng(0)
+    patterns = [sp.csr_array(rng.random((n, n)) < 2.5 / n) for n in rng.integers(1, 15, 100)]
+    expected = [structural_rank(A) == A.shape[0] for A in patterns]
+    assert [has_transversal(A.tocsc()) for A in patterns] == expected and 20 < sum(expected) < 80
 
 
 @pytest.mark.filterwarnings("error")
