@@ -69,6 +69,9 @@ def cg(
     norms, step_lengths = monitor.norms, monitor.step_lengths
     x, p, old_rho = np.zeros_like(r), np.zeros_like(r), r.real.dtype.type(1)
     for iteration in range(1, run.limit + 1):
+        if iteration == 1:
+            # A first sum after M would end the stretch there, and A would need a second inspection.
+            rho = dot(r, r)
         z = M(r)
         rho = dot(r, z)
         p = z + (rho / old_rho) * p

@@ -19,9 +19,13 @@ from sparsetile.solvers.preconditioners import Polynomial
 _SHORTEST_POLYNOMIAL_STEP = 1 / 4
 # A further run aims this far below the goal, and must bring the residual down to this share.
 _SECOND_AIM, _PROGRESS = 0.25, 0.9
+# GMRES stalls at the rounding of its correction, which is large after a poor first guess.
+_CURED_BY_RESTART = ("bicgstab", BREAKDOWN), ("gmres", STALLED)
 # A polynomial of this degree is chosen when hundreds of products lie ahead. Asking for a depth
 # then spares the first of them from running in place.
 _DEGREE_TO_PACK, _ENTRIES_TO_PACK, _DEPTH = 16, 1_000_000, 32
+# Shorter rows are bound by their gathers, and not by bytes, so a second copy is not repaid.
+_ROW_ENTRIES_TO_ROUND = 32
 # So many products, or this many for each root of the rows, may pass with no sign of progress.
 _PATIENCE, _PATIENCE_PER_ROOT_OF_ROWS = 2000, 4
 _ITERATIONS_BETWEEN_LOOKS = 40
@@ -77,7 +81,8 @@ def solve(
             return Result(x, STOPPED, norm, M)
         new_x, ending = _run(method, A, M, r, x, norm, aim, monitor, options)
         new_r = b - A @ new_x
-        new_norm = norm_of(new_r)
+        # An empty column of A hides an infinite entry of x from the residual.
+        new_norm = norm_of(new_r) if math.isfinite(norm_of(new_x)) else math.inf
         has_gained = new_norm < _PROGRESS * norm
         if new_norm < norm or (ending == STOPPED and math.isfinite(new_norm)):
             x, r, norm = new_x, new_r, new_norm
@@ -87,7 +92,7 @@ def solve(
             M = M.safer()
         elif ending == REACHED and has_gained:
             aim = _SECOND_AIM * goal
-        elif not (ending == BREAKDOWN and has_gained and method.name == "bicgstab"):
+        elif not (has_gained and (method.name, ending) in _CURED_BY_RESTART):
             return Result(x, STALLED if ending == REACHED else ending, norm, M)
     return Result(x, REACHED, norm, M)
 
@@ -134,9 +139,9 @@ def _run(
     if isinstance(M, Polynomial):
         if M.degree and M.is_hermitian and M.A is A:
             shortest_step = _SHORTEST_POLYNOMIAL_STEP
-        if M.degree >= _DEGREE_TO_PACK and M.A.nnz >= _ENTRIES_TO_PACK and type(r) is np.ndarray:
-            options = {"depth": _DEPTH} | options
-        M = M.map()
+        # GMRES measures the residual through M, so it needs all of M's digits.
+        may_round = method.name != "gmres" and goal >= limits.eps
+        M, options = _tiled_map(M, r, may_round, options)
     is_complex = r.dtype.kind == "c"
     parameters: tuple[Any, ...]
     if method.name == "cg":
@@ -148,7 +153,23 @@ def _run(
     loop = smoothers.loop_for(A, getattr(krylov_loops, method.name), options)
     correction, ending = loop(A, M or loops.identity, r / unit, run, monitor, *parameters)
     monitor.report = getattr(loop, "report", None)
-    return x + unit * correction, STALLED if watcher.has_stalled else ending
+    x = x + unit * correction  # an M of a wider type widens the correction
+    return x if x.dtype == r.dtype else x.astype(
+        r.dtype
+    ), STALLED if watcher.has_stalled else ending
+
+
+def _tiled_map(
+    M: Polynomial, r: Any, may_round: bool, options: smoothers.Options
+) -> tuple[Map, smoothers.Options]:
+    """The polynomial's map for vectors like `r`, and the options under which it runs fastest."""
+    if M.degree < _DEGREE_TO_PACK or type(r) is not np.ndarray or M.A.nnz < _ENTRIES_TO_PACK:
+        return M.map(), options
+    options = {"depth": _DEPTH} | options
+    is_worth_rounding = r.dtype == np.float64 and M.A.nnz >= _ROW_ENTRIES_TO_ROUND * len(r)
+    if may_round and is_worth_rounding and (rounded := M.rounded_map()):
+        return rounded, {"fastmath": True} | options
+    return M.map(), options
 
 
 class _Watcher:

@@ -167,6 +167,10 @@ def scaled(factors: Any, r: Any) -> Any:
     return factors * r
 
 
+def in_single_precision(M: Any, r: Any) -> Any:
+    return M(r.astype(np.float32)).astype(np.float64)
+
+
 def real_dot(u: Any, v: Any) -> Any:
     return np.vdot(u, v).real
 

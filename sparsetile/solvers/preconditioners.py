@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import scipy.linalg
+import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
 from sparsetile.options import Options
@@ -20,6 +21,8 @@ _REACH = 0.8
 _ELLIPSE_MARGIN = 1.2
 # Further from the real axis, a few Ritz values say too little about the eigenvalues near zero.
 _GREATEST_ASPECT = 0.25
+# Divided by a diagonal within this factor of 1, a residual of norm 1e-16 to 1 stays within float32.
+_SINGLE_RANGE = 1e15
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,6 +53,27 @@ class Polynomial:
             old_gain, gain = gain, 1 / (2 * centre - focus_squared * gain)
             weights.append((focus_squared * gain * old_gain, 2 * gain))
         return functools.partial(loops.chebyshev_from_zero, A, inverse, 1 / centre, tuple(weights))
+
+    def rounded_map(self) -> Any | None:
+        """The `map` of float64 vectors, computed in float32. None if the matrix does not allow it.
+
+        Half the bytes make tiles wider. The polynomial tells apart no eigenvalues below a
+        thousandth of the largest, so the rounding costs no iterations.
+        """
+        A, sizes = self.A, abs(self.inverse)
+        if (
+            A.dtype != np.float64
+            or not 1 / _SINGLE_RANGE < sizes.min() <= sizes.max() < _SINGLE_RANGE
+        ):
+            return None
+        rounded = sp.csr_array(A.shape, dtype=np.float32)
+        rounded.indptr, rounded.indices, rounded.data = (
+            A.indptr,
+            A.indices,
+            A.data.astype(np.float32),
+        )
+        single = replace(self, A=rounded, inverse=self.inverse.astype(np.float32))
+        return functools.partial(loops.in_single_precision, single.map())
 
     def safer(self) -> "Polynomial":
         """What to try after this one has failed: a proven bound, and then the diagonal alone."""

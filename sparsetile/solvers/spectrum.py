@@ -86,12 +86,13 @@ def _lanczos(
     A: Any, left: Any, right: Any, v: Any, steps: int, negligible: float
 ) -> tuple[list[Any], list[Any], float]:
     """The tridiagonal matrix, and the difference of its first entries above and below."""
-    centres, sides, above = [], [], []
+    centres, sides, above, overlaps = [], [], [], []
     old, scaled, side = np.zeros_like(v), right * v, v.real.dtype.type(0)
     for _ in range(steps):
         w = left * (A @ scaled)
         centre = np.vdot(v, w)
         above.append(np.vdot(old, w))
+        overlaps.append(np.vdot(old, v))
         w = w - centre * v - side * old
         side = np.linalg.norm(w)
         centres.append(centre)
@@ -100,7 +101,10 @@ def _lanczos(
             break
         old, v = v, w / side
         scaled = right * v
-    return centres, sides, abs(above[1] - sides[0]) if len(above) > 1 else 0.0
+    if len(above) < 2:
+        return centres, sides, 0.0
+    # Near the identity much cancels, and the first two vectors are far from orthogonal.
+    return centres, sides, abs(above[1] - sides[0] - centres[0] * overlaps[1])
 
 
 @sparse_tile

@@ -9,12 +9,12 @@ import pyamg
 import pytest
 import scipy.sparse as sp
 import scipy.sparse.linalg as sla
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 from sparsetile import solvers
-from sparsetile.solvers import krylov_loops, parameters, spectrum
+from sparsetile.solvers import krylov_loops, krylov_runs, loops, parameters, spectrum
 
 METHODS = "cg", "bicgstab", "gmres"
 
@@ -111,6 +111,7 @@ def test_extremes(name):
 def test_success_is_claimed_only_for_a_small_true_residual(uncompiled):
     @settings(max_examples=100, deadline=None, derandomize=True, database=None)
     @given(st.integers(0, 2**32), st.integers(1, 12), st.sampled_from(METHODS), st.booleans())
+    @example(130, 8, "bicgstab", True)  # x overflows where A has an empty column
     def check(seed, rows, name, is_preconditioned):
         rng = np.random.default_rng(seed)
         dense = rng.integers(-2, 3, (rows, rows)) * (rng.random((rows, rows)) < rng.random())
@@ -162,6 +163,38 @@ def test_the_polynomial_is_chebyshevs_and_saves_iterations(sign):
     for M, count in zip((None, solvers.polynomial_preconditioner(A)), counts, strict=True):
         assert solvers.cg(A, np.arange(1600), M=M, callback=count.append)[1] == 0
     assert 10 * len(counts[1]) < len(counts[0])
+
+
+@pytest.mark.parametrize(("scale", "is_rounded"), [(1.0, True), (1e-40, False), (1e40, False)])
+def test_long_rows_round_the_polynomial_but_not_the_solution(scale, is_rounded, monkeypatch):
+    A = sp.csr_array(scale * sp.kron(laplacian(), 1 + np.eye(8)))
+    b, M = np.random.default_rng(0).random(A.shape[0]), solvers.polynomial_preconditioner(A)
+    ours, theirs, rounded, original = [], [], [], loops.in_single_precision
+    monkeypatch.setattr(krylov_runs, "_ENTRIES_TO_PACK", 0)
+    monkeypatch.setattr(krylov_runs.smoothers, "loop_for", lambda A, loop, _: loop.py_func)
+    monkeypatch.setattr(loops, "in_single_precision", lambda *a: rounded.append(1) or original(*a))
+    x, info = solvers.cg(A, b, rtol=1e-11, M=M, callback=ours.append)
+    sla.cg(A, b, rtol=1e-11, M=M, callback=theirs.append)
+    assert (info, x.dtype, bool(rounded)) == (0, np.float64, is_rounded)
+    assert residual(A, b, x) <= 1e-11 and len(ours) <= len(theirs) + 1
+
+
+@pytest.mark.usefixtures("uncompiled")
+@pytest.mark.parametrize("step", 10.0 ** -np.arange(1, 8))
+def test_symmetry_is_told_near_the_identity(step):
+    for drift in (0.0, 0.1):
+        A = sp.csr_array(sp.eye_array(576) + step * laplacian(drift=drift))
+        assert spectrum.estimate(A, 1 / A.diagonal(), {}).is_hermitian == (not drift)
+
+
+@pytest.mark.usefixtures("uncompiled")
+@pytest.mark.parametrize("name", METHODS)
+def test_a_far_guess_and_a_wider_preconditioner(name):
+    solve, (A, b) = getattr(solvers, name), problem(name)
+    x, info = solve(A, b, x0=1e14 * b)
+    assert info == 0 and residual(A, b, x) <= 1e-5
+    x, info = solve(A.astype("f"), b.astype("f"), rtol=1e-3, M=sp.eye_array(len(b)))
+    assert (info, x.dtype) == (0, np.float32)
 
 
 def test_where_no_polynomial_fits():
