@@ -8,7 +8,6 @@ round from the same values, and the results must agree.
 """
 
 import argparse
-import copy
 import math
 import runpy
 from pathlib import Path
@@ -16,8 +15,6 @@ from typing import NamedTuple
 
 import numba
 import numpy as np
-import pyamg
-import scipy.sparse as sp
 from baselines import (
     geometric_mean,
     hardware,
@@ -189,24 +186,6 @@ def cg(A, b):
     return contestants
 
 
-def multigrid(A, b):
-    """Smoothed aggregation with its defaults, to a residual of 1e-8."""
-    plain = pyamg.smoothed_aggregation_solver(sp.csr_array(A, copy=True))
-    ours = copy.copy(plain)
-    ours.levels = [copy.copy(level) for level in plain.levels]
-    solvers.accelerate(ours)
-    histories = [], []
-    agree(
-        *(
-            ml.solve(b, tol=1e-8, residuals=h)
-            for ml, h in zip((ours, plain), histories, strict=True)
-        )
-    )
-    if len(histories[0]) != len(histories[1]):
-        raise SystemExit(f"the iterations differ: {[len(history) - 1 for history in histories]}")
-    return {"pyamg": lambda: plain.solve(b, tol=1e-8), "ours": lambda: ours.solve(b, tol=1e-8)}
-
-
 def mesh(scale):
     """The mesh example, whose cells are already numbered for locality."""
     example, side = runpy.run_path(str(EXAMPLES / "unstructured_mesh.py")), MESH_SIDE * scale**0.5
@@ -250,7 +229,6 @@ CASES = {
     ),
     "cg": (cg, [Target("ours", ("SciPy",), 2.5)]),
     "mesh": (mesh, [Target("tiled", ("njit",), 2.0), Target("tiled", ("doall",), 1.0)]),
-    "multigrid": (multigrid, [Target("ours", ("pyamg",), 1.5)]),
 }
 
 

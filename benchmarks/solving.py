@@ -1,6 +1,6 @@
 """Time to solution: CG against SciPy's and against the same on MKL's product, and pyamg's solve.
 
-python benchmarks/solving.py                          # both tables, in under five minutes
+python benchmarks/solving.py                          # both tables, in under eight minutes
 python benchmarks/solving.py cg --matrices poisson_3d pwtk_like --rounds 3
 python benchmarks/solving.py multigrid --matrices laplace_2d
 
@@ -11,7 +11,10 @@ random right-hand side, and every solution's residual is checked.
 The problems are set to take some hundreds of iterations. The stand-ins would take about a hundred,
 so their diagonal dominance is cut a hundredfold. For CG, those marked "shifted" would take
 thousands, so a thousandth is added to their diagonal, as by an implicit time step; `--shift 0`
-leaves them as they are.
+leaves them as they are. A problem that still takes under 200, as nd24k_like does, cannot repay an
+inspection; the means are given with and without such problems.
+
+pyamg's solves end after 20 cycles at most, and must have the same residuals before and after.
 """
 
 import os
@@ -37,18 +40,11 @@ from sparsetile import solvers
 GRIDS = {"poisson_2d": (1000, 1000), "poisson_3d": (128, 128, 128)}
 NAMES = [*matrices.elements.RECIPES, *GRIDS, *matrices.NAMES]
 DEFAULTS = {
-    "cg": [
-        "laplace_3d",
-        "elasticity_3d",
-        "poisson_3d",
-        "xenon2_like",
-        "pwtk_like",
-        "thermal2_like",
-    ],
-    "multigrid": ["poisson_2d", "laplace_2d", "laplace_3d", "xenon2_like", "pwtk_like"],
+    "cg": [*matrices.elements.RECIPES, *GRIDS, *matrices.LIKE],
+    "multigrid": ["poisson_2d", "laplace_2d", "laplace_3d", *matrices.LIKE[:3]],
 }
 SHIFTED = {"poisson_2d", "laplace_2d", "elasticity_2d", "elasticity_3d"}
-MOST_CYCLES = 30
+MOST_CYCLES, HUNDREDS = 20, 200
 
 
 def load(name):
@@ -94,7 +90,7 @@ def timed(function, *args, **keywords):
 
 
 def forget_inspections():
-    """A function keeps the last pattern's inspection, which would leave it out of the next time."""
+    """Functions remember patterns, so a second solve would be timed without its inspection."""
     for module in (solvers.krylov_loops, solvers.spectrum):
         for function in vars(module).values():
             if hasattr(function, "py_func"):
@@ -105,7 +101,7 @@ def time_cg(A, b, args):
     contestants = {"ours": with_tiles, "SciPy": with_scipy}
     if baselines.MklMatrix.library is not None:
         contestants["MKL"] = with_mkl
-        with_mkl(A, b, 1.0)  # loads the library
+        with_mkl(A[:8, :8], b[:8], 1.0)  # loads the library
     solvers.cg(A, b, M=solvers.polynomial_preconditioner(A), maxiter=3)  # compiles
     seconds, iterations = {name: [] for name in contestants}, {}
     for _ in range(args.rounds):
@@ -162,11 +158,13 @@ def main():
     parser.add_argument("--shift", type=float, default=1e-3)
     args = parser.parse_args()
     print(baselines.hardware())
+    if baselines.MklMatrix.library is None:
+        print("MKL is left out: pip install mkl")
     for table in [args.table] if args.table else TABLES:
         measure, figures, rivals = TABLES[table]
         print()
         baselines.print_table([table, *figures, *(f"against {name}" for name in rivals)], [])
-        ratios = []
+        ratios, iterations = [], []
         for name in args.matrices or DEFAULTS[table]:
             A = load(name)
             if table == "cg" and name in SHIFTED and args.shift:
@@ -175,8 +173,14 @@ def main():
             row, gains = measure(A, np.random.default_rng(0).random(A.shape[0]), args)
             baselines.print_row([name, *row, *gains])
             ratios.append(gains)
-        means = map(geometric_mean, zip(*ratios, strict=True))
-        baselines.print_row(["geometric mean", *[""] * len(figures), *means])
+            iterations.append(row[0])
+        groups = {"geometric mean": ratios}
+        long = [gains for gains, count in zip(ratios, iterations, strict=True) if count >= HUNDREDS]
+        if 0 < len(long) < len(ratios):
+            groups[f"of those with {HUNDREDS} iterations or more"] = long
+        for title, group in groups.items():
+            means = map(geometric_mean, zip(*group, strict=True))
+            baselines.print_row([title, *[""] * len(figures), *means])
 
 
 if __name__ == "__main__":
