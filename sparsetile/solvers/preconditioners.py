@@ -58,7 +58,7 @@ class Polynomial:
         """The `map` of float64 vectors, computed in float32. None if the matrix does not allow it.
 
         Half the bytes make tiles wider. The polynomial tells apart no eigenvalues below a
-        thousandth of the largest, so the rounding costs no iterations.
+        thousandth of the largest, so the rounding costs few iterations, if any.
         """
         A, sizes = self.A, abs(self.inverse)
         if (
