@@ -77,6 +77,8 @@ def in_cache(A, b, sweeps, threads):
         ranges=np.stack([firsts, firsts + count], axis=1),
         task_waits=0 * tiles,
         affinity=tiles[:-1],
+        domain=0 * tiles[:-1],
+        gang=tiles[:-1],
     )
     plan._context.snapshot.affinity[whole] = few
 

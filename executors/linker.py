@@ -27,7 +27,7 @@ from sparsetile.kernels.formulas import CONSTANT, COPY, EXIT, TOTALS, Evaluation
 from sparsetile.kernels.ir.accesses import WRITES
 from sparsetile.kernels.ir.scalar_types import dtype_of
 from sparsetile.kernels.maps import Tables
-from sparsetile.kernels.support.threads import available_cpus
+from sparsetile.kernels.support.limits import usable_cpus
 
 Stored = dict[tuple[Matrix, ProductType], StoredMatrix]
 
@@ -288,7 +288,7 @@ class Linker:
         header[convention.BATCHES] = self.inspection.blocking.block_batches.ctypes.data
         header[convention.SCRATCH_BYTES] = stride
         header[convention.STOPPABLE] = len(everything) - len(after)
-        header[convention.SPINS] = _MANY_SPINS if choice.threads <= available_cpus() else _FEW_SPINS
+        header[convention.SPINS] = _MANY_SPINS if choice.threads <= usable_cpus() else _FEW_SPINS
         state, tasks = words_at + len(self.words) + convention.STATE_STRIDE, 0
         records = {}
         for turn, (schedule, first_step, _) in zip(turns, everything, strict=True):

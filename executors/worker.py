@@ -19,6 +19,9 @@ from sparsetile.kernels.backend.intrinsics import call, nanoseconds, pointer, yi
 from sparsetile.kernels.backend.jit import compiled, inlined
 
 _AFFINITY_REACH = 16
+_SPINS_BEFORE_LEAVING = 256
+"""So often a thread finds nothing ready in its own cache domain before it looks in others."""
+_OWN_THREAD, _OWN_DOMAIN, _ANYWHERE = range(3)
 
 
 @inlined
@@ -38,21 +41,40 @@ def _is_ready(schedule: Any, state: Any, task: int) -> bool:
 
 
 @inlined
-def _claim(schedule: Any, state: Any, lowest: int, thread: int, threads: int) -> int:
-    """Take the first tile that can go on, one of the thread's own if one is near. Or -1."""
-    tiles, tile_tasks = schedule.tiles, _ints(schedule.tile_tasks)
-    affinity = _ints(schedule.affinity)
-    for stealing in range(affinity[0] < 0, 2):
-        end = tiles if stealing else min(tiles, lowest + _AFFINITY_REACH * threads)
-        for tile in range(lowest, end):
-            if stealing or affinity[tile] == thread:
-                at = STATE_STRIDE * (tile + 1)
-                seen = atomic_load(state, at)
+def _is_finished(schedule: Any, state: Any, tile: int) -> bool:
+    tile_tasks = _ints(schedule.tile_tasks)
+    tasks = tile_tasks[tile + 1] - tile_tasks[tile]
+    return atomic_load(state, STATE_STRIDE * (tile + 1)) == 2 * tasks
+
+
+@inlined
+def _claim(schedule: Any, state: Any, lowest: int, seat: Any, widest: int) -> int:
+    """Take a tile that can go on, or return -1. The nearest scope that has one decides, then the
+    first gang, and within that the tile that is furthest behind."""
+    (thread, domain, crew), tiles, tile_tasks = seat, schedule.tiles, _ints(schedule.tile_tasks)
+    affinity, domain_of, gang = (
+        _ints(schedule.affinity),
+        _ints(schedule.domain),
+        _ints(schedule.gang),
+    )
+    task_step = _ints(schedule.task_step)
+    for scope in range(affinity[0] < 0, widest + 1):
+        end = min(tiles, lowest + _AFFINITY_REACH * crew) if scope == _OWN_THREAD else tiles
+        best, best_seen, best_step = -1, 0, 0
+        for tile in range(lowest * (scope != _ANYWHERE), end):
+            if best >= 0 and gang[tile] != gang[best]:
+                break
+            is_own = affinity[tile] == thread if scope == _OWN_THREAD else domain_of[tile] == domain
+            if is_own or scope == _ANYWHERE:
+                seen = atomic_load(state, STATE_STRIDE * (tile + 1))
                 task = tile_tasks[tile] + (seen >> 1)
                 is_free = not seen & 1 and task < tile_tasks[tile + 1]
-                if is_free and _is_ready(schedule, state, task):  # noqa: SIM102
-                    if compare_and_swap(state, at, seen, seen + 1):
-                        return tile
+                is_better = is_free and (best < 0 or task_step[task] < best_step)
+                if is_better and _is_ready(schedule, state, task):
+                    best, best_seen, best_step = tile, seen, task_step[task]
+        if best >= 0:
+            is_won = compare_and_swap(state, STATE_STRIDE * (best + 1), best_seen, best_seen + 1)
+            return best if is_won else -1
     return -1
 
 
@@ -82,7 +104,7 @@ def _run_task(address: int, schedule: Any, first_step: int, task: int, scratch: 
 
 
 @compiled
-def work(address: int, thread: int) -> None:
+def work(address: int, thread: int, domain: int) -> None:
     """Help with the job until it is done, or a kernel has failed. Any thread can do all of it.
 
     A trace has a row for each task: when it started, when it ended, and its thread.
@@ -96,15 +118,19 @@ def work(address: int, thread: int) -> None:
         schedule = record_at(entry.schedule, 0, convention.ScheduleRecord)
         state = _ints(address + 8 * entry.state)
         tiles, tile_tasks = schedule.tiles, _ints(schedule.tile_tasks)
-        lowest = spins = 0
+        domain_of, crew = _ints(schedule.domain), -(-threads // schedule.domains)
+        own = domain % schedule.domains
+        lowest = spins = 0  # the first tile of the own domain that is not finished
         while atomic_load(state, 0) < tiles:
             if atomic_load(job, convention.FAULT):
                 return
-            while lowest < tiles and atomic_load(state, STATE_STRIDE * (lowest + 1)) == 2 * (
-                tile_tasks[lowest + 1] - tile_tasks[lowest]
+            while lowest < tiles and (
+                domain_of[lowest] != own or _is_finished(schedule, state, lowest)
             ):
                 lowest += 1
-            tile = _claim(schedule, state, lowest, thread, threads)
+            is_idle = lowest == tiles or (schedule.domains > 1 and spins > _SPINS_BEFORE_LEAVING)
+            widest = _ANYWHERE if is_idle else _OWN_DOMAIN
+            tile = _claim(schedule, state, lowest, (thread, own, crew), widest)
             if tile < 0:
                 spins += 1
                 if spins > job[convention.SPINS]:
@@ -125,9 +151,11 @@ def work(address: int, thread: int) -> None:
                     row[0], row[1], row[2] = started, nanoseconds(), thread
                 task += 1
                 finished = task == tile_tasks[tile + 1]
-                # A thread that only ran ahead for want of other work goes back to look for some.
-                is_near = tile < lowest + threads
-                stays = not finished and is_near and _is_ready(schedule, state, task)
+                # A thread that only ran ahead for want of other work goes back to look for some,
+                # and so does one whose gang may have fallen behind.
+                is_near = lowest == tiles or lowest <= tile < lowest + crew
+                may_stay = not finished and is_near and schedule.gangs == tiles
+                stays = may_stay and _is_ready(schedule, state, task)
                 atomic_store(state, at, 2 * (task - tile_tasks[tile]) + stays)
                 if finished:
                     fetch_add(state, 0, 1)
@@ -135,4 +163,4 @@ def work(address: int, thread: int) -> None:
 
 @compiled
 def work_alone(job: np.ndarray) -> None:
-    work(np.int64(job.ctypes.data), np.int64(0))
+    work(np.int64(job.ctypes.data), np.int64(0), np.int64(0))

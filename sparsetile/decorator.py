@@ -191,7 +191,8 @@ def sparse_tile(function: Any = None, /, **options: Any) -> Any:
     depth : int, optional
         The iterations of the outer loop that a tile spans. By default, those of 32 fused loops.
     threads : int, optional
-        At most 4,096. By default, the CPUs that the process may use.
+        At most 4,096. By default, the CPUs that the process may use, within a container's quota and
+        the limits of SPARSETILE_NUM_THREADS, NUMBA_NUM_THREADS, OMP_NUM_THREADS and threadpoolctl.
     coords : array_like, optional
         A point for each row, for the geometric partitioners.
     reorder : bool, default False

@@ -12,10 +12,9 @@ from sparsetile.inspectors.partitioners import NEED_COORDS, PARTITIONERS, whole_
 from sparsetile.inspectors.tiling.scheduler import Tiling
 from sparsetile.inspectors.tiling.seeds import Partitioner
 from sparsetile.kernels.formats.fingerprint import fingerprint
-from sparsetile.kernels.support.threads import available_cpus
+from sparsetile.kernels.support.limits import MOST_THREADS, default_threads
 
 EXECUTORS = ("auto", "tiled", "doall", "serial")
-_MOST_THREADS = 4096
 _BLOCKS_PER_TILE = 4
 
 
@@ -38,8 +37,8 @@ class Options:
             raise TypeError(f"unknown option {min(unknown)!r}: choose from {', '.join(names)}")
         return replace(self, **{name: _checked(name, value) for name, value in changes.items()})
 
-    def tiling(self, default_threads: int | None = None) -> Tiling:
-        threads = self.threads or default_threads or available_cpus()
+    def tiling(self, offered_threads: int | None = None) -> Tiling:
+        threads = self.threads or offered_threads or default_threads()
         if (found := self._tilings.get(threads)) is None:
             if self.coords is None and str(self.partitioner) in NEED_COORDS:
                 raise ValueError(f"the {self.partitioner!r} partitioner needs the option coords")
@@ -76,8 +75,8 @@ def _checked(name: str, value: Any) -> Any:
         return None
     if name in ("tile_bytes", "depth", "threads"):
         value = whole_number(name, value, least=1)
-        if name == "threads" and value > _MOST_THREADS:
-            raise ValueError(f"threads must be at most {_MOST_THREADS}, not {value}")
+        if name == "threads" and value > MOST_THREADS:
+            raise ValueError(f"threads must be at most {MOST_THREADS}, not {value}")
     if name == "coords":
         try:
             value = np.array(value, float)

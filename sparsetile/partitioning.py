@@ -18,7 +18,7 @@ from sparsetile.inspectors.partitioners.rectilinear import (
     sampling_factor,
 )
 from sparsetile.inspectors.partitioners.rectilinear.loads import UNWEIGHTED, Entries, whole_loads
-from sparsetile.kernels.support.threads import available_cpus
+from sparsetile.kernels.support.limits import default_threads
 
 
 @dataclass(frozen=True, eq=False)
@@ -174,7 +174,7 @@ def _entries_of(matrix: Any, method: str, weighted: bool) -> tuple[Entries, floa
         values = matrix.data.astype(np.result_type(matrix.dtype, np.float64), copy=False)
         loads, unit = whole_loads(np.abs(values))
     pattern = unsigned(matrix.indptr), unsigned(matrix.indices)
-    return Entries(*pattern, loads, (height, width), available_cpus()), unit if weighted else 1
+    return Entries(*pattern, loads, (height, width), default_threads()), unit if weighted else 1
 
 
 def _within(

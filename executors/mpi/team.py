@@ -22,7 +22,8 @@ from typing import Any, NoReturn
 
 import numpy as np
 
-from sparsetile.kernels.support.threads import available_cpus
+from sparsetile.kernels.support.limits import default_threads, usable_cpus
+from sparsetile.kernels.support.system import system
 
 try:
     from mpi4py import MPI
@@ -42,7 +43,6 @@ _SECONDS_BEFORE_SLEEPING = 0.25
 _NAP_SECONDS = 1e-4
 _teams: list["Team"] = []
 """Those whose communicators are not freed yet."""
-_yield_cpu = getattr(os, "sched_yield", lambda: time.sleep(0))
 
 
 class Team:
@@ -53,12 +53,16 @@ class Team:
         self.rank: int = comm.Get_rank()
         self.size: int = comm.Get_size()
         node = self.comm.Split_type(MPI.COMM_TYPE_SHARED)
-        cpus = os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else {0}
+        cpus = set(system.allowed_cpus())
         self.ranks_on_node: int = node.Get_size()
         rivals = sum(bool(cpus & theirs) for theirs in node.allgather(cpus))
-        self.threads = max(1, available_cpus() // rivals)
-        self.is_crowded = rivals > available_cpus()
+        self.is_crowded, self._cpus = rivals > usable_cpus(), max(1, usable_cpus() // rivals)
         node.Free()
+
+    @property
+    def threads(self) -> int:
+        """This rank's share of its node, within the limits that hold for one process."""
+        return default_threads(self._cpus)
 
     @staticmethod
     def of(comm: Any) -> "Team":
@@ -229,7 +233,7 @@ def wait(requests: list[Any], patient: bool = False) -> None:
             if time.monotonic() > drowsy_at:
                 time.sleep(_NAP_SECONDS)
             else:
-                _yield_cpu()
+                system.yield_cpu()
     except BaseException as error:  # Ctrl-C. The messages cannot be taken back.
         traceback.print_exception(error)
         _abort()

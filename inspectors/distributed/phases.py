@@ -65,7 +65,7 @@ def restricted(schedule: Schedule, kept: np.ndarray, graph: sp.csr_array | None)
     tiles = np.where(kept, schedule.task_tile[schedule.task_of_blocks()], schedule.tiles)
     # What is left out makes a last tile, which no other can wait for.
     full = schedule_of(tiles, graph, np.zeros(len(kept), np.int64), None)
-    tasks = full.tile_tasks[-2]
+    tasks, remaining = full.tile_tasks[-2], np.unique(tiles[kept])
     return replace(
         full,
         tile_tasks=full.tile_tasks[:-1],
@@ -73,5 +73,7 @@ def restricted(schedule: Schedule, kept: np.ndarray, graph: sp.csr_array | None)
         task_step=full.task_step[:tasks],
         task_ranges=full.task_ranges[: tasks + 1],
         task_waits=full.task_waits[: tasks + 1],
-        affinity=schedule.affinity[np.unique(tiles[kept])],
+        affinity=schedule.affinity[remaining],
+        domain=schedule.domain[remaining],
+        gang=schedule.gang[remaining],
     )

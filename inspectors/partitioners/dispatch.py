@@ -7,7 +7,7 @@ import numpy as np
 
 from sparsetile.inspectors.graph import Graph
 from sparsetile.inspectors.partitioners import NEED_COORDS, PARTITIONERS, whole_number
-from sparsetile.kernels.support.threads import available_cpus
+from sparsetile.kernels.support.limits import default_threads
 
 _MOST_DIMENSIONS = 16
 
@@ -38,7 +38,7 @@ def checked_request(
         Graph(graph.indptr, graph.indices, _checked_weights(graph), coords),
         parts,
         whole_number("seed", seed, least=0) % 2**31,
-        available_cpus() if threads is None else whole_number("threads", threads, least=1),
+        default_threads() if threads is None else whole_number("threads", threads, least=1),
     )
 
 

@@ -1,11 +1,10 @@
 """Give tiles preferred threads from their measured times."""
 
-from dataclasses import replace
-
 import numpy as np
 import scipy.sparse as sp
 
 from sparsetile.inspectors.balancers import balance
+from sparsetile.inspectors.tiling.domains import with_preferred_threads
 from sparsetile.inspectors.tiling.schedule import Schedule
 
 
@@ -29,4 +28,4 @@ def with_affinity(
     in_turn = np.arange(schedule.tiles) % threads
     previous = schedule.affinity if schedule.affinity[0] >= 0 else in_turn
     affinity = balance(shared, loads, threads, previous=previous, method=method)
-    return replace(schedule, affinity=affinity.astype(np.int64))
+    return with_preferred_threads(schedule, affinity, threads)

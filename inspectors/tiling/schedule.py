@@ -36,6 +36,10 @@ class Schedule:
     """Tasks of other tiles that must be done first."""
     affinity: np.ndarray
     """The thread that each tile prefers, or -1."""
+    domain: np.ndarray
+    """The cache domain whose threads run each tile, unless others have nothing to do."""
+    gang: np.ndarray
+    """Consecutive tiles with the same number here keep in step, and so act as one wide tile."""
     words: np.ndarray = field(init=False)
     """For the workers: a `ScheduleRecord`, which lies at `address`."""
     address: int = field(init=False)
@@ -46,7 +50,8 @@ class Schedule:
 
     def __post_init__(self) -> None:
         arrays = {name: array.ctypes.data for name, array in vars(self).items()}
-        words = np.array(ScheduleRecord(tiles=self.tiles, **arrays))
+        counts = self.tiles, self.domain.max(initial=0) + 1, len(np.unique(self.gang))
+        words = np.array(ScheduleRecord(*counts, **arrays))
         object.__setattr__(self, "words", words)
         object.__setattr__(self, "address", words.ctypes.data)
 
@@ -133,9 +138,10 @@ def schedule_of(
         task_of = np.repeat(run_task, length).reshape(steps, blocks)
         tasks = task_tile, task_step, task_ranges, ranges
         waits = _list_waits((graph.indptr, graph.indices), orders, task_of, tasks, task_waits)
-    affinity = np.full(len(tile_tasks) - 1, -1)
+    each = np.arange(len(tile_tasks) - 1)
+    placing = np.full_like(each, -1), np.zeros_like(each), each
     return Schedule(
-        tile_tasks, task_tile, task_step, task_ranges, ranges, task_waits, waits, affinity
+        tile_tasks, task_tile, task_step, task_ranges, ranges, task_waits, waits, *placing
     )
 
 

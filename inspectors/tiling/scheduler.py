@@ -11,6 +11,7 @@ import scipy.sparse as sp
 
 from sparsetile.inspectors.inspection import Inspection
 from sparsetile.inspectors.ordering.levels import typical_size
+from sparsetile.inspectors.tiling import domains
 from sparsetile.inspectors.tiling.schedule import Schedule, grown, schedule_of
 from sparsetile.inspectors.tiling.seeds import Partitioner, partition_seeds
 from sparsetile.inspectors.tiling.steps import Step
@@ -258,7 +259,9 @@ class Scheduler:
         threads = self.tiling.threads
         cache, coordinates = machine.cache_for(threads), self.inspection.blocking.coordinates
         share = int(cache / max(2, _TILES_IN_FLIGHT_PER_THREAD * threads))
-        if len(coordinates) == 1:
+        if in_gangs := domains.tile_bytes_in_gangs(threads):
+            share = in_gangs
+        elif len(coordinates) == 1:
             # Where levels are thin, less room gives nearly the same reuse, more surely.
             wanted = _LEVELS_PER_TILE * typical_size(coordinates[0], self.inspection.block_bytes)
             share = int(np.clip(wanted, cache // (2 * max(2, threads)), share))
@@ -292,7 +295,7 @@ class Scheduler:
         each = int(np.clip(inspection.total_bytes // (threads * _CHUNK_BYTES), 1, 8))
         if orders[0] == IterationOrder.ANY:
             schedule = schedule_of(self._chunks(threads * each)[None], None, orders, None)
-            return replace(schedule, affinity=np.arange(schedule.tiles) * threads // schedule.tiles)
+            return domains.in_shares(schedule, threads)
         if orders[0] == IterationOrder.EXCLUSIVE:
 
             def coloured(parts: int) -> Schedule:
@@ -315,31 +318,43 @@ class Scheduler:
             return self._doall(orders, threads)
 
         def tiled(parts: int) -> Schedule:
-            tiles = self._tiles(np.delete(orders, collecting), max(1, self.tile_bytes // parts))
+            tile_bytes = max(1, self.tile_bytes // parts)
+            tiles, gang, domain = self._tiles(np.delete(orders, collecting), tile_bytes, threads)
             if collecting:
                 collects = np.isin(np.arange(len(orders)), collecting)
                 narrower = self.inspection.senders, collects
                 tiles = tiles[np.cumsum(~collects) - 1]
                 tiles = grown(tiles, self.inspection.graph, orders, narrower)
-            return schedule_of(tiles, self.inspection.graph, orders, self._bundles)
+            schedule = schedule_of(tiles, self.inspection.graph, orders, self._bundles)
+            gang = gang[np.flatnonzero(np.bincount(tiles.ravel()))]
+            return replace(schedule, domain=domain[gang], gang=gang)
 
         is_free = self.tiling.tile_bytes is None and self.tiling.partitioner == "levels"
         if is_free and orders.max() == IterationOrder.EXCLUSIVE:
             return self._fine_enough(tiled, threads)
         return tiled(1)
 
-    def _tiles(self, orders: np.ndarray, tile_bytes: int) -> np.ndarray:
-        inspection = self.inspection
+    def _tiles(
+        self, orders: np.ndarray, tile_bytes: int, threads: int
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The tile of each step and block, each tile's gang, and each gang's cache domain."""
+        inspection, is_seeded = self.inspection, self.tiling.partitioner != "levels"
         backward = inspection.blocking.directional and IterationOrder.BACKWARD in orders
         coordinates = inspection.blocking.coordinates
-        tiles = np.zeros((len(orders), inspection.blocking.blocks), np.int32)
-        if self.tiling.partitioner != "levels":
-            tiles += self._parts.max() - self._parts if backward else self._parts
-            tiles = grown(tiles, inspection.graph, orders)
         if backward:
             coordinates = coordinates.max() - coordinates
         windows = Windows(coordinates, inspection.graph, inspection.block_bytes)
-        return grown(windows.cut(tiles, tile_bytes), inspection.graph, orders)
+        zones = domains.Zones(windows, len(orders), threads, not (is_seeded or orders.any()))
+        parts = zones.of_blocks
+        if is_seeded:
+            seeds = self._parts.max() - self._parts if backward else self._parts
+            parts = grown(parts + seeds, inspection.graph, orders)
+        members = 1 if orders.any() else domains.gang_size(threads, tile_bytes)
+        gangs = windows.cut(parts, members * tile_bytes)
+        tiles = windows.cut(gangs, tile_bytes) if members > 1 else gangs
+        gang = np.zeros(tiles.max() + 1, np.int64)
+        gang[tiles] = gangs
+        return grown(tiles, inspection.graph, orders), gang, zones.domains_of(gangs)
 
     @functools.cached_property
     def _bundles(self) -> np.ndarray:
@@ -356,15 +371,18 @@ class Scheduler:
 
     @functools.cached_property
     def _reuse(self) -> float:
-        """The share of a step's data that its tile, or a concurrent one, has just touched."""
+        """The share of a step's data that its gang, or a concurrent one, has just touched."""
         sizes, threads = self.inspection.block_bytes, self.tiling.threads
         _ = self.inspection.graph
         with self.inspection.stages.timing("schedule"):
-            tiles = self._tiles(np.zeros(_SAMPLED_STEPS, np.int64), self.tile_bytes)
-        room, shares = 2 * machine.cache_for(threads) / threads, []
-        for before, now in itertools.pairwise(tiles):
+            sample = np.zeros(_SAMPLED_STEPS, np.int64)
+            tiles, gang, _ = self._tiles(sample, self.tile_bytes, threads)
+        members = domains.gang_size(threads, self.tile_bytes)
+        at_once = domains.crew_of(threads) if members == 1 else 1
+        room, shares = 2 * machine.cache_for(1) / at_once, []
+        for before, now in itertools.pairwise(gang[tiles]):
             fits = np.bincount(now, sizes)[now] <= room
-            recent = np.maximum(0, 1 - (now - before) / threads)
+            recent = np.maximum(0, 1 - (now - before) / at_once)
             shares.append((sizes * fits) @ recent / sizes.sum())
         return float(np.mean(shares))
 

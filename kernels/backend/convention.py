@@ -70,9 +70,11 @@ class StepRecord(NamedTuple):
 
 
 class ScheduleRecord(NamedTuple):
-    """The number of tiles, and the addresses of the `Schedule` arrays of the same names."""
+    """The numbers of tiles, cache domains and gangs, then the addresses of `Schedule`'s arrays."""
 
     tiles: int
+    domains: int
+    gangs: int
     tile_tasks: int
     task_tile: int
     task_step: int
@@ -81,6 +83,8 @@ class ScheduleRecord(NamedTuple):
     task_waits: int
     waits: int
     affinity: int
+    domain: int
+    gang: int
 
 
 class MatrixRecord(NamedTuple):

@@ -4,7 +4,6 @@ Kernels take addresses instead of arrays, so they count no references and share 
 """
 
 import contextlib
-import time
 from collections.abc import Iterator
 from typing import Any
 
@@ -12,6 +11,8 @@ from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
+
+from sparsetile.kernels.support.system import system
 
 _INT32, _INT64 = ir.IntType(32), ir.IntType(64)
 
@@ -111,7 +112,9 @@ def prefetch(_: Any, array: Any, index: Any) -> Any:
 def yield_cpu(_: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
         kind = ir.FunctionType(_INT32, [])
-        builder.call(cgutils.get_or_insert_function(builder.module, kind, "sched_yield"), [])
+        builder.call(
+            cgutils.get_or_insert_function(builder.module, kind, system.yield_function), []
+        )
 
     return types.void(), emit
 
@@ -119,11 +122,15 @@ def yield_cpu(_: Any) -> Any:
 @intrinsic
 def nanoseconds(_: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        timespec = cgutils.alloca_once(builder, ir.LiteralStructType([_INT64, _INT64]))
-        kind = ir.FunctionType(_INT32, [_INT32, timespec.type])
-        clock = cgutils.get_or_insert_function(builder.module, kind, "clock_gettime")
-        builder.call(clock, [_INT32(time.CLOCK_MONOTONIC), timespec])
-        whole, fraction = (builder.extract_value(builder.load(timespec), part) for part in (0, 1))
-        return builder.add(builder.mul(whole, _INT64(10**9)), fraction)
+        name, leading, worths = system.clock()
+        words = cgutils.alloca_once(builder, ir.ArrayType(_INT64, 2), zfill=True)
+        kind = ir.FunctionType(_INT32, [*[_INT32] * len(leading), words.type])
+        clock = cgutils.get_or_insert_function(builder.module, kind, name)
+        builder.call(clock, [*map(_INT32, leading), words])
+        real, total = ir.DoubleType(), _INT64(0)
+        for number, worth in enumerate(worths):
+            count = builder.sitofp(builder.extract_value(builder.load(words), number), real)
+            total = builder.add(total, builder.fptosi(builder.fmul(count, real(worth)), _INT64))
+        return total
 
     return types.int64(), emit

@@ -7,7 +7,6 @@ that a function calls. This one keys each entry on every source file that went i
 import functools
 import hashlib
 import linecache
-import os
 import re
 import sys
 import threading
@@ -25,6 +24,7 @@ from sparsetile.kernels.backend.numba_internals import (
     use_disk_cache,
 )
 from sparsetile.kernels.backend.switch import Uncompiled, is_jit_disabled
+from sparsetile.kernels.support.system import system
 
 _CHANGES_NO_CODE = re.compile("THREAD|CACHE|CUDA|DUMP|WARN|COLOR|HELP|TRACEBACKS|DISABLE_JIT")
 
@@ -142,7 +142,7 @@ def _free_locks() -> None:
 
 
 # A fork waits for the compiler: a child could never use one that was copied half way through.
-os.register_at_fork(
+system.at_fork(
     before=global_compiler_lock.acquire,
     after_in_parent=global_compiler_lock.release,
     after_in_child=_free_locks,

@@ -7,10 +7,11 @@ import contextlib
 import hashlib
 import itertools
 import os
-import sys
 import tempfile
 import time
 from pathlib import Path
+
+from sparsetile.kernels.support.system import system
 
 _DIGEST_BYTES = hashlib.sha256().digest_size
 _MOST_BYTES = 256 << 20
@@ -22,12 +23,7 @@ _stores = itertools.count()
 
 def cache_root() -> Path:
     """The folder for compiled code and downloads. It may not exist yet."""
-    if chosen := os.environ.get("SPARSETILE_CACHE_DIR"):
-        return Path(chosen)
-    home = Path(os.path.expanduser("~"))
-    if sys.platform == "darwin":
-        return home / "Library" / "Caches" / "sparsetile"
-    return Path(os.environ.get("XDG_CACHE_HOME") or home / ".cache") / "sparsetile"
+    return Path(os.environ.get("SPARSETILE_CACHE_DIR") or system.cache_folder() / "sparsetile")
 
 
 def _code_folder() -> Path:
@@ -39,7 +35,7 @@ def _code_folder() -> Path:
 
 
 def _check_private(status: os.stat_result) -> None:
-    if status.st_uid != os.getuid() or status.st_mode & 0o022:
+    if not system.is_private(status):
         raise PermissionError("others can write to the code cache")
 
 

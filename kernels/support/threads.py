@@ -4,29 +4,25 @@ numba's own threading layers are not used: one is unsafe across `fork`, and the 
 two Python threads enter it.
 """
 
-import os
 import threading
 from collections.abc import Callable
 from concurrent.futures import Future, wait
 from queue import SimpleQueue
 from typing import Any
 
+from sparsetile.kernels.support import machine
+from sparsetile.kernels.support.limits import default_threads
+from sparsetile.kernels.support.system import system
+
 Job = tuple[Future[Any], Callable[..., Any], tuple[Any, ...]]
 
 _idle: list[SimpleQueue[Job]] = []
-os.register_at_fork(after_in_child=_idle.clear)
-
-
-def available_cpus() -> int:
-    """The CPUs that this process may use."""
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
+system.at_fork(after_in_child=_idle.clear)
 
 
 def threads_for(entries: int, threads: int | None) -> int:
     """How many threads repay their waking in one pass over so many matrix entries."""
-    return max(1, min(threads or available_cpus(), int(entries) // 100_000))
+    return max(1, min(threads or default_threads(), int(entries) // 100_000))
 
 
 def start(function: Callable[..., Any], *args: Any) -> Future[Any]:
@@ -42,14 +38,24 @@ def start(function: Callable[..., Any], *args: Any) -> Future[Any]:
 
 
 def on_threads(threads: int, function: Callable[..., Any], *args: Any) -> list[Any]:
-    """The results of `function(thread, threads, *args)` for every thread, all run at once."""
+    """The results of `function(thread, threads, *args)` for every thread, all run at once.
+
+    Consecutive shares run in one cache domain. Memory comes from the NUMA node that touches it
+    first, so what is packed in such shares lies near the threads that will run its tiles.
+    """
     if threads == 1:
         return [function(0, 1, *args)]
-    others = []
+    places, others = machine.places(threads), []
+    places = [places[thread] for thread in machine.threads_by_domain(threads)]
+
+    def share(thread: int) -> Any:
+        system.move_to(places[thread])
+        return function(thread, threads, *args)
+
     try:
         for thread in range(1, threads):
-            others.append(start(function, thread, threads, *args))
-        first = function(0, threads, *args)
+            others.append(start(share, thread))
+        first = share(0)
     finally:
         wait(others)
     return [first, *(future.result() for future in others)]

@@ -1,7 +1,6 @@
 """What commands print: results on standard output, complaints on standard error."""
 
 import contextlib
-import ctypes
 import json
 import math
 import os
@@ -9,6 +8,8 @@ import sys
 from collections.abc import Iterator, Mapping, Sequence
 from contextvars import ContextVar
 from typing import Any, TextIO
+
+from sparsetile.kernels.support.system import system
 
 _reserved: ContextVar[TextIO | None] = ContextVar("reserved", default=None)
 
@@ -39,8 +40,7 @@ def json_stream() -> TextIO:
 
 def _flush_all() -> None:
     sys.stdout.flush()
-    with contextlib.suppress(OSError, TypeError, AttributeError):  # no C library by this name
-        ctypes.CDLL(None).fflush(None)
+    system.flush_c_streams()
 
 
 def complain(message: str) -> None:

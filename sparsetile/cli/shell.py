@@ -19,7 +19,7 @@ _FEWEST_BYTES, _MOST_BYTES = 100 * 10**6, 800 * 10**6
 
 
 def default_bytes() -> int:
-    return min(max(_TIMES_THE_CACHE * last_level_cache()[0], _FEWEST_BYTES), _MOST_BYTES)
+    return min(max(_TIMES_THE_CACHE * last_level_cache(), _FEWEST_BYTES), _MOST_BYTES)
 
 
 def shell(csr_bytes: int) -> Problem:

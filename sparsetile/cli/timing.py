@@ -15,8 +15,8 @@ from sparsetile.cli import flags
 from sparsetile.cli.operands import stable_arguments
 from sparsetile.cli.peers import COOL_DOWN, peers_of
 from sparsetile.decorator import sparse_tile
+from sparsetile.kernels.support.limits import default_threads
 from sparsetile.kernels.support.machine import last_level_cache
-from sparsetile.kernels.support.threads import available_cpus
 from sparsetile.progress import Progress
 from sparsetile.readers import Problem
 from sparsetile.solvers.loops import richardson
@@ -58,7 +58,7 @@ def measure(
         "rows": A.shape[0],
         "entries": A.nnz,
         "csr_bytes": A.data.nbytes + A.indices.nbytes + A.indptr.nbytes,
-        "cache_bytes": last_level_cache()[0],
+        "cache_bytes": last_level_cache(),
         "sweeps": args.sweeps,
         "rounds": args.rounds,
         "tiled": tiled.as_dict() | {"function": "jacobi"},  # the method, not its loop
@@ -69,7 +69,7 @@ def measure(
         found = plan.tune(args.tune_seconds or flags.TUNING_SECONDS)
         facts["tuned"], variants["tuned"] = found, options | found
     progress.show("preparing the threaded peers")
-    peers = peers_of(*arguments, options.get("threads") or available_cpus())
+    peers = peers_of(*arguments, options.get("threads") or default_threads())
     results = compare(variants, arguments, args.rounds, progress, peers)
     facts["peers"] = {name: vars(results.pop(name)) for name in peers}
     return facts, results

@@ -1,16 +1,11 @@
 """Refusing a header that claims more than this machine can hold, before allocating for it."""
 
-import contextlib
-import os
-from pathlib import Path
-
+from sparsetile.kernels.support.system import system
 from sparsetile.readers.errors import ContentError
-
-_CONTAINER_LIMITS = "/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"
 
 
 def check_bytes(needed: int, what: str, line: int | None = None) -> None:
-    if needed > 2**24 and needed > (limit := _memory_bytes()):
+    if needed > 2**24 and needed > (limit := system.memory_bytes()):
         raise ContentError(
             f"{what} would need {needed / 2**30:,.1f} GiB of memory, "
             f"and there are {limit / 2**30:,.1f} GiB",
@@ -22,11 +17,3 @@ def check_matrix(shape: tuple[int, int], entries: int, line: int | None = None) 
     """The entries exist twice while they are sorted, and a row is of no use without a vector."""
     what = f"a {shape[0]:,} x {shape[1]:,} matrix with {entries:,} entries"
     check_bytes(24 * max(shape) + 28 * entries, what, line)
-
-
-def _memory_bytes() -> int:
-    limits = [os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")]
-    for path in _CONTAINER_LIMITS:
-        with contextlib.suppress(OSError, ValueError):
-            limits.append(int(Path(path).read_text()))
-    return min(limits)

@@ -1,8 +1,8 @@
 """A script: `mesh_worker.py MESH FORMAT RESULT CPU_SECONDS` saves a mesh's points and cells."""
 
-import contextlib
 import sys
 import traceback
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -28,17 +28,13 @@ def _mend(meshio: Any) -> None:
 
 
 def main(path: str, file_format: str, result: str, cpu_seconds: str) -> None:
-    import resource
-
     import meshio
 
-    with contextlib.suppress(AttributeError):  # another version may keep them elsewhere
-        _mend(meshio)
-    _, most = resource.getrlimit(resource.RLIMIT_CPU)
-    if most == resource.RLIM_INFINITY or int(cpu_seconds) < most:
-        spent = int(resource.getrusage(resource.RUSAGE_SELF).ru_utime)
-        resource.setrlimit(resource.RLIMIT_CPU, (spent + int(cpu_seconds), most))
-    resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
+    sys.path.append(str(Path(__file__).parents[2]))  # a checkout need not be installed
+    from sparsetile.kernels.support.system import system
+
+    _mend(meshio)
+    system.end_process_after(int(cpu_seconds))
     mesh = meshio.read(path, file_format)
     sizes, members = [np.empty(0, np.int64)], [np.empty(0, np.int64)]
     for block in mesh.cells:

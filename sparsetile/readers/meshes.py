@@ -5,7 +5,6 @@ On damaged input, meshio's readers print, exit or loop for ever, so they run in 
 
 import codecs
 import re
-import signal
 import subprocess
 import sys
 import tempfile
@@ -16,6 +15,7 @@ import numpy as np
 
 from sparsetile.kernels.formats.validation import first_outside
 from sparsetile.kernels.support.extras import require
+from sparsetile.kernels.support.system import system
 from sparsetile.readers import assembly, gmsh, memory, mesh_worker, off
 from sparsetile.readers.errors import ContentError
 from sparsetile.readers.problem import Contents
@@ -146,7 +146,7 @@ def _convert(path: Path, file_format: str, result: Path) -> None:
     if not child.returncode:
         return
     said = [line.strip()[:200] for line in child.stdout.splitlines() if line.strip()] or ["crashed"]
-    if child.returncode == -signal.SIGXCPU:
+    if system.ran_out_of_time(child.returncode, child.stdout):
         cause = "found no end to it"
     else:  # meshio gives its reason before it exits, and a traceback ends with it
         cause = said[-1 if child.returncode == mesh_worker.RAISED else 0]

@@ -14,7 +14,7 @@ from sparsetile.kernels.formats.fingerprint import fingerprint
 from sparsetile.kernels.formats.matrices import ARRAY_NAMES, Source, matrix_of
 from sparsetile.kernels.formats.validation import checked_matrix
 from sparsetile.kernels.ir.scalar_types import NAME_OF_DTYPE
-from sparsetile.kernels.support.threads import available_cpus
+from sparsetile.kernels.support.limits import default_threads
 from sparsetile.runtime.inert import overrides_scipy
 
 FLOATS = tuple(map(np.dtype, ("float32", "float64", "complex64", "complex128")))
@@ -56,7 +56,7 @@ def arrays_of(A: Any) -> tuple[np.ndarray, ...]:
 
 def contents_key(A: Any) -> tuple[Hashable, ...]:
     """Changes whenever the matrix does. It costs one pass over the arrays."""
-    return A.format, A.shape, *(fingerprint(array, available_cpus()) for array in arrays_of(A))
+    return A.format, A.shape, *(fingerprint(array, default_threads()) for array in arrays_of(A))
 
 
 def derived(A: Any, purpose: str, key: Hashable, make: Callable[[], Any]) -> sp.csr_array:

@@ -9,13 +9,13 @@ import scipy.sparse as sp
 from sparsetile.kernels.backend.jit import portable
 from sparsetile.kernels.formats import patterns
 from sparsetile.kernels.formats.validation import check_offsets, checked_arrays
-from sparsetile.kernels.support.threads import available_cpus
+from sparsetile.kernels.support.limits import default_threads
 
 
 def diagonal(A: Any, summed: bool = True) -> np.ndarray:
     """`patterns.diagonal` of a CSR matrix, which must have as many offsets as its shape says."""
     check_offsets(A.indptr, A.shape[0], min(len(A.indices), len(A.data)))
-    return patterns.diagonal(A.indptr, A.indices, A.data, summed, available_cpus())[0]
+    return patterns.diagonal(A.indptr, A.indices, A.data, summed, default_threads())[0]
 
 
 def without_zeros(diagonal: np.ndarray, explain: Callable[..., str] | None = None) -> np.ndarray:

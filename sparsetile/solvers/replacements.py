@@ -10,7 +10,7 @@ import scipy.sparse as sp
 
 from sparsetile.kernels.formats.fingerprint import fingerprint
 from sparsetile.kernels.formats.matrices import ARRAY_NAMES
-from sparsetile.kernels.support.threads import available_cpus
+from sparsetile.kernels.support.limits import default_threads
 from sparsetile.solvers import arguments, diagonals, loops, smoothers, solves
 
 SIDES = "presmoother", "postsmoother"
@@ -106,7 +106,7 @@ def matrix_key(A: Any) -> Hashable:
 
 
 def _parameter_key(value: Any) -> Hashable:
-    return fingerprint(np.asarray(value), available_cpus()) if np.ndim(value) else repr(value)
+    return fingerprint(np.asarray(value), default_threads()) if np.ndim(value) else repr(value)
 
 
 class Level:

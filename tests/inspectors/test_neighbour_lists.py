@@ -4,15 +4,16 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 from scipy.spatial import KDTree
+from topologies import one_cache, running_on
 
 from sparsetile import sparse_tile
 from sparsetile.inspectors import sharing
-from sparsetile.kernels.support import machine
 
 
 @pytest.fixture(autouse=True)
-def known_cache(monkeypatch):
-    monkeypatch.setattr(machine, "last_level_cache", lambda: (32 << 20, 2))
+def known_cache():
+    with running_on(one_cache(32 << 20)):
+        yield
 
 
 def by_pairs(pairs, u, flux):

@@ -7,6 +7,7 @@ import scipy.sparse as sp
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.sparse.csgraph import connected_components
+from topologies import one_cache, running_on
 
 from sparsetile import solvers, sparse_tile
 from sparsetile.inspectors.ordering.levels import levels_of, wavefronts
@@ -15,7 +16,6 @@ from sparsetile.inspectors.tiling.schedule import grown
 from sparsetile.inspectors.tiling.windows import Windows
 from sparsetile.kernels.chain import IterationOrder
 from sparsetile.kernels.formats.patterns import Pattern
-from sparsetile.kernels.support import machine
 
 quick = settings(max_examples=50, deadline=None, derandomize=True)
 
@@ -94,8 +94,9 @@ def test_growth_gives_the_earliest_tiles_that_keep_the_dependences(size, kinds, 
 
 
 @pytest.fixture
-def small_cache(monkeypatch):
-    monkeypatch.setattr(machine, "last_level_cache", lambda: (4 << 20, 2))
+def small_cache():
+    with running_on(one_cache(4 << 20)):
+        yield
 
 
 @pytest.mark.usefixtures("small_cache")
@@ -163,10 +164,10 @@ def dense_solid():
 
 
 @pytest.fixture
-def boxes(monkeypatch, dense_solid):
+def boxes(dense_solid):
     """A matrix and options under which pencils are too large for the cache."""
-    monkeypatch.setattr(machine, "last_level_cache", lambda: (2_400_000, 2))
-    return dense_solid, {"executor": "tiled", "threads": 2, "tile_bytes": 200_000}
+    with running_on(one_cache(2_400_000)):
+        yield dense_solid, {"executor": "tiled", "threads": 2, "tile_bytes": 200_000}
 
 
 @pytest.mark.parametrize("partitioner", ["levels", "parcubed", "orb"])

@@ -5,6 +5,7 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 from sparsetile.kernels.support import cache
+from sparsetile.kernels.support.system import Linux
 
 
 @pytest.fixture
@@ -17,7 +18,7 @@ def folder(tmp_path, monkeypatch):
 
 def test_where_it_is(monkeypatch, tmp_path):
     monkeypatch.delenv("SPARSETILE_CACHE_DIR", raising=False)
-    monkeypatch.setattr(cache.sys, "platform", "linux")
+    monkeypatch.setattr(cache, "system", Linux())
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
     assert cache.cache_root() == tmp_path / "sparsetile"
 

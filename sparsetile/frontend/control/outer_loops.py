@@ -19,7 +19,7 @@ from sparsetile.frontend.interpreter.iterators import Iterations, iterations_of
 from sparsetile.frontend.loops.site import site_of
 from sparsetile.frontend.source import calls_unknown, contains, may_multiply, names_in
 from sparsetile.kernels.ir.refusals import OutOfDate
-from sparsetile.kernels.support.machine import has_busy_native_threads
+from sparsetile.kernels.support.system import system
 from sparsetile.runtime.balance import Balance
 from sparsetile.runtime.cells import contents
 from sparsetile.runtime.survey import Survey
@@ -221,7 +221,7 @@ class Loop(Statement):
         balance = session.balance
         if balance.breaks_often(visit.balance) and session.context.is_tiered:
             is_own = time.monotonic() - visit.started > _SPINNING_SECONDS
-            balance.has_rivals = is_own and has_busy_native_threads()
+            balance.has_rivals = is_own and system.has_busy_native_threads()
         if session.emitted == visit.emitted or not balance.is_loss(visit.balance):
             return False
         is_same = keeps_bits(session, self.rounds_alike, Survey(self._mentioned(frame)))

@@ -111,7 +111,7 @@ def test_the_generated_matrix_is_like_a_shell():
 
 @pytest.mark.parametrize("cache", [1 << 20, 32 << 20, 256 << 20])
 def test_the_generated_matrix_exceeds_the_cache(monkeypatch, cache):
-    monkeypatch.setattr(generator, "last_level_cache", lambda: (cache, 8))
+    monkeypatch.setattr(generator, "last_level_cache", lambda: cache)
     assert 2 * cache < generator.default_bytes() < 10**9
 
 
