@@ -109,6 +109,16 @@ class Checker:
             raise ScheduleError(f"no pass runs step {done}")
         if fault := next(scalar_faults(passes, steps), None):
             raise ScheduleError(fault)
+        self.check_outboxes_keep_their_parts(steps)
+
+    def check_outboxes_keep_their_parts(self, steps: list[Step]) -> None:
+        """Footprints count a part as its batch's own, which holds for one pattern only."""
+        patterns: dict[int, Hashable] = {}
+        for _, operation in _operations(steps):
+            if operation.scattered:
+                pattern, outbox = operation.scattered[0].pattern_key, operation.slots[1]
+                if patterns.setdefault(outbox, pattern) != pattern:
+                    raise ScheduleError(f"two patterns scatter into buffer {outbox}")
 
     def check(self, schedule: Schedule, steps: list[Step]) -> None:
         """One pass, on any number of threads."""

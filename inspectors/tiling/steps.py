@@ -6,7 +6,7 @@ operation that could meet an earlier one in another block, and at each barrier o
 
 import itertools
 from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -119,7 +119,7 @@ class Arrangement:
 
     def split_products(self, outboxes: Mapping[Product, tuple[int, int]]) -> None:
         """Before each step with these products, put one that fills outboxes of the given shapes."""
-        steps, slot_of = [], dict[tuple[tuple[int, int], int], int]()
+        steps, slot_of = [], dict[Hashable, int]()
         for step in self.steps:
             first = Step(step.iteration, evaluation=step.evaluation)
             for number, operation in enumerate(step.operations):
@@ -130,7 +130,9 @@ class Arrangement:
                     if pair not in outboxes:
                         slots.append(NO_SLOT)
                         continue
-                    if (key := (outboxes[pair], len(first.operations))) not in slot_of:
+                    # Another pattern would cut even an outbox of this shape into other parts.
+                    key = pair[0].pattern_key, outboxes[pair], len(first.operations)
+                    if key not in slot_of:
                         slot_of[key] = len(self.buffer_shapes)
                         self.buffer_shapes.append(outboxes[pair])
                     slots.append(slot_of[key])

@@ -11,7 +11,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from sparsetile import sparse_tile
-from sparsetile.inspectors.checking.checker import ScheduleError
+from sparsetile.inspectors.checking.checker import Checker, ScheduleError
 from sparsetile.kernels.formats import symmetry
 from sparsetile.kernels.formats.mirrored import Mirrored
 from sparsetile.kernels.formats.patterns import Pattern, frozen
@@ -122,6 +122,35 @@ def test_the_checker_finds_a_scatter_that_nobody_waits_for(monkeypatch):
     scrambled = jacobi.with_options(partitioner=lambda graph, parts: np.arange(graph.shape[0]) % 5)
     with pytest.raises(ScheduleError, match="flow dependence"):
         scrambled.plan(*arguments(symmetric(seed=5))).check()
+
+
+def test_two_patterns_share_no_outbox_of_one_length():
+    def alternating(A, B, x):
+        for _ in range(9):
+            x = x - 0.02 * (A @ x)
+            A, B = B, A
+        return x
+
+    def band(has_far_link):
+        upper = sp.diags_array([1.0, 1, 1, has_far_link], offsets=[1, 2, 3, 5], shape=(600, 600))
+        links = sp.csr_array(upper + upper.T + 9 * sp.eye_array(600))
+        return sp.kron(links, np.ones((3, 3)), format="csr")
+
+    far = 1.0 * (np.arange(595) < 200)
+    given = band(far), band(far[::-1]), np.cos(np.arange(1800))
+    options = {"fastmath": True, "executor": "tiled", "threads": 1, "tile_bytes": 9000}
+    plan = sparse_tile(alternating, **options).plan(*given)
+    first, second = (matrix.outbox for matrix in plan._stored())
+    assert first == second is not None
+    np.testing.assert_allclose(plan(*given), alternating(*given), atol=1e-14)
+    assert plan.check()
+
+    steps = plan._log.launches[0].steps
+    scatters = [step.operations[0] for step in steps if step.scatters]
+    checker = Checker(plan._log.launches[0].scheduler.inspection)
+    scatters[1].slots[1] = scatters[0].slots[1]
+    with pytest.raises(ScheduleError, match="two patterns scatter"):
+        checker.check_outboxes_keep_their_parts(steps)
 
 
 def test_other_matrices_only_fuse():
