@@ -58,6 +58,7 @@ class Plain:
 
     def function(self, frame: Frame) -> FunctionType:
         code = self._code = self._code or self._compile()
+        frame.grow()  # another call of this function may have added temporaries
         closure = tuple(frame.cells[self.scope.cell_of[name]] for name in code.co_freevars)
         return FunctionType(code, frame.namespace, None, None, closure)
 

@@ -234,3 +234,11 @@ def test_a_slow_polynomial_gives_away_the_lowest_eigenvalue():
 def test_bad_arguments(keywords, error, message):
     with pytest.raises(error, match=message):
         solvers.gmres(**{"A": sp.eye_array(3), "b": np.ones(3)} | keywords)
+
+
+def test_a_multigrid_preconditioner_beside_a_callback():
+    A, b, ours, theirs = pyamg.gallery.poisson((30, 30), format="csr"), np.ones(900), [], []
+    M = pyamg.smoothed_aggregation_solver(A).aspreconditioner()
+    x, info = solvers.cg(A, b, M=M, callback=ours.append)
+    assert_allclose(x, sla.cg(A, b, M=M, callback=theirs.append)[0])
+    assert (info, len(ours)) == (0, len(theirs))
