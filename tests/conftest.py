@@ -1,5 +1,6 @@
-"""Guards that hold for every test."""
+"""Guards that hold for every test, and what keeps the suite quick."""
 
+import gc
 import importlib.util
 import re
 import socket
@@ -40,3 +41,18 @@ def pytest_make_collect_report():
 @pytest.hookimpl(wrapper=True)
 def pytest_runtest_makereport():
     return _skip_if_it_lacks_a_wheel((yield))
+
+
+@pytest.fixture(autouse=True)
+def old_objects_left_alone():
+    """numba keeps much of every kernel, and each full collection would scan it all again."""
+    gc.collect()
+    gc.freeze()
+
+
+@pytest.hookimpl(optionalhook=True)
+def pytest_xdist_make_scheduler(config, log):
+    """By default a worker gets hundreds of tests at once, and may end minutes after the others."""
+    from xdist.scheduler import WorkStealingScheduling
+
+    return WorkStealingScheduling(config, log) if config.getvalue("dist") == "load" else None

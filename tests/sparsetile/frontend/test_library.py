@@ -98,13 +98,14 @@ def test_array_statements(call):
 
 @pytest.mark.parametrize("number", range(len(DTYPES)))
 def test_explicit_loops(number):
-    """One kernel has all the calls, to save compiling. Column k of `y` belongs to call k."""
+    """A kernel has many calls, to save compiling. Column k of `y` belongs to call k."""
     calls = [call for call in CALLS if number < len([*data_for(call)])]
-    lines = ["def program(cells, a, b, y):", "    for i in range(len(y)):"]
-    for k, call in enumerate(calls):
-        lines.append(f"        y[i, {k}] = {call.format(a='a[cells[i]]', b='b[cells[i]]')}")
     cells, pair = standard("cells"), [*data_for("{a}")][number]
-    check("\n".join(lines), [cells, *pair, np.zeros((len(cells), len(calls), 3), complex)])
+    for some in np.array_split(calls, 4):  # the time for a kernel grows faster than its length
+        lines = ["def program(cells, a, b, y):", "    for i in range(len(y)):"]
+        for k, call in enumerate(some):
+            lines.append(f"        y[i, {k}] = {call.format(a='a[cells[i]]', b='b[cells[i]]')}")
+        check("\n".join(lines), [cells, *pair, np.zeros((len(cells), len(some), 3), complex)])
 
 
 @needs_mpi

@@ -25,6 +25,7 @@ from sparsetile.kernels.ir.refusals import NotTileable
 pytestmark = pytest.mark.filterwarnings("ignore:.*encountered in:RuntimeWarning")
 
 EVERYTHING = bool(os.environ.get("SPARSETILE_TEST_ALL_TYPES"))
+NAMES_IN_A_KERNEL = 20
 NUMPY_TYPES = [name for name in types.TAGS if name not in types.PYTHON_TYPES]
 SYMBOLS = "+ - * / // % ** & | ^ << >> - + ~ < <= > >= == !="
 BINARY, UNARY = {}, {}
@@ -87,13 +88,30 @@ def is_close(found, expected):
 
 
 def check_operations(first, second, operations):
-    """One kernel has all the operations, and each of its iterations picks one, with two values."""
+    """Returns those that can be compiled. The time for a kernel grows faster than its length."""
     lowered, given = {}, (ir.Scalar(first, 0), ir.Scalar(second, 1))
     for text, lower in operations.items():
         try:
             lowered[text] = lower(*given[: 1 + (text not in UNARY)]).type
         except NotTileable:
             continue
+    # The namesakes in `math` and NumPy share a kernel, where their precisions may clash.
+    name_of = {text: text.partition("(")[0].rpartition(".")[2] for text in lowered}
+    names, results = [*dict.fromkeys(name_of.values())], []
+    for at in range(0, len(names), NAMES_IN_A_KERNEL):
+        some = names[at : at + NAMES_IN_A_KERNEL]
+        results += check_kernel(
+            first, second, {t: lowered[t] for t in lowered if name_of[t] in some}
+        )
+    # Plain Python would pass this test too, so nearly all must really have been compiled.
+    assert sum(found is None for found in results) <= (0.25 if "complex" in first else 0.1) * len(
+        results
+    )
+    return set(lowered)
+
+
+def check_kernel(first, second, lowered):
+    """Each iteration picks one of the operations, which come with their types, and two values."""
     lines = ["for i in range(len(which)):", f"    a, b = {read(first, 'x')}, {read(second, 'y')}"]
     for number, (text, result) in enumerate(lowered.items()):
         kinds = types.kinds(result)
@@ -112,12 +130,11 @@ def check_operations(first, second, operations):
         return [w if w != 0 else int(u) + int(k) for w, u, k in zip(*outputs, strict=True)]
 
     sound, raising, texts = {}, [], list(lowered)
-    for number, a, b in itertools.product(
-        range(len(texts)), edge_values(first), edge_values(second)
-    ):
+    codes, seconds = [compile(text, "", "eval") for text in texts], edge_values(second)
+    for number, a, b in itertools.product(range(len(texts)), edge_values(first), seconds):
         text, names = texts[number], {"np": np, "math": math}
         names |= {"a": taken(first, a), "b": taken(second, b)}
-        if "b" not in text.rpartition("(")[2] and b.tobytes() != edge_values(second)[0].tobytes():
+        if "b" not in text.rpartition("(")[2] and b.tobytes() != seconds[0].tobytes():
             continue
         is_power = any(mark in text for mark in ("**", "<<", "pow"))
         if is_power and type(names["b"]) is int and b > 100 and type(names["a"]) in (int, bool):
@@ -125,7 +142,7 @@ def check_operations(first, second, operations):
         if is_power and "complex" in first + second and 1e3 < max(abs(a), abs(b)) < math.inf:
             continue  # no digit of the phase is right
         try:
-            result = eval(text, names)
+            result = eval(codes[number], names)
         except (ArithmeticError, ValueError, TypeError):
             raising.append((number, a, b))
             continue
@@ -168,11 +185,7 @@ def check_operations(first, second, operations):
     ]
     wrong += [f"{shown(case)}: no fault" for case in raising if compiled([case]) != [None]]
     assert not wrong, f"{len(wrong)} wrong:\n" + "\n".join(wrong)
-    # Plain Python would pass this test too, so nearly all must really have been compiled.
-    assert sum(found is None for found in results) <= (0.25 if "complex" in first else 0.1) * len(
-        results
-    )
-    return set(lowered)
+    return results
 
 
 @pytest.mark.parametrize("name", types.TAGS)

@@ -5,6 +5,7 @@ on SciPy's and NumPy's own types.
 """
 
 import functools
+import gc
 import math
 import os
 import sys
@@ -58,7 +59,7 @@ def in_stripes(n):
     return np.arange(n) // 70 % RANKS
 
 
-SPLITS = in_runs, with_empty_rank, in_stripes
+SPLITS = (in_runs, with_empty_rank, in_stripes) if RANKS > 1 else (in_runs,)  # else all are alike
 
 
 def spread(args, split):
@@ -109,9 +110,11 @@ def compare(function, *args, splits=SPLITS, untiled=False, **options):
         parts = spread(args, split)
         assert_close(gathered(function(*parts)), expected)
         assert_close(gathered(parts), changed)
-        assert function.plan(*spread(args, split)).check()
-    notes = function.plan(*spread(args, in_runs)).report().notes
-    assert untiled == any("untiled" in note["remark"] for note in notes), notes
+        plan = function.plan(*spread(args, split))
+        assert plan.check()
+        if split is splits[0]:
+            notes = plan.report().notes
+            assert untiled == any("untiled" in note["remark"] for note in notes), notes
 
 
 @sparse_tile
@@ -743,17 +746,19 @@ def long_messages_go_in_pieces():
         patch.setattr(team, "_MOST_BYTES", 101)  # which cuts numbers in two
         patch.setattr(everyone, "comm", narrow := Narrow(everyone.comm, 101))
         scatter_and_gather()
-        migration()
-        plain_python_matches_numpy()
+        A, x = spread((matrix := banded(), whole := random(900)), with_empty_rank)
+        A, x = mpi.rebalance(A, x, seconds=1.0 + RANK)
+        assert_close(gathered([A.T @ x, x.argmax()]), [matrix.T @ whole, whole.argmax()])
         an_error_on_one_rank_is_raised_on_all()
         compare(until_converged, banded(), random(900), random(900), 1e-5, splits=[in_stripes])
     assert narrow.used >= {"Isend", "Irecv", "Ibcast", "Iallgather"}
 
 
 if __name__ == "__main__":
+    gc.freeze()
     for name in sys.argv[1:] or CHECKS:
         CHECKS[name]()
-        WORLD.Barrier()
+        team.wait([WORLD.Ibarrier()], patient=True)  # `Barrier` would hold on to a core
         if RANK == 0:
             print("passed", name, flush=True)
     if RANK == 0:
