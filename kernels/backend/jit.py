@@ -19,8 +19,8 @@ import numba
 import numpy as np
 
 from sparsetile.kernels.backend.numba_internals import (
+    compiler_options,
     global_compiler_lock,
-    no_alias_options,
     use_disk_cache,
 )
 from sparsetile.kernels.backend.switch import Uncompiled, is_jit_disabled
@@ -61,15 +61,16 @@ def subroutine(function: Callable[..., Any]) -> Any:
 
 def unaliased(function: Callable[..., Any]) -> Any:
     """An inlined helper that never reads through one pointer what it wrote through another."""
-    return _njit(function, forceinline=True, no_cpython_wrapper=True, **no_alias_options())
+    return _njit(function, forceinline=True, no_cpython_wrapper=True, no_alias=True)
 
 
-def _njit(function: Callable[..., Any], **options: Any) -> Any:
+def _njit(function: Callable[..., Any], no_alias: bool = False, **options: Any) -> Any:
     # Now, because the files may have been replaced by the time of the first call.
     for name in (function.__module__, *_files_of_compiled(function.__globals__), __name__):
         _text_digest(name)
     if is_jit_disabled():
         return Uncompiled(function)
+    options |= compiler_options(no_alias)
     return numba.njit(error_model="numpy", no_cfunc_wrapper=True, **options)(function)
 
 

@@ -5,6 +5,7 @@ If numba lacks what the disk cache needs, each process compiles anew, and nothin
 
 import contextlib
 import functools
+import gc
 import pickle
 import threading
 from collections.abc import Callable, Iterator
@@ -18,6 +19,10 @@ try:
     from numba.core.compiler_lock import global_compiler_lock
 except ImportError:  # numba locks its compiler itself, so ours only has to order our own steps
     global_compiler_lock = threading.RLock()
+
+# Kernels and their helpers have no closures and no array expressions. These passes find none, and
+# then work out the lifetimes of all variables again, which takes a sixth of the time.
+_OF_NO_USE_TO_KERNELS = "InlineClosureLikes", "NopythonRewrites"
 
 EntryName = Callable[[Any, Any], str]
 """Given a signature and a description of the target CPU."""
@@ -60,20 +65,40 @@ class _DiskCache:
                 cache.store(name, dumps(result._reduce()))
 
 
-def no_alias_options() -> dict[str, Any]:
-    """Options of `numba.njit` that let LLVM assume that no two pointers overlap. It is a hint."""
+@functools.cache
+def compiler_options(no_alias: bool = False) -> dict[str, Any]:
+    """Options of `numba.njit` that give the same machine code sooner.
+
+    With `no_alias`, LLVM may assume that no two pointers overlap. All this is only a hint.
+    """
     try:
         from numba.core.compiler import Compiler
     except ImportError:
         return {}
 
-    class NoAlias(Compiler):
+    class Quick(Compiler):
         def define_pipelines(self) -> Any:
             with contextlib.suppress(AttributeError):
-                self.state.flags.noalias = True
-            return super().define_pipelines()
+                if no_alias:
+                    self.state.flags.noalias = True
+            pipelines = super().define_pipelines()
+            with contextlib.suppress(AttributeError, TypeError):
+                for each in pipelines if self.state.flags.no_cpython_wrapper else ():
+                    kept = [p for p in each.passes if p[0].__name__ not in _OF_NO_USE_TO_KERNELS]
+                    each.passes[:] = kept
+            return pipelines
 
-    return {"pipeline_class": NoAlias}
+        def compile_extra(self, *args: Any, **keywords: Any) -> Any:
+            # It makes so many objects that the collector would scan the whole heap again and again.
+            was_collecting = gc.isenabled()
+            gc.disable()
+            try:
+                return super().compile_extra(*args, **keywords)
+            finally:
+                if was_collecting:
+                    gc.enable()
+
+    return {"pipeline_class": Quick}
 
 
 def start_of(result: Any) -> int:

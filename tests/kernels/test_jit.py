@@ -1,5 +1,6 @@
 """Compiled code is found again by other processes, unless what went into it has changed."""
 
+import gc
 import importlib
 import linecache
 import sys
@@ -111,6 +112,19 @@ def test_unoptimised_code_is_not_served_to_others(folder):
 def test_a_numba_with_other_private_names_only_loses_the_cache(folder, monkeypatch, name):
     monkeypatch.delattr(CompileResult, name)
     assert [result_and_hit(), result_and_hit()] == [(21, False), (21, False)]
+
+
+@pytest.mark.parametrize("is_collecting", [False, True])
+def test_compiling_leaves_the_collector_as_it_was(folder, is_collecting):
+    (gc.enable if is_collecting else gc.disable)()
+    try:
+        answer = imported()
+        assert answer(10) == 21 and gc.isenabled() == is_collecting
+        with pytest.raises(Exception, match="nopython"):
+            answer({1})
+        assert gc.isenabled() == is_collecting
+    finally:
+        gc.enable()
 
 
 def test_processes_fill_one_cache_at_once(folder):
