@@ -152,7 +152,8 @@ class InspectionCache:
             self.entries = [entry, *others][:_MOST_ENTRIES]
         for anchor in anchors:
             if id(anchor) not in entry.anchors:
-                entry.anchors[id(anchor)] = weakref.ref(anchor, _Release(self, entry, id(anchor)))
+                gone = functools.partial(_release, *map(weakref.ref, (self, entry)), id(anchor))
+                entry.anchors[id(anchor)] = weakref.ref(anchor, gone)
 
     def drop(self, entry: Entry) -> None:
         self.entries = [other for other in self.entries if other is not entry]
@@ -175,15 +176,9 @@ class PlanInspections:
     """Schedules with measured preferred threads, to use in place of the scheduler's."""
 
 
-class _Release:
-    """Holds only weak references, so an entry's memory goes at once, with no cycle to collect."""
-
-    def __init__(self, store: InspectionCache, entry: Entry, anchor: int) -> None:
-        self.store, self.entry, self.anchor = weakref.ref(store), weakref.ref(entry), anchor
-
-    def __call__(self, _: object) -> None:
-        store, entry = self.store(), self.entry()
-        if entry is not None:
-            entry.anchors.pop(self.anchor, None)
-            if store is not None and not entry.anchors:
-                store.release(entry)
+def _release(cache_ref: Any, entry_ref: Any, anchor: int, _: object) -> None:
+    """Given only weak references, so an entry's memory goes at once, with no cycle to collect."""
+    if (entry := entry_ref()) is not None:
+        entry.anchors.pop(anchor, None)
+        if not entry.anchors and (cache := cache_ref()) is not None:
+            cache.release(entry)

@@ -16,21 +16,13 @@ _MOST_EDGES, _MOST_EDGES_PER_BLOCK = 2_000_000, 500
 _MOST_MEETINGS_PER_INDEX = 32
 
 
-def sharing_graph(
-    blocking: Blocking, touches: Iterable[Touches], threads: int
-) -> sp.csr_array | None:
+def sharing_graph(blocking: Blocking, touches: list[Touches], threads: int) -> sp.csr_array | None:
     """Symmetric, with self-loops. None if so many blocks conflict that they cannot be listed."""
-    reaches = sp.eye_array(blocking.blocks, dtype=bool, format="csr")
-    writes = sp.csr_array(reaches.shape, dtype=bool)
-    indices = 0
-    for touched in touches:
-        indices += len(touched.offsets)
-        reached = _reached_blocks(blocking, touched, threads)
-        reaches = reaches + reached
-        if touched.written:
-            writes = writes + reached
-    met = _meetings(writes, reaches, indices)
-    if met is None:
+    reached = [_reached_blocks(blocking, each, threads) for each in touches]
+    own = sp.eye_array(blocking.blocks, dtype=bool, format="csr")
+    written = (blocks for blocks, each in zip(reached, touches, strict=True) if each.written)
+    reaches, writes = sum(reached, own), sum(written, sp.csr_array(own.shape, dtype=bool))
+    if (met := _meetings(writes, reaches, sum(len(each.offsets) for each in touches))) is None:
         return None
     conflicts = reaches + met
     return _narrow(conflicts + conflicts.T)

@@ -18,15 +18,12 @@ def sorted_by(keys: np.ndarray, items: np.ndarray) -> np.ndarray:
 
 def ranks(major: np.ndarray, *minor: np.ndarray) -> np.ndarray:
     """Number the distinct tuples of keys 0, 1, 2 and so on, in lexicographic order."""
-    rank, keys = np.zeros(major.shape, np.int64), [major, *minor]
-    while keys:
-        key = keys.pop(0)
+    rank = np.zeros(major.shape, np.int64)
+    for key in major, *minor:
         rank = rank * (int(key.max(initial=0)) + 1) + key
         if rank.max(initial=0) > _SPARSEST * rank.size:
             rank = np.unique(rank, return_inverse=True)[1].reshape(rank.shape)
-        elif not keys:
-            rank = (np.cumsum(np.bincount(rank.ravel()) > 0) - 1)[rank]
-    return rank
+    return (np.cumsum(np.bincount(rank.ravel()) > 0) - 1)[rank]
 
 
 def grouped(labels: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:

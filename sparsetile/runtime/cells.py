@@ -44,9 +44,9 @@ class Variables:
     """Those of the region, of each call that it is in, and some that it has *borrowed*."""
 
     def __init__(self, cells: list[CellType]) -> None:
-        self._borrowed: list[CellType] = []
+        self.borrowed: list[CellType] = []
         self._originals: dict[int, Any] = {}
-        self.stack: tuple[list[CellType], ...] = self._borrowed, cells
+        self.stack: tuple[list[CellType], ...] = self.borrowed, cells
         self.attributes: dict[tuple[int, str], Attribute] = {}
 
     def cells(self) -> list[CellType]:
@@ -56,11 +56,7 @@ class Variables:
         """A cell that outlasts its call, before it is set."""
         if id(cell) not in self._originals:
             self._originals[id(cell)] = contents(cell)
-            self._borrowed.append(cell)
-
-    @property
-    def borrowed(self) -> int:
-        return len(self._borrowed)
+            self.borrowed.append(cell)
 
     def attribute(self, base: Any, name: str) -> CellType:
         if (key := (id(base), name)) not in self.attributes:
@@ -71,7 +67,7 @@ class Variables:
     def give_back(self) -> list[Attribute]:
         """The borrowed cells hold plain values again. The caller must store the attributes."""
         attributes = [*self.attributes.values()]
-        self._borrowed.clear()
+        self.borrowed.clear()
         self._originals.clear()
         self.attributes.clear()
         return attributes
@@ -80,8 +76,8 @@ class Variables:
         return Saved(self.stack, [*map(contents_of, self.stack)])
 
     def restore(self, saved: Saved) -> None:
-        while len(self._borrowed) > len(saved.values[0]):
-            cell = self._borrowed.pop()
+        while len(self.borrowed) > len(saved.values[0]):
+            cell = self.borrowed.pop()
             fill(cell, self._originals.pop(id(cell)))
         for key in [k for k, a in self.attributes.items() if id(a.cell) not in self._originals]:
             del self.attributes[key]

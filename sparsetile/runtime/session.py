@@ -173,7 +173,7 @@ class Session:
         if (log := self.context.log) and log.limit and log.limit.is_reached():
             self.sync()
             raise TrialOver
-        is_crowded = len(memory.vectors) + self.variables.borrowed > _MOST_VECTORS
+        is_crowded = len(memory.vectors) + len(self.variables.borrowed) > _MOST_VECTORS
         if self.interrupts.pending or is_crowded or self._exposed_before > _MOST_EXPOSED:
             memory.reads.is_complete = False
             self.sync()
