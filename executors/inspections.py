@@ -151,9 +151,9 @@ class InspectionCache:
             others = [other for other in entries if other is not entry]
             self.entries = [entry, *others][:_MOST_ENTRIES]
         for anchor in anchors:
-            if id(anchor) not in entry.anchors:
-                gone = functools.partial(_release, *map(weakref.ref, (self, entry)), id(anchor))
-                entry.anchors[id(anchor)] = weakref.ref(anchor, gone)
+            if (key := id(anchor)) not in entry.anchors:
+                gone = functools.partial(_release, weakref.ref(self), weakref.ref(entry), key)
+                entry.anchors[key] = weakref.ref(anchor, gone)
 
     def drop(self, entry: Entry) -> None:
         self.entries = [other for other in self.entries if other is not entry]
