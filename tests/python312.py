@@ -40,6 +40,18 @@ class Squared[V](Power[V]):
     def once[W](self, x: W) -> W:
         return super().once(super().once(x))
 
+    def with_private_definitions(self, x):
+        def __same[__T](value: __T):  # noqa: UP049
+            return value, __T.__bound__
+
+        class Named(Power):
+            def __init__(other):
+                super().__init__(2)
+
+        for _ in range(2):
+            x = self.once(x)
+        return __same(x), vars(Named())
+
 
 def a_type_parameter_as_a_value[T: float](A, x, log):
     for _ in range(3):
@@ -57,6 +69,13 @@ def generic_callees(A, x):
 
 def generic_methods(A, x):
     return Squared[Vector](A).names(x, 3)
+
+
+def definitions_in_a_method(A, x):
+    x = Squared(A).with_private_definitions(x)[0][0]
+    for _ in range(2):
+        x = A @ x
+    return Squared(A).with_private_definitions(A @ x)
 
 
 def generic_definitions_inside(A, x):
@@ -147,6 +166,7 @@ TILED = [
     power,
 ]
 WITH_PLAIN_PYTHON = [
+    definitions_in_a_method,
     an_alias_in_a_callee,
     an_alias_in_the_loop,
     formatted_strings,

@@ -212,17 +212,27 @@ def _spell_out_method(tree: ast.FunctionDef, qualified_name: str) -> None:
         return f"_{classes[-1].lstrip('_')}{name}" if is_private else name
 
     parameters = tree.args.posonlyargs + tree.args.args
-    for node in ast.walk(tree):
+    waiting: list[tuple[Any, bool]] = [(part, True) for part in ast.iter_child_nodes(tree)]
+    for node, is_own in waiting:
         match node:
+            case ast.ClassDef():  # the compiler still sees to its inside
+                waiting += ((p, is_own) for p in node.decorator_list + node.bases + node.keywords)
+                continue
             case ast.Attribute():
                 node.attr = mangled(node.attr)
             case ast.Name():
                 node.id = mangled(node.id)
             case ast.arg():
                 node.arg = mangled(node.arg)
-            case ast.Call(ast.Name("super"), []) if parameters:
+            case ast.Global() | ast.Nonlocal():
+                node.names = [*map(mangled, node.names)]
+            case ast.Call(ast.Name("super"), []) if parameters and is_own:
                 names = "__class__", parameters[0].arg
                 node.args = [ast.copy_location(ast.Name(n, ast.Load()), node) for n in names]
+            case _ if type(getattr(node, "name", None)) is str and type(node) is not ast.alias:
+                node.name = mangled(node.name)  # of a function, an error or a type parameter
+        is_own &= not isinstance(node, ast.FunctionDef | ast.AsyncFunctionDef | ast.Lambda)
+        waiting += ((part, is_own) for part in ast.iter_child_nodes(node))
 
 
 def parsed(text: str, place: ast.AST) -> list[Any]:
