@@ -84,6 +84,19 @@ def test_readers(tmp_path, name, write):
     np.testing.assert_allclose(sparsetile.read_matrix(tmp_path / name).toarray(), A.toarray())
 
 
+def test_a_mesh(tmp_path):
+    meshio = pytest.importorskip("meshio")
+    meshio.write_points_cells(tmp_path / "one.vtk", np.eye(3), {"triangle": [[0, 1, 2]]})
+    assert sparsetile.read_matrix(tmp_path / "one.vtk").shape == (3, 3)
+
+
+def test_a_picture(tmp_path):
+    pytest.importorskip("matplotlib")
+    figure = fresh(richardson, **TINY_TILES).plan(*system(), 5).plot("iterations")
+    figure.savefig(tmp_path / "tiles.png")
+    assert (tmp_path / "tiles.png").read_bytes().startswith(b"\x89PNG")
+
+
 def test_the_command_line(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     scipy.io.mmwrite("A.mtx", A := system()[0])
