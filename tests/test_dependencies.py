@@ -1,10 +1,9 @@
-"""What we ask of other packages, and what we say when one is missing, broken or too old."""
+"""What we ask of other packages, and what we say when one is missing or broken."""
 
 import abc
 import ast
 import functools
 import re
-import sys
 import tomllib
 import types
 
@@ -88,16 +87,14 @@ def test_each_package_has_one_lower_bound():
         (None, r'needs fragile: .*pip install "\.\[some\]"'),
         ("import absent_part", "fails with ModuleNotFoundError: No module named 'absent_part'"),
         ("import sys; sys.gone", "fails with AttributeError: .*gone"),
-        ("old = 1", r'needs a newer fragile: .*pip install "\.\[some\]"'),
     ],
 )
-def test_an_extra_that_is_missing_broken_or_old(tmp_path, monkeypatch, text, message):
+def test_an_extra_that_is_missing_or_broken(tmp_path, monkeypatch, text, message):
     if text:
         (tmp_path / "fragile.py").write_text(text)
     monkeypatch.syspath_prepend(tmp_path)
     with pytest.raises(ImportError, match=message):
-        require("fragile", "some", "this test", having="new")
-    sys.modules.pop("fragile", None)
+        require("fragile", "some", "this test")
 
 
 def test_an_error_at_import_is_not_taken_for_a_missing_name(monkeypatch):

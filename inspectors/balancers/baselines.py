@@ -9,7 +9,7 @@ import numpy as np
 
 from sparsetile.inspectors.balancers.greedy import greedy
 from sparsetile.inspectors.balancers.problem import TOLERANCE, Problem, integer_weights
-from sparsetile.inspectors.partitioners.metis import pymetis_for
+from sparsetile.inspectors.partitioners.metis import part_graph
 from sparsetile.kernels.support.extras import require
 
 # Mt-KaHyPar's seed and memory pool are global.
@@ -18,12 +18,14 @@ _LOCK = threading.Lock()
 
 def metis(problem: Problem) -> np.ndarray:
     """Recursive bisection by METIS, with no repair."""
-    pymetis = pymetis_for('balancing by "metis"')
+    pymetis = require("pymetis", "metis", 'balancing by "metis"')
     if problem.is_packing:
         return greedy(problem)
-    _, owner = pymetis.part_graph(
+    owner = part_graph(
+        pymetis,
         problem.parts,
-        pymetis.CSRAdjacency(problem.indptr, problem.indices),
+        problem.indptr,
+        problem.indices,
         vweights=problem.integer_loads(),
         eweights=integer_weights(problem.shared),
         recursive=True,

@@ -1,6 +1,7 @@
 """METIS's multilevel k-way partitioning, through the optional pymetis."""
 
 from types import ModuleType
+from typing import Any
 
 import numpy as np
 
@@ -17,13 +18,22 @@ def metis(graph: Graph, parts: int, seed: int, threads: int) -> np.ndarray:
     return fill_empty_parts(labels, weights, parts)
 
 
-def pymetis_for(purpose: str) -> ModuleType:
-    return require("pymetis", "metis", purpose, having="zero_copy_dtype")
+def part_graph(
+    pymetis: ModuleType, parts: int, indptr: np.ndarray, indices: np.ndarray, **options: Any
+) -> np.ndarray:
+    """The part of each vertex. pymetis 2025.2 changed how a graph is passed."""
+    if hasattr(pymetis, "CSRAdjacency"):
+        graph = {"adjacency": pymetis.CSRAdjacency(indptr, indices)}
+    else:
+        graph = {"xadj": indptr, "adjncy": indices}
+        options = {k: v.tolist() if type(v) is np.ndarray else v for k, v in options.items()}
+    return np.asarray(pymetis.part_graph(parts, **graph, **options)[1])
 
 
 def metis_input(graph: Graph) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
     """`indptr`, `indices` and weights as METIS wants them: its own integers, and no self-loops."""
-    integer = pymetis_for("the 'metis' partitioner").zero_copy_dtype()
+    pymetis = require("pymetis", "metis", "the 'metis' partitioner")
+    integer = pymetis.zero_copy_dtype() if hasattr(pymetis, "zero_copy_dtype") else np.int64
     rows = np.arange(graph.size, dtype=np.int32).repeat(np.diff(graph.indptr))
     is_loop = graph.indices == rows
     loops_before = np.flatnonzero(is_loop).searchsorted(graph.indptr)
@@ -37,7 +47,6 @@ def metis_input(graph: Graph) -> tuple[np.ndarray, np.ndarray, np.ndarray | None
 def call_metis(
     indptr: np.ndarray, indices: np.ndarray, weights: np.ndarray | None, parts: int, seed: int
 ) -> np.ndarray:
-    pymetis = pymetis_for("the 'metis' partitioner")
-    adjacency, options = pymetis.CSRAdjacency(indptr, indices), pymetis.Options(seed=seed)
-    found = pymetis.part_graph(parts, adjacency, vweights=weights, recursive=False, options=options)
-    return np.asarray(found.vertex_part)
+    pymetis = require("pymetis", "metis", "the 'metis' partitioner")
+    settings = {"vweights": weights, "recursive": False, "options": pymetis.Options(seed=seed)}
+    return part_graph(pymetis, parts, indptr, indices, **settings)

@@ -4,16 +4,13 @@ import importlib
 from types import ModuleType
 
 
-def require(module: str, extra: str, purpose: str, having: str = "__name__") -> ModuleType:
-    """Import `module`, or say which extra brings it. Releases that are too old lack `having`."""
+def require(module: str, extra: str, purpose: str) -> ModuleType:
+    """Import `module`, or say which extra brings it."""
     remedy = f'in the sparsetile checkout, run pip install ".[{extra}]"'
     try:
-        found = importlib.import_module(module)
+        return importlib.import_module(module)
     except Exception as error:
         if isinstance(error, ModuleNotFoundError) and error.name == module:
             raise ImportError(f"{purpose} needs {module}: {remedy}") from error
         cause = f"{type(error).__name__}: {error}"
         raise ImportError(f"{purpose} needs {module}, whose import fails with {cause}") from error
-    if not hasattr(found, having):
-        raise ImportError(f"{purpose} needs a newer {module}: {remedy}")
-    return found
