@@ -64,6 +64,8 @@ def method(frame: Frame, base: Any, name: str, args: Arguments, given: Keywords,
     if kind is Pending and name in _OF_REALS.get(base.kind, ()) and not (args or given):
         return frame.compute(float if name == "item" else base.kind, base)  # it keeps a formula
     if kind in CONSTANTS and name in _PURE_METHODS:
+        if name == "astype":
+            args = [_spelled(frame, arg) for arg in args]
 
         def call(value: Any, *args: Any, **given: Any) -> Any:
             return getattr(value, name)(*args, **given)
@@ -89,6 +91,14 @@ def method(frame: Frame, base: Any, name: str, args: Arguments, given: Keywords,
             return matrix_class.applied(frame, lambda *values: called(values, given), [base, *args])
         return functions.call(matrices.METHODS[name], frame, (base, *args), given)
     raise Opaque(f"it calls {text}")
+
+
+def _spelled(frame: Frame, value: Any) -> Any:
+    """A dtype of numbers as its letter, which is a constant."""
+    if not (isinstance(value, np.dtype) and value.kind in "biufc" and value.isnative):
+        return value
+    frame.memory.reads.is_complete = False  # a replay would keep the letter
+    return value.char
 
 
 def _of_array(frame: Frame, base: Any, name: str, args: Any, given: Keywords, text: str) -> Any:

@@ -132,3 +132,13 @@ def test_a_callee_that_looks_at_its_frame(A, x, log):
     log.append(doubled_in_its_frame(A, x))
     for _ in range(2):
         log.append(doubled_in_its_frame(A, A @ x))
+
+
+@program
+def test_a_scalar_takes_the_dtype_of_an_array(A, x, c):
+    """As in `minres` of SciPy 1.18, which only newer Pythons get."""
+    narrow = c.astype("float32").dtype
+    for k in range(3):
+        x = A @ x
+        last = c[k].astype(narrow)
+    return x, last
