@@ -15,6 +15,7 @@ class Distribution:
     def __init__(self, team: Team, rows: np.ndarray, size: int) -> None:
         self.team, self.size, self.rows = team, size, np.array(rows, np.int64)
         self.rows.flags.writeable = False
+        team.holders.add(self)
         self.halos: dict[Any, Any] = {}
         """For chains without a matrix."""
         self._share = -(-size // team.size)

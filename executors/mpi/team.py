@@ -16,6 +16,7 @@ import pickle
 import sys
 import time
 import traceback
+import weakref
 import zlib
 from collections.abc import Iterator
 from typing import Any, NoReturn
@@ -38,6 +39,7 @@ _EXIT, _FINALIZE, _FREE = _WAYS_TO_LEAVE = (
     "has freed the communicator",
 )
 _MOST_BYTES = 1 << 30
+_MOST_ORPHANS = 256  # MPICH has only 2,048 communicators
 _SHARED = "_sparsetile_on_all_ranks"
 _SECONDS_BEFORE_SLEEPING = 0.25
 _NAP_SECONDS = 1e-4
@@ -48,6 +50,10 @@ _teams: list["Team"] = []
 class Team:
     def __init__(self, comm: Any) -> None:
         self.comm = comm.Dup()  # our messages must never match the user's
+        self.holders = weakref.WeakSet[Any]()
+        """The distributions of this rank's matrices and vectors."""
+        self.is_orphan = False
+        """Whether the user has freed the communicator. Its holders may still use ours."""
         self._ended_by: str | None = None
         self._last_meeting: tuple[Any, np.ndarray] | None = None
         self.rank: int = comm.Get_rank()
@@ -318,8 +324,8 @@ def _team_key() -> int:
 
 def _on_free(comm: Any, key: int, team: Team) -> None:
     if team in _teams:
-        team._leave(_FINALIZE if comm == MPI.COMM_SELF else _FREE)
-        _free_ended(_SECONDS_BEFORE_SLEEPING, awaited=team)
+        team.is_orphan = True
+        _free_ended(0 if team.holders else _SECONDS_BEFORE_SLEEPING, awaited=team)
 
 
 def _on_finalize(*_: Any) -> None:
@@ -330,6 +336,9 @@ def _on_finalize(*_: Any) -> None:
 
 def _free_ended(seconds: float, awaited: Team | None = None) -> None:
     """A team whose other ranks take longer than that to leave is freed by a later call."""
+    for newer, team in enumerate(team for team in reversed(_teams) if team.is_orphan):
+        if not team.holders or newer >= _MOST_ORPHANS:
+            team._leave(_FREE)
     deadline = time.monotonic() + seconds
     while True:
         for team in [team for team in _teams if team._is_over()]:

@@ -702,6 +702,10 @@ def communicators_of_ones_own():
     found = jacobi(A, mpi.scatter(b, A), mpi.scatter(0 * b, A), sweeps)
     assert_close(gathered(found), jacobi.py_func(matrix, b, 0 * b, sweeps))
     half.Free()
+    assert_close(found.sum(), jacobi.py_func(matrix, b, 0 * b, sweeps).sum())
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(team, "_MOST_ORPHANS", 0)
+        team._free_ended(math.inf, awaited=A._distribution.team)
     for use in (found.sum, lambda: jacobi(A, found, found.copy(), 2), lambda: mpi.gather(A)):
         with pytest.raises(RuntimeError, match="has freed the communicator"):
             use()
@@ -712,12 +716,15 @@ def communicators_of_ones_own():
 def a_freed_communicator_takes_ours_along():
     for is_late in (False, RANK == 0):
         ours = team.Team.of(comm := WORLD.Dup()).comm
+        held = [mpi.scatter(sp.eye_array(5, format="csr"), comm=comm)]
         if not is_late:
             comm.Free()
         WORLD.Barrier()  # so the others cannot wait for it to come
         if is_late:
             comm.Free()
         WORLD.Barrier()
+        assert held.pop().diagonal().sum() == 5
+        gc.collect()
         while ours != MPI.COMM_NULL:
             team._free_ended(seconds=0)
     assert team._teams == [team.Team.of(None)]
