@@ -217,6 +217,7 @@ def _spell_out_method(tree: ast.FunctionDef, qualified_name: str) -> None:
         match node:
             case ast.ClassDef():  # the compiler still sees to its inside
                 waiting += ((p, is_own) for p in node.decorator_list + node.bases + node.keywords)
+                node.name = mangled(node.name)
                 continue
             case ast.Attribute():
                 node.attr = mangled(node.attr)
@@ -229,7 +230,11 @@ def _spell_out_method(tree: ast.FunctionDef, qualified_name: str) -> None:
             case ast.Call(ast.Name("super"), []) if parameters and is_own:
                 names = "__class__", parameters[0].arg
                 node.args = [ast.copy_location(ast.Name(n, ast.Load()), node) for n in names]
-            case _ if type(getattr(node, "name", None)) is str and type(node) is not ast.alias:
+            case ast.alias():
+                node.asname = node.asname and mangled(node.asname)
+            case ast.MatchMapping(rest=str(rest)):
+                node.rest = mangled(rest)
+            case _ if type(getattr(node, "name", None)) is str:
                 node.name = mangled(node.name)  # of a function, an error or a type parameter
         is_own &= not isinstance(node, ast.FunctionDef | ast.AsyncFunctionDef | ast.Lambda)
         waiting += ((part, is_own) for part in ast.iter_child_nodes(node))

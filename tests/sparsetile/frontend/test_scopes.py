@@ -75,6 +75,22 @@ class Power(Base):
             sizes.append(self.size)
         return sizes
 
+    def bind_private_names(self):
+        import math as __math
+
+        class __Box:
+            size = 2
+
+        for _ in range(3):
+            self.x[:] = self.__matrix @ self.x
+        match {1: 2}:
+            case {**__rest}:
+                return __math.pi, __Box.size, __rest
+
+
+def test_private_names_of_imports_classes_and_patterns():
+    assert sparse_tile(Power.bind_private_names)(Power()) == Power().bind_private_names()
+
 
 def test_methods_private_names_and_properties():
     first, second = Power(), Power()
