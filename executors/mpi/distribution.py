@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from sparsetile.executors.mpi.team import Route, Team
-from sparsetile.kernels.backend.jit import compiled
+from sparsetile.kernels.backend.jit import portable
 
 
 class Distribution:
@@ -62,7 +62,7 @@ class Distribution:
         return found
 
 
-@compiled
+@portable
 def _find_places(own: np.ndarray, rows: np.ndarray, found: np.ndarray) -> None:
     count = len(own)
     for k in range(len(rows)):

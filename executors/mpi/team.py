@@ -76,8 +76,10 @@ class Team:
             when = "after MPI.Finalize" if MPI.Is_finalized() else "before MPI.Init"
             raise RuntimeError(f"distributed data cannot be built {when}")
         comm = MPI.COMM_WORLD if comm is None else comm
-        if not isinstance(comm, MPI.Intracomm) or comm == MPI.COMM_NULL:
-            raise TypeError(f"comm must be an intracommunicator of mpi4py, not {comm!r}")
+        is_null = isinstance(comm, MPI.Comm) and comm == MPI.COMM_NULL
+        if is_null or not isinstance(comm, MPI.Intracomm):
+            given = "one that is freed or MPI.COMM_NULL" if is_null else repr(comm)
+            raise TypeError(f"comm must be an intracommunicator of mpi4py, not {given}")
         team: Any = comm.Get_attr(_team_key())
         if team is None:
             _free_ended(seconds=0)

@@ -8,7 +8,7 @@ from sample_loops import output_of, start_script
 from sparsetile.kernels.formats import patterns
 
 SCRIPT = """
-    import contextlib, io
+    import contextlib, importlib.util, io
     import pytest, scipy.io, sparsetile
     from sample_loops import *
     from sparsetile import cli, solvers
@@ -33,6 +33,11 @@ SCRIPT = """
 
     with pytest.raises(RuntimeError, match="NUMBA_DISABLE_JIT"):
         sparsetile.partition(A, 4)
+
+    if importlib.util.find_spec("mpi4py"):
+        mpi = sparsetile.mpi
+        spread = mpi.DistributedMatrix(A)
+        assert_close(mpi.gather(spread @ mpi.scatter(b, spread)), A @ b)
 
     scipy.io.mmwrite(path := __file__ + ".mtx", A)
     assert cli.main(["solve", path, "--quiet"]) == 0

@@ -710,6 +710,8 @@ def communicators_of_ones_own():
         with pytest.raises(RuntimeError, match="has freed the communicator"):
             use()
     assert len(found.local) == len(A.rows)
+    with pytest.raises(TypeError, match="is freed"):
+        mpi.scatter(matrix, comm=half)
 
 
 @check
