@@ -1,6 +1,7 @@
 """Whatever is done to a file, it is read as a valid matrix or refused with a FormatError."""
 
 import io
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -49,7 +50,7 @@ EDITS = st.tuples(
 def small_machine():
     """A damaged size that would just fit in real memory must not be allocated by a test."""
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(memory, "_memory_bytes", lambda: 2**24)
+        patch.setattr(memory, "system", SimpleNamespace(memory_bytes=lambda: 2**24))
         yield
 
 
