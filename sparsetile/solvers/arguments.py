@@ -131,12 +131,12 @@ def count(name: str, value: Any, least: int = 0) -> int:
     return whole
 
 
-def number(name: str, value: Any) -> Any:
+def number(name: str, value: Any, may_be_infinite: bool = False) -> Any:
     """A Python float or complex, which leaves the precision to the arrays."""
     array = np.asarray(value)
     if array.size != 1 or array.dtype.kind not in "iufc":
         raise TypeError(f"{name} must be a number, not {value!r}")
     result = complex(array.item())
-    if not cmath.isfinite(result):
+    if not (may_be_infinite or cmath.isfinite(result)):
         raise ValueError(f"{name} must be finite, not {value!r}")
     return result if result.imag else result.real

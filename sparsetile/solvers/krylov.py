@@ -250,7 +250,8 @@ class _System:
         self.b = b.astype(dtype, copy=False)
         self.x = self._first_guess(x0, M)
         self.size = norm_of(self.b)
-        self.goal = max(_tolerance("rtol", rtol) * self.size, _tolerance("atol", atol))
+        rtol, atol = _tolerance("rtol", rtol), _tolerance("atol", atol)
+        self.goal = max(rtol * self.size, atol) if self.size else atol
         self.maxiter = 10 * rows if maxiter is None else arguments.count("maxiter", maxiter)
 
     def _first_guess(self, x0: Any, M: Any) -> np.ndarray:
@@ -299,8 +300,8 @@ def _widest(dtype: Any) -> type:
 
 
 def _tolerance(name: str, value: Any) -> float:
-    number = arguments.number(name, value)
-    if type(number) is complex or number < 0:
+    number = arguments.number(name, value, may_be_infinite=True)
+    if type(number) is complex or not number >= 0:
         raise ValueError(f"{name} must be real and not negative, not {value!r}")
     return number
 

@@ -154,9 +154,9 @@ def _run(
     correction, ending = loop(A, M or loops.identity, r / unit, run, monitor, *parameters)
     monitor.report = getattr(loop, "report", None)
     x = x + unit * correction  # an M of a wider type widens the correction
-    return x if x.dtype == r.dtype else x.astype(
-        r.dtype
-    ), STALLED if watcher.has_stalled else ending
+    if x.dtype != r.dtype:
+        x = x.astype(r.dtype)
+    return x, STALLED if watcher.has_stalled else ending
 
 
 def _tiled_map(

@@ -242,3 +242,15 @@ def test_a_multigrid_preconditioner_beside_a_callback():
     x, info = solvers.cg(A, b, M=M, callback=ours.append)
     assert_allclose(x, sla.cg(A, b, M=M, callback=theirs.append)[0])
     assert (info, len(ours)) == (0, len(theirs))
+
+
+@pytest.mark.parametrize("name", ["cg", "bicgstab", "gmres"])
+@pytest.mark.parametrize("tolerance", ["atol", "rtol"])
+@pytest.mark.parametrize("b", [np.ones(3), np.zeros(3)])
+def test_an_infinite_tolerance_accepts_the_first_guess(name, tolerance, b):
+    given = 2 * sp.eye_array(3, format="csr"), b, np.arange(3.0)
+    x, info = getattr(solvers, name)(*given, **{tolerance: np.inf})
+    expected, expected_info = getattr(sla, name)(*given, **{tolerance: np.inf})
+    assert (x.tolist(), info) == (expected.tolist(), expected_info)
+    with pytest.raises(ValueError, match=f"{tolerance} must be"):
+        getattr(solvers, name)(*given, **{tolerance: np.nan})
