@@ -15,6 +15,7 @@ import numpy as np
 from sparsetile.executors.buffers import Buffer
 from sparsetile.executors.inspections import Entry
 from sparsetile.executors.interrupts import Abort, Interrupts
+from sparsetile.executors.journal import PACKED, outline_of
 from sparsetile.executors.linker import Stored, link
 from sparsetile.executors.log import Launch
 from sparsetile.executors.mpi.calls import CheckedCall, LocalCalls, Totals
@@ -121,12 +122,14 @@ class Ranks(Target):
             return link(steps, shapes, [], [], each.scheduler, each.choice, passes, stored)
 
         for k, each in enumerate(graphs.scheduled):
+            steps, journal = each.superstep.steps, self.environment.journal
+            journal.ran(outline_of(PACKED, steps, each.scheduler, each.choice, each.whole))
             if log := self.environment.log:  # it reports the whole, and checks the two phases
                 split = entry.split(each, *graphs.holds[k : k + 2])
                 whole = program(each, each.whole)
-                log.launches.append(
-                    Launch(each.scheduler, each.superstep.steps, whole, None, split)
-                )
+                log.launches.append(Launch(each.scheduler, steps, whole, None, split))
+        if not self.has_rows:
+            self.environment.journal.reason = "this rank has no rows"
         sizes = [size * row_bytes for size, row_bytes in chain.buffer_shapes]
         return Job(sizes, chain.slot_of, (graphs, program))
 

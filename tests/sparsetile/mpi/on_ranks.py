@@ -630,6 +630,22 @@ def plans():
     assert_close(gathered(plan(A, b, x, sweeps)), jacobi.py_func(*copies(args)))
 
 
+@check
+def a_call_is_reported():
+    args, tiled = (
+        (banded(), random(900), random(900, seed=2), 8),
+        jacobi.with_options(depth=4, **SMALL_TILES),
+    )
+    for split in (in_runs, with_empty_rank):
+        tiled(*(given := spread(args, split)))
+        report = tiled.report()
+        if len(given[0].rows):
+            assert (report.tier, report.executor, report.depth) == ("packed", "tiled", 4)
+            assert report.sets == [len(given[0].rows) + given[0].statistics()["ghost_rows"]]
+        else:
+            assert report.reason == "this rank has no rows"
+
+
 def no_waits(schedule):
     return replace(schedule, task_waits=0 * schedule.task_waits)
 
