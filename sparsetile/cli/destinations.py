@@ -99,7 +99,7 @@ def _is_bare(path: Path) -> bool:
     from sparsetile.readers import files
 
     with files.open_stream(path) as stream:
-        return files.read_variables(stream, len) in (None, 1)
+        return files.read_variables(stream, None, len) in (None, 1)
 
 
 def _is_standard_output(path: str) -> bool:

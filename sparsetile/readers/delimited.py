@@ -3,10 +3,11 @@ semicolons, tabs or spaces between its cells."""
 
 import csv
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from sparsetile import progress
 from sparsetile.readers import memory, tables
 from sparsetile.readers.errors import ContentError, quote
 from sparsetile.readers.text import Text
@@ -32,6 +33,8 @@ _PLACES = re.compile(r"(coord|position|location)\w*:?")
 _LABEL = rb'(?m)^(?![#%])("[^"\n]*"[,;\t ]|[^,;\t\n]*[,;\t])'
 # R's write.table quotes headings and labels, and gives the labels no heading at all.
 _R_TABLE = re.compile(rb'"[^"\n]+"(?:[,;\t ]"[^"\n]+")*\n"[^"\n]+"([,;\t ])[^"\n]+\n')
+_IMAGINARY_PART = rb"[\d.]+(?:[eE][-+]?\d+)?[ij]\b"
+_WHOLE_AS_REAL = re.compile(rb"[-+]?\d+\.0*(e\+0+)?")
 
 
 @dataclass(frozen=True)
@@ -46,6 +49,8 @@ class Table:
     """In lower case: one for each column, or none."""
     sizes: np.ndarray | None = None
     """A first line of whole numbers that is shorter or longer than the rows."""
+    may_be_headed: bool = False
+    """Whether the first row is 0, 1, 2 and so on, and nothing shows if it numbers the columns."""
 
     @property
     def is_headed_by_comment(self) -> bool:
@@ -89,6 +94,7 @@ def read(text: Text, is_matrix: bool = False) -> Table:
     above, labelled = _read_preamble(text)
     line, heading = text.line + 1, above[-1] if above else b""
     dialect, sizes, parts = None, None, list[np.ndarray]()
+    start = b""
     for first_line, block in text.blocks():
         if labelled:
             block = re.sub(_LABEL, b"", block)
@@ -97,11 +103,14 @@ def read(text: Text, is_matrix: bool = False) -> Table:
             continue
         dialect = dialect or _dialect_of(block, heading, is_matrix or labelled)
         _check_tabs(block, first_line)
+        is_complex = b"j" in block or (b"i" in block and re.search(rb"[\d.]i\b", block))
+        if is_complex:
+            block = _with_parts_joined(block, first_line, dialect)
         block = _with_spaces(block, first_line, dialect)
         if is_matrix and not parts and sizes is None:
             sizes, block = _split_sizes(block)
         width = parts[0].shape[1] if parts else len(block.lstrip().partition(b"\n")[0].split())
-        is_complex = b"j" in block or (b"i" in block and re.search(rb"[\d.]i\b", block))
+        start = start or block
         parse = _parse_complex if is_complex else tables.parse_table
         parts.append(parse(block, first_line, width))
         memory.check_bytes(2 * sum(part.nbytes for part in parts), "the table", first_line)
@@ -110,7 +119,35 @@ def read(text: Text, is_matrix: bool = False) -> Table:
     headings = [cell.lower() for cell in _cells(heading.lstrip(b"#% "))][labelled:]
     preamble = b"".join(above).decode(errors="replace")
     values = np.concatenate(parts)
-    return Table(values, line, preamble, headings * (len(headings) == values.shape[1]), sizes)
+    table = Table(values, line, preamble, headings * (len(headings) == values.shape[1]), sizes)
+    return _without_column_numbers(table, start, is_matrix)
+
+
+def _without_column_numbers(table: Table, start: bytes, is_matrix: bool) -> Table:
+    """pandas heads columns 0, 1, 2 and so on. That shows above a column that is written as reals.
+
+    `start` is the first block of the table's text, with spaces between the cells.
+    """
+    count, width = table.values.shape
+    numbers = [b"%d" % column for column in range(width)]
+    first, _, rest = start.lstrip().partition(b"\n")
+    if first.split() != numbers or min(count, width) < 2:
+        return table
+    if table.sizes is not None or (table.headings and not table.is_headed_by_comment):
+        return table
+    rows = filter(None, map(bytes.split, tables.shapes(rest)))
+    are_bare = [
+        {cell.lstrip(b"+-").isdigit() for cell in cells} for cells in zip(*rows, strict=True)
+    ]
+    # A writer that drops the point of a whole number may have written the first line as data.
+    is_likely = {False} in are_bare and {False, True} not in are_bare
+    is_plain = is_matrix and not table.preamble
+    if is_likely and (
+        (is_plain and count != width) or any(map(_WHOLE_AS_REAL.fullmatch, rest.split()))
+    ):
+        progress.remark(f"line {table.line} is taken for the numbers of the columns")
+        return replace(table, values=table.values[1:], headings=list(map(bytes.decode, numbers)))
+    return replace(table, may_be_headed=is_plain)
 
 
 def _may_be_labels(numbers: np.ndarray) -> bool:
@@ -219,6 +256,20 @@ def _check_tabs(block: bytes, first_line: int) -> None:
                 raise ContentError("a value is missing", number)
 
 
+def _with_parts_joined(block: bytes, first_line: int, dialect: _Dialect) -> bytes:
+    """`1 + 2i` is one number. So is `1 +2i`, if more than spaces set the cells apart."""
+    has_cells = any(mark in block for mark in dialect.separators)
+    gap = b" *" if has_cells else b" +"
+    block = re.sub(rb"(?<=[\d.]) *([-+])%s(?=%s)" % (gap, _IMAGINARY_PART), rb"\1", block)
+    if at := re.search(rb"(?<!\S)\S*[\d.] +[-+]%s" % _IMAGINARY_PART, block):
+        raise ContentError(
+            f"{quote(at[0])} may be one complex number or two numbers: remove the space if it is "
+            "one, or put commas between the cells",
+            first_line + block.count(b"\n", 0, at.start()),
+        )
+    return block
+
+
 def _with_spaces(block: bytes, first_line: int, dialect: _Dialect) -> bytes:
     marks = dialect.separators
     faults = (
@@ -227,7 +278,9 @@ def _with_spaces(block: bytes, first_line: int, dialect: _Dialect) -> bytes:
     if any(mark in block for mark in marks):
         faults[rb"(^|[%s]) *[%s]" % (marks, marks)] = "a value is missing"
         # Else 1 234;2 345 would be four numbers.
-        faults[rb"^(?=.*[%s]).*\d +\d" % marks] = "a cell holds two numbers, or one with a space"
+        faults[rb"^(?=.*[%s]).*\d +[-+]?\d" % marks] = (
+            "a cell holds two numbers, or one with a space"
+        )
     lines = b"\n".join(tables.shapes(block)) if faults else b""
     for pattern, cause in faults.items():
         if re.search(pattern, lines, re.MULTILINE) and (at := re.search(pattern, block, re.M)):

@@ -118,10 +118,12 @@ def _read_once(path: Path, request: Request) -> Contents:
         return _read_single(stream, path, request)
 
 
-def read_variables(stream: Stream, use: Callable[[dict[str, Variable]], T]) -> T | None:
+def read_variables(
+    stream: Stream, wanted: str | None, use: Callable[[dict[str, Variable]], T]
+) -> T | None:
     """What `use` makes of a file's named arrays, or None if its format has none."""
     if petsc.recognises(stream.head):
-        return use(petsc.variables(stream.random_access()))
+        return use(petsc.variables(stream.random_access(), wanted))
     if stream.head.startswith(_ZIP_MAGIC):
         if not _is_npz(archive := _open_zip(stream)):
             raise ContentError("it is a zip archive, but not NumPy's; unpack it first")
@@ -174,7 +176,9 @@ def _read_single(stream: Stream, path: Path, request: Request) -> Contents:
 def _read_described(stream: Stream, path: Path, request: Request) -> Contents | Text:
     """A file that says what it is; or else its text, still unread."""
     rhs = "b" in request.companions
-    if contents := read_variables(stream, lambda found: choose(found, request.name, rhs)):
+    if contents := read_variables(
+        stream, request.name, lambda found: choose(found, request.name, rhs)
+    ):
         return contents
     if request.name:
         raise ContentError(f"it holds no named matrices, so leave out ':{request.name}'")

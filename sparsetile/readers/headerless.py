@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from sparsetile import progress
-from sparsetile.readers import delimited, listings, metis
+from sparsetile.readers import attributed, delimited, listings, metis
 from sparsetile.readers.assembly import Matrix
 from sparsetile.readers.delimited import Table
 from sparsetile.readers.errors import KNOWN_FORMATS, ContentError, quote
@@ -37,7 +37,9 @@ def read(text: Text, name: str, file_format: str | None) -> Matrix:
     if file_format in _METIS:
         return _METIS[file_format](text)
     if file_format:
-        return _as(file_format, _table(text))[0]
+        table = _table(text)
+        _remark_on_first_row(table, file_format)
+        return _as(file_format, table)[0]
 
     suffix, kind = Path(name).suffix.lower(), metis.kind_of(text.copy())
     graph = complaint = None
@@ -78,12 +80,34 @@ def read(text: Text, name: str, file_format: str | None) -> Matrix:
             f"add that, or read it as {_offer(formats)}",
             table.line,
         )
+    if table.may_be_headed and not _settles_first_row(table, formats):
+        raise ContentError(
+            "the first line may number the columns, as pandas does, or hold data. If it is a "
+            f"heading, put a # before it; if not, read the file as {_offer(formats)}",
+            table.line,
+        )
     if len(formats) > 1:
         raise ContentError(
             f"the numbers have no header that names a format, and could be {_offer(formats)}",
             table.line,
         )
+    _remark_on_first_row(table, formats[0])
     return _said(*_as(formats[0], table), name)
+
+
+def _settles_first_row(table: Table, formats: list[str]) -> bool:
+    """A dense matrix is likely to be square, and very many graphs start with the edge 0 1."""
+    rows, width = table.values.shape
+    if formats == ["dense"]:
+        return rows == width or listings.has_numbered_columns(table)
+    return formats == ["edges"]
+
+
+def _remark_on_first_row(table: Table, file_format: str) -> None:
+    if table.may_be_headed and not (
+        file_format == "dense" and listings.has_numbered_columns(table)
+    ):
+        progress.remark(f"line {table.line} is taken for data; if it is a heading, put # before it")
 
 
 def _said(matrix: Matrix, conclusion: str, name: str) -> Matrix:
@@ -92,6 +116,8 @@ def _said(matrix: Matrix, conclusion: str, name: str) -> Matrix:
 
 
 def _table(text: Text) -> Table:
+    if attributed.recognises(text):
+        return attributed.read(text)
     return delimited.read(text, is_matrix=True)
 
 

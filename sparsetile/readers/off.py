@@ -11,18 +11,21 @@ from sparsetile.readers.problem import Contents
 
 def read(data: bytes) -> Contents:
     """Colours and normals, which follow a point or a face on its line, are passed over."""
-    body = re.sub(rb"[A-Z]*OFF", b"", tables.without_comments(data, b"#"), count=1)
-    numbers, widths = tables.parse_long(body, 1)
+    text = tables.without_comments(data, b"#")
+    numbers, widths = tables.parse_long(re.sub(rb"[A-Z]*OFF", b"", text, count=1), 1)
     widths = widths[widths > 0]
-    starts = np.cumsum(widths) - widths
     if not len(widths) or widths[0] < 2:
         raise ContentError("the header has no end: the numbers of points and faces are missing")
     edges = numbers[2] if widths[0] > 2 else 0  # few programs list them
     if not _are_counts(numbers[:2]) or len(widths) - 1 - numbers[:2].sum() not in (0, edges):
-        raise ContentError(
-            f"the header announces {numbers[0]:.15g} points and {numbers[1]:.15g} faces, "
-            f"but {len(widths) - 1:,} lines follow"
-        )
+        is_plain = re.search(rb"[A-Z]OFF", text) is None  # else its points have more numbers
+        if not is_plain or (regrouped := _regrouped(numbers, widths)) is None:
+            raise ContentError(
+                f"the header announces {numbers[0]:.15g} points and {numbers[1]:.15g} faces, "
+                f"but {len(widths) - 1:,} lines follow"
+            )
+        widths = regrouped
+    starts = np.cumsum(widths) - widths
     nodes = int(numbers[0])
     points, faces = slice(1, 1 + nodes), slice(1 + nodes, 1 + nodes + int(numbers[1]))
     sizes = numbers[starts[faces]]
@@ -37,6 +40,23 @@ def read(data: bytes) -> Contents:
         raise ContentError(f"a cell names a node that is not among the mesh's {nodes:,}")
     A = assembly.from_cells(nodes, pointers, members.astype(np.int64), diagonal=False)
     return Contents(A, coords=numbers[starts[points, None] + np.arange(3)])
+
+
+def _regrouped(numbers: np.ndarray, widths: np.ndarray) -> np.ndarray | None:
+    """How many numbers the header, each point and each face have, if lines do not show it."""
+    header = min(int(widths[0]), 3)
+    if not _are_counts(numbers[:2]) or header + numbers[:2] @ [3, 4] > len(numbers):
+        return None
+    nodes, faces = map(int, numbers[:2])
+    at, found = header + 3 * nodes, [header, *[3] * nodes]
+    if faces < len(widths) and widths[: len(widths) - faces].sum() == at:
+        return np.concatenate([found, widths[len(widths) - faces :]])  # they may have colours
+    for _ in range(faces):
+        if at >= len(numbers) or not 3 <= numbers[at] < len(numbers):
+            return None
+        found.append(1 + int(numbers[at]))
+        at += found[-1]
+    return np.array(found) if at == len(numbers) else None
 
 
 def _are_counts(numbers: np.ndarray) -> bool:

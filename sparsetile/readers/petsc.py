@@ -1,7 +1,8 @@
 """PETSc's binary files: matrices and vectors one after another, in big-endian numbers.
 
 A file does not say how wide its integers and scalars are. The first class identifier shows the
-one, and the other is whichever makes the objects end where the file does.
+one, and the other is whichever makes the objects end where the file does. Real doubles and
+complex singles are equally wide, so only their values tell them apart.
 """
 
 import struct
@@ -10,14 +11,15 @@ from typing import IO
 
 import numpy as np
 
-from sparsetile.readers import assembly, memory
+from sparsetile import progress
+from sparsetile.readers import assembly, memory, scalar_kinds
 from sparsetile.readers.errors import ContentError
 from sparsetile.readers.problem import Variable
 
 _MATRIX, _VECTOR, _INDEX_SET = 1211216, 1211214, 1211218
 _DENSE = -1  # in place of the number of entries
-# Complex single precision has the size of real double precision, and cannot be told from it.
 _SCALARS = ">f8", ">c16", ">f4"
+_READINGS = {"real": ">f8", "complex": ">c8"}
 _CUT_SHORT = "the PETSc file is truncated or damaged: an array is cut short"
 _VECTOR_NAMES = "b", "x0"  # in the order of PETSc's own examples
 
@@ -26,17 +28,38 @@ def recognises(head: bytes) -> bool:
     return _integer_type(head) is not None
 
 
-def variables(file: IO[bytes]) -> dict[str, Variable]:
-    """The matrices are A, A2 and so on, and the vectors b, x0, v3 and so on."""
+def variables(file: IO[bytes], wanted: str | None) -> dict[str, Variable]:
+    """The matrices are A, A2 and so on, and the vectors b, x0, v3 and so on.
+
+    If the `wanted` name starts with a key of `_READINGS`, so do all, and they are read that way.
+    """
     data = memoryview(file.read())
     integer = _integer_type(bytes(data[:8])) or ""
+    if (reading := (wanted or "").partition(".")[0]) in _READINGS:
+        found = _walk(_Numbers(data, integer, _READINGS[reading]))
+        return {f"{reading}.{name}": variable for name, variable in found.items()}
     errors = []
     for scalar in _SCALARS:
         try:
-            return _walk(_Numbers(data, integer, scalar))
+            found = _walk(numbers := _Numbers(data, integer, scalar))
         except ContentError as error:
             errors.append(error)
+            continue
+        if scalar == _READINGS["real"] and _are_complex(numbers.arrays):
+            progress.remark("the PETSc file is read as complex singles")
+            return _walk(_Numbers(data, integer, _READINGS["complex"]))
+        return found
     raise errors[0]
+
+
+def _are_complex(arrays: list[np.ndarray]) -> bool:
+    verdict = scalar_kinds.are_complex_singles(arrays)
+    if verdict is None:
+        raise ContentError(
+            "the PETSc file may hold real doubles or complex singles; choose with FILE:real or "
+            "FILE:complex, or for a vector with FILE:real.b or FILE:complex.b"
+        )
+    return verdict
 
 
 def _integer_type(head: bytes) -> str | None:
@@ -49,7 +72,8 @@ def _integer_type(head: bytes) -> str | None:
 class _Numbers:
     def __init__(self, data: memoryview, integer: str, scalar: str) -> None:
         self.rest, self._integer, self._scalar = data, np.dtype(integer), np.dtype(scalar)
-        self._is_first = True
+        self.arrays: list[np.ndarray] = []
+        """The scalars that have been taken."""
 
     def integers(self, count: int) -> np.ndarray:
         return self._take(count, self._integer)
@@ -57,9 +81,9 @@ class _Numbers:
     def scalars(self, count: int) -> np.ndarray:
         values = self._take(count, self._scalar)
         # Once an array is followed by another object, its type of scalar is proved.
-        if self._scalar.itemsize == 4 and self._is_first and not self.rest and _are_halves(values):
+        if self._scalar.itemsize == 4 and not self.arrays and not self.rest and _are_halves(values):
             raise ContentError(_CUT_SHORT)
-        self._is_first = False
+        self.arrays.append(values)
         return values
 
     def _take(self, count: int, dtype: np.dtype) -> np.ndarray:

@@ -39,9 +39,8 @@ def read_columns(
     """
     path, wanted = files.split_source(source)
     with files.open_stream(path) as stream:
-        if (
-            found := files.read_variables(stream, lambda v: _choose(v, wanted, role, rows))
-        ) is None:
+        found = files.read_variables(stream, wanted, lambda v: _choose(v, wanted, role, rows))
+        if found is None:
             if wanted:
                 raise ContentError(f"it holds no named arrays, so leave out ':{wanted}'")
             if stream.head.startswith(files.NPY_MAGIC):

@@ -124,6 +124,37 @@ def test_petsc(save, integer, scalar, A, dense):
     assert_array_equal(read_vector(path), B[:, 0])
 
 
+@pytest.mark.parametrize("scale", [1e-9, 1, 1e9])
+@pytest.mark.parametrize("scalar", [">f8", ">c8"])
+def test_petsc_values_tell_complex_singles_from_doubles(save, scalar, scale):
+    values = (scale * np.random.default_rng(0).normal(size=(3, 40))).view(complex)
+    A = (values if scalar == ">c8" else values.real).astype(scalar[1:])
+    assert_array_equal(read_matrix(save(petsc(">i4", scalar, A))).toarray(), A)
+
+
+def test_petsc_tiny_imaginary_parts_do_not_pass_for_doubles(save):
+    A = 1 + 1e-12j * np.random.default_rng(0).normal(size=(3, 40))
+    with pytest.raises(FormatError, match="real doubles or complex singles"):
+        read_matrix(save(petsc(">i4", ">c8", A)))
+
+
+@pytest.mark.parametrize("factor", [1j, 1 + 2j, 0.1 - 0.3j])
+def test_petsc_complex_singles_of_few_digits(save, factor):
+    A = (factor * DENSE).astype("c8")
+    assert_array_equal(read_matrix(save(petsc(">i4", ">c8", A))).toarray(), A)
+
+
+@pytest.mark.parametrize("factor", [np.pi + 1j / 3, np.pi])
+def test_petsc_scalars_in_doubt_can_be_chosen(save, factor):
+    A = (factor * np.eye(3)).astype("c8")
+    path = save(petsc(">i4", ">c8", A))
+    with pytest.raises(FormatError, match="FILE:real or FILE:complex"):
+        read_matrix(path)
+    assert_array_equal(read_problem(f"{path}:complex").A.toarray(), A)
+    assert_array_equal(read_vector(f"{path}:complex.b"), B[:, 0])
+    assert_array_equal(read_matrix(f"{path}:real").toarray(), A.astype(">c8").view(">f8"))
+
+
 def test_petsc_singles_with_a_first_guess_of_zeros(save):
     zeros = np.array([1211214, 4], ">i4").tobytes() + bytes(16)
     assert_array_equal(read_matrix(save(petsc(">i4", ">f4", DENSE) + zeros)).toarray(), DENSE)

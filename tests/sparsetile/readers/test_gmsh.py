@@ -131,6 +131,22 @@ def test_off_may_list_its_edges(save):
     assert read_matrix(save("OFF\n3 1 3\n0 0 0\n1 0 0\n0 1 0\n3 0 1 2\n0 1\n1 2\n2 0\n")).nnz == 6
 
 
+@pytest.mark.parametrize(
+    "body",
+    [
+        "0 0 0 1 0 0\n0 1 0 1 1 0\n3 0 1 2\n3 1 3 2 255 0 0\n",
+        "0 0 0 1 0 0 0 1 0 1 1 0 3 0 1 2 3 1 3 2\n",
+        "0 0\n0 1\n0 0\n0 1\n0 1\n1 0\n3\n0 1 2\n3\n1 3 2\n",
+    ],
+)
+def test_off_may_break_its_lines_anywhere(save, body):
+    problem = read_problem(save(f"OFF\n4 2 0\n{body}"))
+    assert (read_matrix(save(MESHES["off"])) != problem.A).nnz == 0
+    assert problem.coords.tolist() == [[0, 0, 0], [1, 0, 0], [0, 1, 0], [1, 1, 0]]
+    with pytest.raises(FormatError, match="announces 5 points"):
+        read_matrix(save(f"OFF\n5 2 0\n{body}"))
+
+
 def test_a_valid_file_beyond_meshio_is_not_called_damaged(save):
     pytest.importorskip("meshio")
     content = "MeshVersionFormatted 2\nDimension\n2\nVertices\n1\n0 0 1\nEdgesP2\n1\n1 1 1 1\nEnd\n"
