@@ -51,6 +51,10 @@ def _count_in(text: str) -> int:
         return 0
 
 
+class _Unlimited(int):
+    """A count that was read under no limit. threadpoolctl hands it back to lift its own."""
+
+
 def _register_with_threadpoolctl() -> None:
     from threadpoolctl import LibController, register
 
@@ -61,14 +65,12 @@ def _register_with_threadpoolctl() -> None:
 
         def get_num_threads(self) -> int:
             with contextlib.suppress(ValueError):  # our own calls will name the bad variable
-                return default_threads()
-            return 1
+                return default_threads() if _pool_limit else _Unlimited(default_threads())
+            return _Unlimited(1)
 
         def set_num_threads(self, num_threads: int) -> None:
             global _pool_limit
-            _pool_limit = None
-            if num_threads != self.get_num_threads():  # else a limit is being lifted
-                _pool_limit = max(1, num_threads)
+            _pool_limit = None if isinstance(num_threads, _Unlimited) else max(1, num_threads)
 
         def get_version(self) -> None:
             return None

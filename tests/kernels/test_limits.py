@@ -80,6 +80,16 @@ def test_threadpoolctl_limits_and_restores(monkeypatch):
     assert threads() == 2
 
 
+def test_a_default_that_changes_under_threadpoolctl_leaves_no_limit(monkeypatch):
+    with threadpool_limits(1, user_api="blas"):
+        monkeypatch.setenv(OMP, "3")
+    assert default_threads() == 3
+    with threadpool_limits(3):
+        monkeypatch.delenv(OMP)
+        assert default_threads() == 3
+    assert default_threads() == 8
+
+
 def linux_with(root, groups, mounts, files):
     mounts = [f"30 25 0:26 {mount}" for mount in mounts]
     lists = {"proc/self/cgroup": "\n".join(groups), "proc/self/mountinfo": "\n".join(mounts)}
