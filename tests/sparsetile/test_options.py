@@ -6,6 +6,7 @@ import pytest
 from sample_loops import TINY_TILES, assert_as_plain, jacobi, system
 
 from sparsetile import sparse_tile
+from sparsetile.kernels.support import limits
 
 
 @pytest.mark.parametrize(
@@ -55,6 +56,9 @@ def test_extreme_options(options):
 
 @pytest.mark.skipif(not hasattr(os, "sched_getaffinity"), reason="only Linux has affinities")
 def test_threads_follow_the_cpus_that_the_process_may_use(monkeypatch):
+    for name in "SPARSETILE_NUM_THREADS", "NUMBA_NUM_THREADS", "OMP_NUM_THREADS":
+        monkeypatch.delenv(name, raising=False)
+    monkeypatch.setattr(limits, "_quota", lambda: limits.MOST_THREADS)
     function = jacobi.with_options(executor="doall")
     for cpus in ({0, 2, 5}, {1}):
         monkeypatch.setattr(os, "sched_getaffinity", lambda _, cpus=cpus: cpus)
