@@ -140,7 +140,7 @@ class Linux(System):
     def _cpu(self, number: int) -> Cpu:
         folder = self._root / f"sys/devices/system/cpu/cpu{number}"
         # ARM's firmware often lists caches without their sizes.
-        _, size, sharers = max(
+        level, size, sharers = max(
             (
                 int(_text(cache / "level")),
                 int(_text(cache / "size").removesuffix("K") or 0) << 10,
@@ -150,12 +150,19 @@ class Linux(System):
         )
         if not size:
             raise ValueError("the size of the last-level cache is not known")
-        core = min(_cpu_list(folder / "topology/thread_siblings_list"), default=number)
+        siblings = _cpu_list(folder / "topology/thread_siblings_list") or [number]
         node = min((int(link.name[4:]) for link in folder.glob("node[0-9]*")), default=0)
         speed: float = int(_text(folder / "cpu_capacity") or 1)
         if atoms := _cpu_list(self._root / "sys/devices/cpu_atom/cpus"):  # Intel's efficiency cores
             speed = _ATOM_SPEED if number in atoms else 1
-        return Cpu(number, core, min(sharers), size, node, speed or 1)
+        # A hypervisor that makes each core a socket shows the host's one L3 once for each.
+        is_repeated = level >= 3 and sharers == siblings and self._is_virtual
+        cache = -1 - node if is_repeated else min(sharers)
+        return Cpu(number, min(siblings), cache, size, node, speed or 1)
+
+    @functools.cached_property
+    def _is_virtual(self) -> bool:
+        return "hypervisor" in _text(self._root / "proc/cpuinfo").split()
 
     def current_cpu(self) -> int:
         return self._getcpu()
@@ -169,8 +176,10 @@ class Linux(System):
         if self.current_cpu() not in cpus:
             with contextlib.suppress(OSError, AttributeError):  # if none of them is allowed
                 allowed = os.sched_getaffinity(0)
-                os.sched_setaffinity(0, allowed.intersection(cpus))
-                os.sched_setaffinity(0, allowed)
+                try:
+                    os.sched_setaffinity(0, allowed.intersection(cpus))
+                finally:  # Ctrl-C must not leave the user's thread pinned
+                    os.sched_setaffinity(0, allowed)
 
     def has_busy_native_threads(self) -> bool:
         ours = {str(thread.native_id) for thread in threading.enumerate()}

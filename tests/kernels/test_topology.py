@@ -1,5 +1,6 @@
 """Caches, seats and tiles on large machines."""
 
+import os
 import threading
 from collections import Counter
 
@@ -11,7 +12,7 @@ from topologies import EPYC, HYBRID, MIB, XEON, one_cache, running_on
 from sparsetile import sparse_tile
 from sparsetile.executors import thread_pool, worker
 from sparsetile.kernels.support import machine, threads
-from sparsetile.kernels.support.system import Linux, system
+from sparsetile.kernels.support.system import Cpu, Linux, system
 
 
 def listed(numbers):
@@ -46,6 +47,32 @@ def test_linux_reads_the_allowed_cpus(tmp_path, cpus):
 
 def test_a_system_that_tells_nothing_has_one_cache(tmp_path):
     assert Linux(tmp_path).describe({0, 1}) == one_cache(16 * MIB)
+
+
+@pytest.mark.parametrize("flags, caches", [("fpu hypervisor avx2", 2), ("fpu avx2", 8)])
+def test_a_hypervisor_that_repeats_the_cache_brings_no_more(tmp_path, flags, caches):
+    """On bare metal, such as an EPYC 72F3, each core does have an L3."""
+    write_sysfs(tmp_path, [Cpu(n, n, n, 32 * MIB, n // 4) for n in range(8)])
+    (tmp_path / "proc").mkdir()
+    (tmp_path / "proc/cpuinfo").write_text(f"flags\t\t: {flags}\n")
+    with running_on(Linux(tmp_path).describe(range(8))):
+        assert machine.cache_for(8) == caches * 16 * MIB
+
+
+def test_an_interrupted_move_leaves_the_thread_free(monkeypatch):
+    masks = []
+
+    def set_affinity(_, cpus):
+        masks.append(cpus)
+        if len(masks) == 1:
+            raise KeyboardInterrupt
+
+    monkeypatch.setattr(os, "sched_getaffinity", lambda _: {0, 1, 2}, raising=False)
+    monkeypatch.setattr(os, "sched_setaffinity", set_affinity, raising=False)
+    monkeypatch.setattr(Linux, "current_cpu", lambda _: 0)
+    with pytest.raises(KeyboardInterrupt):
+        Linux().move_to({2})
+    assert masks == [{2}, {0, 1, 2}]
 
 
 def test_only_caches_in_use_count():
