@@ -771,9 +771,8 @@ def long_messages_go_in_pieces():
         patch.setattr(team, "_MOST_BYTES", 101)  # which cuts numbers in two
         patch.setattr(everyone, "comm", narrow := Narrow(everyone.comm, 101))
         scatter_and_gather()
-        A, x = spread((matrix := banded(), whole := random(900)), with_empty_rank)
-        A, x = mpi.rebalance(A, x, seconds=1.0 + RANK)
-        assert_close(gathered([A.T @ x, x.argmax()]), [matrix.T @ whole, whole.argmax()])
+        migration()
+        plain_python_matches_numpy()
         an_error_on_one_rank_is_raised_on_all()
         compare(until_converged, banded(), random(900), random(900), 1e-5, splits=[in_stripes])
     assert narrow.used >= {"Isend", "Irecv", "Ibcast", "Iallgather"}
