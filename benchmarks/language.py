@@ -139,6 +139,8 @@ def powers(A, b):
         **mkl_products(A, POWERS),
         "ours": lambda: solvers.matrix_powers(A, b, POWERS, out=ours),
     }
+    for _ in range(3):  # so many short calls run in place, before one inspects
+        contestants["ours"]()
     for rows in zip(contestants["ours"](), contestants["prange"](), strict=True):
         agree(*rows)
     return contestants
