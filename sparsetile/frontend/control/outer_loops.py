@@ -200,6 +200,7 @@ class Loop(Statement):
             visit.emitted_lately = session.emitted
         if outer is None and count > 1 and count.bit_count() == 1 and self._loses(frame, visit):
             if not session.dry:
+                session.balance.rounds += 1  # this one counts towards a verdict on later calls
                 return self._hand_over(frame, why_plain(session.balance))
             # A plan goes on, for it still needs its snapshot, in case the matrix changes.
             frame.note(f"{UNTILED}: {_TOO_SMALL}")

@@ -7,6 +7,7 @@ import weakref
 import numpy as np
 import pytest
 import scipy.sparse as sp
+import scipy.sparse.linalg as sla
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from language import never_left_to_numpy
@@ -162,6 +163,15 @@ def test_small_work_is_tried_once(counts):
     assert function.report().tier == "python" and "small" in function.report().reason
     function(*system(3 * LARGE), 1e-9, 5)
     assert function.report().tier == "in place"
+
+
+def test_a_loop_of_middle_size_that_loses_is_tried_once():
+    A = sp.diags_array([-1.0, 2.1, -1.0], offsets=[-1, 0, 1], shape=(40_000,) * 2, format="csr")
+    minres, tiers = sparse_tile(sla.minres), []
+    for _ in range(2):
+        minres(A, np.ones(40_000), maxiter=8)
+        tiers.append(minres.report().tier)
+    assert tiers == ["in place", "python"]
 
 
 def test_where_nothing_is_queued_no_temporary_is_kept():
