@@ -13,20 +13,13 @@ import numba
 import numpy as np
 import scipy.sparse as sp
 from baselines import hardware, in_turns, parallel_jacobi, print_row, print_table
+from jacobi import jacobi
 from pyamg.gallery import poisson
 
 from sparsetile import sparse_tile
 
 SIDE = 1500
 SWEEPS = 64
-
-
-@sparse_tile
-def jacobi(A, b, x, sweeps):
-    dinv = 1 / A.diagonal()
-    for _ in range(sweeps):
-        x += dinv * (b - A @ x)
-    return x
 
 
 @sparse_tile

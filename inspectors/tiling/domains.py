@@ -21,7 +21,7 @@ _SMALLEST_GANG_CREW, _TILES_PER_GANG_THREAD = 4, 2
 
 def crew_of(threads: int) -> int:
     """How many of the threads run at once in the first domain."""
-    return sum(seat.domain == 0 for seat in machine.seats(min(threads, machine.cpus())))
+    return sum(seat.domain == 0 for seat in machine.taken_seats(threads))
 
 
 def tile_bytes_in_gangs(threads: int) -> int | None:
@@ -54,7 +54,7 @@ class Zones:
     """Numbered in the order of their tiles, from the highest levels down."""
 
     def __init__(self, windows: Windows, steps: int, threads: int, may_split: bool) -> None:
-        seats = machine.seats(min(threads, machine.cpus()))
+        seats = machine.taken_seats(threads)
         domains, speeds = zip(*((seat.domain, seat.speed) for seat in seats), strict=True)
         pipelines = -(-np.bincount(domains) // _LONGEST_PIPELINE)
         domain_of = np.repeat(np.arange(len(pipelines)), pipelines)

@@ -32,16 +32,19 @@ class Seat(NamedTuple):
 
 def seats(threads: int) -> list[Seat]:
     """The seat of each thread. Threads beyond the CPUs share seats."""
-    every = _all_seats(frozenset(system.allowed_cpus()))
-    return [*itertools.islice(itertools.cycle(every), threads)]
+    return [*itertools.islice(itertools.cycle(taken_seats(threads)), threads)]
+
+
+def taken_seats(threads: int | None = None) -> list[Seat]:
+    """Each once: so many of the threads can run at the same time. Without `threads`, all seats."""
+    return _all_seats(frozenset(system.allowed_cpus()))[:threads]
 
 
 def places(threads: int) -> list[frozenset[int]]:
     """The CPUs for each thread now. A few threads follow their caller, wherever it has gone."""
-    every, here = _all_seats(frozenset(system.allowed_cpus())), system.current_cpu()
-    found = [seat.cpus for seat in itertools.islice(itertools.cycle(every), threads)]
+    found, here = [seat.cpus for seat in seats(threads)], system.current_cpu()
     if here not in found[0] and len(set(found)) == 1:
-        near = (seat.cpus for seat in every if here in seat.cpus and seat.speed >= _FAST)
+        near = (seat.cpus for seat in taken_seats() if here in seat.cpus and seat.speed >= _FAST)
         return [next((cpus for cpus in near if len(cpus) >= len(found[0])), found[0])] * threads
     return found
 
@@ -50,10 +53,6 @@ def threads_by_domain(threads: int) -> list[int]:
     """The threads in the order in which they take consecutive shares of an array."""
     domains = [seat.domain for seat in seats(threads)]
     return sorted(range(threads), key=domains.__getitem__)
-
-
-def cpus() -> int:
-    return len(system.allowed_cpus())
 
 
 def last_level_cache() -> int:
